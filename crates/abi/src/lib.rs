@@ -1,0 +1,4 @@
+//! Hypercall numbers and structures.
+
+#![no_std]
+#![forbid(unsafe_code)]

@@ -1,0 +1,4 @@
+//! x86 instruction emulation and guest paging.
+
+#![no_std]
+#![forbid(unsafe_code)]

@@ -1,0 +1,4 @@
+//! The Bulkhead hypervisor.
+
+#![no_std]
+#![no_main]
