@@ -1,0 +1,81 @@
+//! All that a device may ask of the machine around it.
+
+/// A message-signalled interrupt, in the format of the Intel SDM, volume 3, section 11.11.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Msi {
+    pub address: u64,
+    pub data: u32,
+}
+
+impl Msi {
+    /// Every message is a write to the megabyte that starts here.
+    pub const ADDRESS_BASE: u64 = 0xfee0_0000;
+    pub const DESTINATION_SHIFT: u32 = 12;
+    pub const LOGICAL: u64 = 1 << 2;
+    pub const DELIVERY_MODE_SHIFT: u32 = 8;
+    pub const ASSERT: u32 = 1 << 14;
+    pub const LEVEL_TRIGGERED: u32 = 1 << 15;
+
+    pub const fn destination(self) -> u8 {
+        (self.address >> Self::DESTINATION_SHIFT) as u8
+    }
+
+    pub const fn is_logical(self) -> bool {
+        self.address & Self::LOGICAL != 0
+    }
+
+    pub const fn vector(self) -> u8 {
+        self.data as u8
+    }
+
+    /// Encoded as in the local APIC's interrupt command register.
+    pub const fn delivery_mode(self) -> u8 {
+        (self.data >> Self::DELIVERY_MODE_SHIFT) as u8 & 0b111
+    }
+
+    pub const fn is_level_triggered(self) -> bool {
+        self.data & Self::LEVEL_TRIGGERED != 0
+    }
+}
+
+/// A device's request to end or restart its VM.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PowerRequest {
+    Off,
+    Reset,
+    /// Power off, with the guest's own status.
+    Exit(u64),
+    WatchdogExpired,
+}
+
+/// The machine, as a device sees it.
+///
+/// Devices call these methods with their own lock held. So only `set_irq` may call back into a
+/// device, and only into the interrupt controllers; a power request is noted and acted on later.
+pub trait Board {
+    /// The time in ticks. It never goes back.
+    fn now(&self) -> u64;
+
+    /// Constant, and not zero.
+    fn ticks_per_second(&self) -> u64;
+
+    /// Asks for a [`Bus::tick`](crate::Bus::tick) once `now` has reached `deadline`. The board keeps
+    /// only the earliest request, and forgets it just before it ticks the bus.
+    fn wake_at(&self, deadline: u64);
+
+    /// Asserts or deasserts a global system interrupt. ISA IRQ n is line n, but IRQ 0 is line 2.
+    fn set_irq(&self, line: u8, asserted: bool);
+
+    fn send_msi(&self, message: Msi);
+
+    fn request_power(&self, request: PowerRequest);
+
+    /// The PICs' INTR output has changed.
+    fn set_intr(&self, _asserted: bool) {}
+
+    /// The guest has changed the IOAPIC's redirection entry for `pin`.
+    fn ioapic_entry_changed(&self, _pin: u8) {}
+
+    /// The guest has set its RTC. Only a board whose VM may set the host's clock acts on this.
+    fn clock_was_set(&self, _unix_seconds: i64) {}
+}
