@@ -1,4 +1,32 @@
 //! The scenario model, its validation and its boot-time encoding.
+//!
+//! The same types are read from TOML on the workstation and from [`encode`]'s bytes at boot, so
+//! they use only what postcard can carry: no flattened, untagged or skipped fields. Their doc
+//! comments are the help that editors and the configurator show.
 
 #![no_std]
 #![forbid(unsafe_code)]
+
+extern crate alloc;
+
+mod device;
+mod emulator;
+mod encoding;
+mod hypervisor;
+mod link;
+mod passthrough;
+mod power;
+mod scenario;
+mod value;
+mod vm;
+
+pub use device::*;
+pub use emulator::*;
+pub use encoding::*;
+pub use hypervisor::*;
+pub use link::*;
+pub use passthrough::*;
+pub use power::*;
+pub use scenario::*;
+pub use value::*;
+pub use vm::*;

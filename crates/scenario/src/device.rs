@@ -1,0 +1,225 @@
+//! Emulated devices: the hypervisor's `[[vm.device]]` and the device model's `[[vm.virtio]]`.
+
+use alloc::{string::String, vec::Vec};
+use core::{fmt, ops::Range};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Bdf, Size, Vm};
+
+/// The port and interrupt line of COM1 to COM4 on a PC.
+pub const COM_PORTS: [(u16, u8); 4] = [(0x3f8, 4), (0x2f8, 3), (0x3e8, 4), (0x2e8, 3)];
+/// The number of pins of a guest's IOAPIC.
+pub const GUEST_IRQ_LINES: u8 = 48;
+pub(crate) const UART_PORTS: u64 = 8;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(deny_unknown_fields)]
+pub struct Device {
+    /// What the device does.
+    #[serde(rename = "type")]
+    pub kind: DeviceKind,
+    /// Its first I/O port.
+    pub port: Option<u16>,
+    /// Its guest-physical address, instead of a port.
+    pub mmio: Option<u64>,
+    /// How many ports or bytes it takes.
+    pub size: Option<Size>,
+    /// For a UART: 1 to 4, for the port and interrupt line of COM1 to COM4.
+    pub com: Option<u8>,
+    /// For a UART: another interrupt line than the usual one.
+    pub irq: Option<u8>,
+    /// For a UART: what it is connected to. When absent, the console for COM1 and else null.
+    pub far_end: Option<FarEnd>,
+    /// For a watchdog: the milliseconds without a write after which the VM restarts. When
+    /// absent, the watchdog sleeps until the guest arms it.
+    pub timeout_ms: Option<u32>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(rename_all = "kebab-case")]
+pub enum DeviceKind {
+    /// Reads as all ones, and drops writes.
+    #[default]
+    Null,
+    /// Reads as zeros, and drops writes.
+    Zero,
+    /// A write powers the VM off, with that value as its status.
+    Exit,
+    /// Restarts the VM when the guest stops writing to it.
+    Watchdog,
+    /// A 16550A serial port.
+    Uart,
+    /// For tests: a write at offset N sets the level of interrupt line N.
+    IrqLines,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(rename_all = "kebab-case")]
+pub enum FarEnd {
+    /// The VM's share of the physical console.
+    Console,
+    /// Sends nothing, and drops what it gets.
+    Null,
+    /// Sends zeros without end, and drops what it gets.
+    Zero,
+}
+
+/// A range of I/O ports or of physical addresses.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Window {
+    Ports(Range<u64>),
+    Mmio(Range<u64>),
+}
+
+impl Window {
+    pub fn ports(first: u16, count: u64) -> Self {
+        Self::Ports(first.into()..count.saturating_add(first.into()))
+    }
+
+    pub fn mmio(start: u64, bytes: u64) -> Self {
+        Self::Mmio(start..start.saturating_add(bytes))
+    }
+
+    pub fn overlaps(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Ports(a), Self::Ports(b)) | (Self::Mmio(a), Self::Mmio(b)) => {
+                a.start.max(b.start) < a.end.min(b.end)
+            }
+            _ => false,
+        }
+    }
+}
+
+impl fmt::Display for Window {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let (space, range) = match self {
+            Self::Ports(range) => ("ports", range),
+            Self::Mmio(range) => ("addresses", range),
+        };
+        write!(
+            f,
+            "{space} {:#x}-{:#x}",
+            range.start,
+            range.end.saturating_sub(1)
+        )
+    }
+}
+
+impl Device {
+    /// Where the device sits, with its type's defaults. Every device of a valid scenario has one.
+    pub fn window(&self) -> Option<Window> {
+        let (usual_port, ports) = match self.kind {
+            DeviceKind::Null | DeviceKind::Zero => (None, 1),
+            DeviceKind::Exit => (Some(0xf4), 4),
+            DeviceKind::Watchdog => (Some(0x440), 8),
+            DeviceKind::Uart => (self.uart().map(|uart| uart.port), UART_PORTS),
+            DeviceKind::IrqLines => (Some(0x2000), GUEST_IRQ_LINES.into()),
+        };
+        Some(match self.mmio {
+            Some(start) => Window::mmio(start, self.size.unwrap_or(Size::PAGE).0),
+            None => Window::ports(
+                self.port.or(usual_port)?,
+                self.size.map_or(ports, |size| size.0),
+            ),
+        })
+    }
+
+    /// The device's settings as a UART, if it is one.
+    pub fn uart(&self) -> Option<Uart> {
+        let com = self.com.filter(|_| self.kind == DeviceKind::Uart)?;
+        let &(port, irq) = COM_PORTS.get(usize::from(com).checked_sub(1)?)?;
+        let usual_end = if com == 1 {
+            FarEnd::Console
+        } else {
+            FarEnd::Null
+        };
+        Some(Uart {
+            port,
+            irq: self.irq.unwrap_or(irq),
+            far_end: self.far_end.unwrap_or(usual_end),
+        })
+    }
+}
+
+/// A COM port of a VM, with every default filled in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Uart {
+    pub port: u16,
+    pub irq: u8,
+    pub far_end: FarEnd,
+}
+
+impl Vm {
+    /// The VM's COM ports other than links. One that starts at boot has COM1 without asking,
+    /// which is its console unless another port is.
+    pub fn uarts(&self) -> Vec<Uart> {
+        let mut uarts: Vec<_> = self.devices.iter().filter_map(Device::uart).collect();
+        let (port, irq) = COM_PORTS[0];
+        if self.starts_at_boot() && uarts.iter().all(|uart| uart.port != port) {
+            let moved = uarts.iter().any(|uart| uart.far_end == FarEnd::Console);
+            let far_end = if moved { FarEnd::Null } else { FarEnd::Console };
+            uarts.insert(0, Uart { port, irq, far_end });
+        }
+        uarts
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(deny_unknown_fields)]
+pub struct Virtio {
+    /// What the device is.
+    #[serde(rename = "type")]
+    pub kind: VirtioKind,
+    /// Its PCI address in the guest. A free one is chosen when absent.
+    pub slot: Option<Bdf>,
+    /// The disk's image or block device, or the console's socket or file, in the Service VM.
+    pub path: Option<String>,
+    /// For a disk: the size of an empty image to make if `path` does not exist.
+    pub size: Option<Size>,
+    /// For a disk: refuses writes.
+    #[serde(default)]
+    pub read_only: bool,
+    /// For a disk: the number of request queues.
+    pub queues: Option<u16>,
+    /// For a network card: the tap interface in the Service VM.
+    pub tap: Option<String>,
+    /// For a network card: its address, such as "52:54:00:12:34:56".
+    pub mac: Option<String>,
+    /// For a console: what it is connected to; a pseudo-terminal when absent.
+    pub backend: Option<ConsoleBackend>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(rename_all = "kebab-case")]
+pub enum VirtioKind {
+    /// A disk.
+    #[default]
+    Block,
+    /// A network card.
+    Net,
+    /// A console.
+    Console,
+    /// A source of random numbers.
+    Entropy,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(rename_all = "kebab-case")]
+pub enum ConsoleBackend {
+    /// The device model's standard input and output.
+    Stdio,
+    /// A new pseudo-terminal.
+    #[default]
+    Pty,
+    /// A Unix socket that listens at `path`.
+    Socket,
+    /// Output only, appended to `path`.
+    File,
+}

@@ -1,0 +1,160 @@
+//! The `[hypervisor]` table.
+
+use alloc::string::String;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Bdf, Power};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(default, deny_unknown_fields)]
+pub struct Hypervisor {
+    /// Defences against attacks between VMs through speculative execution.
+    pub mitigations: Mitigations,
+    /// The physical serial port that carries every console.
+    pub console: Console,
+    /// The console's speed, in bits per second.
+    pub console_baud: u32,
+    /// Bytes from one register of a memory-mapped console to the next: 1 or 4.
+    pub console_stride: Option<u8>,
+    /// The least important messages that are logged.
+    pub log_level: LogLevel,
+    /// Offers the hypervisor's shell on the console.
+    pub shell: bool,
+    /// Lets the shell read and write host memory and MSRs, which defeats all isolation.
+    pub shell_host_access: bool,
+    /// Records every exit in a ring buffer for each CPU.
+    pub tracing: bool,
+    /// Lets the Service VM use the profiling hypercall and the performance counters.
+    pub profiling: bool,
+    /// Lets the Service VM send the hypervisor's log to Intel Trace Hub.
+    pub trace_hub: bool,
+    /// What the machine does once every VM has stopped, or after a fatal error.
+    pub when_stopped: WhenStopped,
+    /// Where the seed for secure worlds' keys comes from.
+    pub seed: SeedSource,
+    /// For `seed = "file"`: a secret of at least 32 bytes, relative to the scenario.
+    pub seed_file: Option<String>,
+    /// The VM that learns of machine checks and of other VMs' failures.
+    pub error_handler: Option<ErrorHandler>,
+    /// Attaches the debugger to a VM, which then waits for GDB. `bulkhead run --gdb` sets this.
+    pub gdb: Option<Gdb>,
+    /// The power states reported to guests. They are copied from the board file when absent.
+    pub power: Power,
+}
+
+impl Default for Hypervisor {
+    fn default() -> Self {
+        Self {
+            mitigations: Mitigations::Auto,
+            console: Console::Auto,
+            console_baud: 115_200,
+            console_stride: None,
+            log_level: LogLevel::Info,
+            shell: true,
+            shell_host_access: false,
+            tracing: false,
+            profiling: false,
+            trace_hub: false,
+            when_stopped: WhenStopped::Halt,
+            seed: SeedSource::None,
+            seed_file: None,
+            error_handler: None,
+            gdb: None,
+            power: Power::default(),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(rename_all = "kebab-case")]
+pub enum Mitigations {
+    /// Whatever the CPU's vendor prescribes for this CPU.
+    #[default]
+    Auto,
+    /// None, for the shortest exits among guests that trust each other.
+    Off,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(rename_all = "kebab-case")]
+pub enum Console {
+    /// The board's first serial port, if it has one.
+    #[default]
+    Auto,
+    /// No serial port. The boot report and fatal errors still reach the screen.
+    None,
+    /// A 16550 at this I/O port.
+    Port(u16),
+    /// A 16550 at this physical address.
+    Mmio(u64),
+    /// A 16550 behind the first BAR of this PCI function.
+    Pci(Bdf),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(rename_all = "kebab-case")]
+pub enum LogLevel {
+    /// Failures only.
+    Error,
+    /// Also what may be a mistake.
+    Warn,
+    /// Also the boot report and each VM's starts and stops.
+    Info,
+    /// Also details for finding faults.
+    Debug,
+    /// Everything.
+    Trace,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(rename_all = "kebab-case")]
+pub enum WhenStopped {
+    /// Stays on, so that the last messages can be read.
+    #[default]
+    Halt,
+    /// Powers off through ACPI.
+    PowerOff,
+    /// Resets through ACPI.
+    Reset,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(rename_all = "kebab-case")]
+pub enum SeedSource {
+    /// No seed: secure worlds get no keys.
+    #[default]
+    None,
+    /// The CPU's random numbers: keys change at every boot.
+    Random,
+    /// The boot module made from `seed_file`: keys stay the same.
+    File,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(deny_unknown_fields)]
+pub struct ErrorHandler {
+    /// The name of a VM that starts at boot. Its own failure is fatal.
+    pub vm: String,
+    /// The guest-physical address of the page where errors are recorded.
+    pub page: u64,
+    /// The interrupt vector that announces a record, from 32 to 255.
+    pub vector: u8,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(deny_unknown_fields)]
+pub struct Gdb {
+    /// The name of a VM that has `debugger = true`.
+    pub vm: String,
+    /// The physical serial port that GDB is connected to, such as 0x2f8.
+    pub port: u16,
+}
