@@ -17,6 +17,7 @@ mod link;
 mod passthrough;
 mod power;
 mod scenario;
+mod validate;
 mod value;
 mod vm;
 
@@ -28,5 +29,6 @@ pub use link::*;
 pub use passthrough::*;
 pub use power::*;
 pub use scenario::*;
+pub use validate::*;
 pub use value::*;
 pub use vm::*;

@@ -1,0 +1,327 @@
+//! Rules for devices: each range and line has one owner, in a guest and on the board.
+
+use alloc::{format, string::String, vec::Vec};
+
+use super::{Machine, Report, placed};
+use crate::device::UART_PORTS;
+use crate::{Console, ConsoleBackend, Device, DeviceKind, FarEnd, GUEST_IRQ_LINES};
+use crate::{Scenario, Size, Virtio, VirtioKind, Vm, VmKind, Window};
+
+/// What every PC has, and so every guest and every board.
+const PLATFORM: [(&str, Window); 10] = [
+    ("the first PIC", Window::Ports(0x20..0x22)),
+    ("the PIT", Window::Ports(0x40..0x44)),
+    ("the PIT's gate", Window::Ports(0x61..0x62)),
+    ("the RTC", Window::Ports(0x70..0x72)),
+    ("the second PIC", Window::Ports(0xa0..0xa2)),
+    ("ACPI power management", Window::Ports(0x400..0x40c)),
+    ("the PICs' trigger modes", Window::Ports(0x4d0..0x4d2)),
+    ("PCI configuration and reset", Window::Ports(0xcf8..0xd00)),
+    ("the IOAPIC", Window::Mmio(0xfec0_0000..0xfec0_1000)),
+    ("the local APIC", Window::Mmio(0xfee0_0000..0xfef0_0000)),
+];
+const PCI_WINDOW: Window = Window::Mmio(0x8000_0000..0xd000_0000);
+const ECAM: Window = Window::Mmio(0xe000_0000..0xf000_0000);
+const LOW_RAM_LIMIT: u64 = 2 << 30;
+const HIGH_RAM_START: u64 = 4 << 30;
+const PORT_COUNT: u64 = 1 << 16;
+const PHYSICAL_LIMIT: u64 = 1 << 48;
+/// The lines of a guest's PIT, RTC and ACPI events.
+const PLATFORM_LINES: [u32; 4] = [0, 2, 8, 9];
+pub const LAST_LINE: u64 = GUEST_IRQ_LINES as u64 - 1;
+
+/// The ranges of one address space, with their owners.
+#[derive(Default)]
+struct Claims(Vec<(String, Window)>);
+
+impl Claims {
+    fn reserve(&mut self, owner: &str, window: Window) {
+        self.0.push((owner.into(), window));
+    }
+
+    fn claim(&mut self, place: String, owner: String, window: Window, report: &mut Report) {
+        let (range, limit) = match &window {
+            Window::Ports(range) => (range, PORT_COUNT),
+            Window::Mmio(range) => (range, PHYSICAL_LIMIT),
+        };
+        if range.is_empty() || range.end > limit {
+            report
+                .error(
+                    place,
+                    format!("{owner} is empty, or ends beyond {:#x}", limit - 1),
+                )
+                .help("change its size or its address");
+        } else if let Some((other, theirs)) =
+            self.0.iter().find(|(_, theirs)| theirs.overlaps(&window))
+        {
+            report
+                .error(place, format!("{owner} collides with {other}"))
+                .because(format!("{window} overlap {theirs}"))
+                .help("move it to a free range, or remove it");
+        } else {
+            self.0.push((owner, window));
+        }
+    }
+}
+
+pub fn check(scenario: &Scenario, machine: &Machine, report: &mut Report) {
+    let mut board = Claims::default();
+    for ram in machine.ram {
+        board.reserve("the board's RAM", Window::Mmio(ram.clone()));
+    }
+    match scenario.hypervisor.console {
+        Console::Port(port) => board.reserve("the console", Window::ports(port, UART_PORTS)),
+        Console::Mmio(address) => board.reserve("the console", Window::mmio(address, UART_PORTS)),
+        Console::Auto | Console::None | Console::Pci(_) => {}
+    }
+    if let Some(gdb) = &scenario.hypervisor.gdb {
+        board.reserve("GDB's serial port", Window::ports(gdb.port, UART_PORTS));
+    }
+    for (_, window) in PLATFORM
+        .into_iter()
+        .filter(|(_, window)| matches!(window, Window::Mmio(_)))
+    {
+        board.reserve("the board's interrupt controllers", window);
+    }
+    for (index, (at, vm)) in placed("vm", &scenario.vms).enumerate() {
+        let mut guest = built_in(scenario, vm);
+        for (at, device) in placed(format!("{at}.device"), &vm.devices) {
+            emulated(at, vm, device, &mut guest, report);
+        }
+        for (at, link) in placed("serial_link", &scenario.serial_links) {
+            for (at, end) in
+                placed(format!("{at}.ends"), &link.ends).filter(|(_, end)| end.vm == vm.name)
+            {
+                if let Some(port) = end.port {
+                    let owner = format!("a serial link of {:?}", vm.name);
+                    guest.claim(
+                        format!("{at}.port"),
+                        owner,
+                        Window::ports(port, UART_PORTS),
+                        report,
+                    );
+                }
+            }
+        }
+        ranges(&at, vm, [&mut guest, &mut board], report);
+        functions_and_lines(scenario, index, report);
+        for (at, device) in placed(format!("{at}.virtio"), &vm.virtio) {
+            virtio(&at, device, report);
+        }
+    }
+}
+
+fn built_in(scenario: &Scenario, vm: &Vm) -> Claims {
+    let mut guest = Claims::default();
+    for (owner, window) in PLATFORM {
+        guest.reserve(owner, window);
+    }
+    if vm.uarts().len() > vm.devices.iter().filter_map(Device::uart).count() {
+        guest.reserve("its COM1", Window::ports(vm.uarts()[0].port, UART_PORTS));
+    }
+    // The Service VM's RAM and PCI windows are the board's.
+    if vm.kind != VmKind::Service {
+        let low = vm.memory_bytes().min(LOW_RAM_LIMIT);
+        guest.reserve("its RAM", Window::mmio(0, low));
+        guest.reserve(
+            "its RAM",
+            Window::mmio(HIGH_RAM_START, vm.memory_bytes() - low),
+        );
+        if !scenario.wanted_slots(vm).is_empty() {
+            guest.reserve("its PCI window", PCI_WINDOW);
+            guest.reserve("its PCI configuration space", ECAM);
+        }
+    }
+    guest
+}
+
+fn emulated(at: String, vm: &Vm, device: &Device, guest: &mut Claims, report: &mut Report) {
+    let is_uart = device.kind == DeviceKind::Uart;
+    let misplaced = [
+        (
+            "port",
+            device.port.is_some() && (is_uart || device.mmio.is_some()),
+        ),
+        (
+            "mmio",
+            device.mmio.is_some() && (is_uart || device.kind == DeviceKind::IrqLines),
+        ),
+        ("size", device.size.is_some() && is_uart),
+        ("com", device.com.is_some() && !is_uart),
+        ("irq", device.irq.is_some() && !is_uart),
+        ("far_end", device.far_end.is_some() && !is_uart),
+        (
+            "timeout_ms",
+            device.timeout_ms.is_some() && device.kind != DeviceKind::Watchdog,
+        ),
+    ];
+    report.refuse(&at, "this device", &misplaced);
+    report.bound(&at, "irq", device.irq, [3, LAST_LINE]);
+    let consoles = vm
+        .uarts()
+        .into_iter()
+        .filter(|uart| uart.far_end == FarEnd::Console);
+    if device
+        .uart()
+        .is_some_and(|this| consoles.skip(1).any(|later| later == this))
+    {
+        report
+            .error(&at, format!("{:?} has two UARTs on the console", vm.name))
+            .help("set far_end = \"null\" in one");
+    }
+    let Some(window) = device.window() else {
+        let help = if is_uart {
+            "set `com` to 1, 2, 3 or 4"
+        } else {
+            "set `port` or `mmio`"
+        };
+        return report
+            .error(format!("{at}.com"), "the device has no address")
+            .help(help);
+    };
+    let key = if device.mmio.is_some() {
+        "mmio"
+    } else {
+        "port"
+    };
+    guest.claim(
+        format!("{at}.{key}"),
+        format!("a device of {:?}", vm.name),
+        window,
+        report,
+    );
+}
+
+fn ranges(at: &str, vm: &Vm, [guest, board]: [&mut Claims; 2], report: &mut Report) {
+    let owner = || format!("a range passed to {:?}", vm.name);
+    for (at, range) in placed(format!("{at}.passthrough.mmio"), &vm.passthrough.mmio) {
+        if !(range.address | range.guest_address() | range.size.0).is_multiple_of(Size::PAGE.0) {
+            report
+                .error(&at, format!("{} is not made of whole pages", owner()))
+                .help("make its addresses and size multiples of 0x1000");
+        }
+        let window = |start| Window::mmio(start, range.size.0);
+        board.claim(
+            format!("{at}.address"),
+            owner(),
+            window(range.address),
+            report,
+        );
+        guest.claim(
+            format!("{at}.guest_address"),
+            owner(),
+            window(range.guest_address()),
+            report,
+        );
+    }
+    for (at, range) in placed(format!("{at}.passthrough.ports"), &vm.passthrough.ports) {
+        let window = Window::ports(range.port, range.count.into());
+        board.claim(format!("{at}.port"), owner(), window.clone(), report);
+        guest.claim(format!("{at}.port"), owner(), window, report);
+    }
+}
+
+fn functions_and_lines(scenario: &Scenario, index: usize, report: &mut Report) {
+    let (vm, earlier) = (&scenario.vms[index], &scenario.vms[..index]);
+    let (name, own) = (&vm.name, &vm.passthrough);
+    for (position, (at, device)) in
+        placed(format!("vm.{index}.passthrough.pci"), &own.pci).enumerate()
+    {
+        let lists = earlier
+            .iter()
+            .map(|other| (other.name.as_str(), &other.passthrough.pci[..]));
+        let mut lists = lists.chain([(name.as_str(), &own.pci[..position])]);
+        let owner =
+            lists.find(|(_, list)| list.iter().any(|other| other.address == device.address));
+        let is_console = scenario.hypervisor.console == Console::Pci(device.address);
+        if let Some(owner) = owner
+            .map(|(owner, _)| owner)
+            .or(is_console.then_some("the console"))
+        {
+            let cause = format!(
+                "PCI device {} is given to both {owner:?} and {name:?}",
+                device.address
+            );
+            report
+                .error(format!("{at}.address"), cause)
+                .help("remove it from one of them");
+        }
+    }
+    let mut pins: Vec<u32> = vm
+        .uarts()
+        .iter()
+        .map(|uart| uart.irq.into())
+        .chain(PLATFORM_LINES)
+        .collect();
+    for (at, line) in placed(format!("vm.{index}.passthrough.interrupt"), &own.interrupts) {
+        report.bound(&at, "guest_irq", Some(line.guest_irq()), [0, LAST_LINE]);
+        if pins.contains(&line.guest_irq()) {
+            let cause = format!(
+                "interrupt line {} is in use inside {name:?}",
+                line.guest_irq()
+            );
+            report
+                .error(format!("{at}.guest_irq"), cause)
+                .help("set `guest_irq` to a free line");
+        }
+        pins.push(line.guest_irq());
+    }
+    for irq in board_lines(vm) {
+        if let Some(other) = earlier
+            .iter()
+            .find(|other| board_lines(other).any(|theirs| theirs == irq))
+        {
+            let cause = format!(
+                "interrupt line {irq} is given to both {:?} and {name:?}",
+                other.name
+            );
+            report
+                .error(format!("vm.{index}.passthrough"), cause)
+                .because("either VM could block the other's interrupts")
+                .help("give both devices to one VM, or use a device with MSI");
+        }
+    }
+}
+
+fn board_lines(vm: &Vm) -> impl Iterator<Item = u32> {
+    let pci = vm.passthrough.pci.iter().filter_map(|device| device.irq);
+    vm.passthrough
+        .interrupts
+        .iter()
+        .map(|line| line.irq)
+        .chain(pci)
+}
+
+fn virtio(at: &str, device: &Virtio, report: &mut Report) {
+    let [is_block, is_net, is_console] =
+        [VirtioKind::Block, VirtioKind::Net, VirtioKind::Console].map(|kind| device.kind == kind);
+    let needs_path = is_block
+        || matches!(
+            device.backend,
+            Some(ConsoleBackend::Socket | ConsoleBackend::File)
+        );
+    let misplaced = [
+        ("path", device.path.is_some() && !needs_path),
+        ("size", device.size.is_some() && !is_block),
+        ("read_only", device.read_only && !is_block),
+        ("queues", device.queues.is_some() && !is_block),
+        ("tap", device.tap.is_some() && !is_net),
+        ("mac", device.mac.is_some() && !is_net),
+        ("backend", device.backend.is_some() && !is_console),
+    ];
+    report.refuse(at, "this device", &misplaced);
+    report.bound(at, "queues", device.queues, [1, 64]);
+    for (key, missing) in [
+        ("path", needs_path && device.path.is_none()),
+        ("tap", is_net && device.tap.is_none()),
+    ] {
+        if missing {
+            report
+                .error(
+                    format!("{at}.{key}"),
+                    "the device is connected to nothing in the Service VM",
+                )
+                .help(format!("set `{key}`"));
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! Rules for the size and place of each VM's RAM.
+
+use alloc::format;
+use core::ops::Range;
+
+use super::{Machine, Report, placed};
+use crate::{Scenario, Size, Vm, VmKind, Window};
+
+/// A guest's first megabyte holds its firmware tables.
+const SMALLEST: Size = Size::mib(1);
+const LARGEST: Size = Size::mib(1 << 20);
+/// What the hypervisor keeps for itself.
+const HYPERVISOR: Size = Size::mib(4);
+/// The Service VM is identity-mapped, and a kernel expects RAM at the lowest addresses.
+const SERVICE_VM_LOW: Size = Size::mib(64);
+
+pub fn check(scenario: &Scenario, machine: &Machine, report: &mut Report) {
+    for (index, (at, vm)) in placed("vm", &scenario.vms).enumerate() {
+        size(&at, vm, report);
+        if vm.kind == VmKind::PreLaunched {
+            address(scenario, index, machine, report);
+        } else {
+            report.refuse(
+                &at,
+                "a VM that is not pre-launched",
+                &[("host_address", vm.host_address.is_some())],
+            );
+        }
+    }
+    totals(scenario, machine, report);
+}
+
+fn size(at: &str, vm: &Vm, report: &mut Report) {
+    let (place, name) = (format!("{at}.memory"), &vm.name);
+    match vm.memory {
+        None if vm.kind == VmKind::Service => {}
+        None => report
+            .error(place, format!("{name:?} has no memory"))
+            .help("add memory = \"256M\""),
+        Some(size) if !(SMALLEST..=LARGEST).contains(&size) => report
+            .error(place, format!("{name:?} cannot run in {} bytes", size.0))
+            .help(format!(
+                "give it {SMALLEST} to {LARGEST}, with the unit, such as \"256M\""
+            )),
+        Some(size) if !size.0.is_multiple_of(Size::PAGE.0) => report
+            .error(place, format!("{size} is not a whole number of pages"))
+            .help(format!(
+                "use \"{}\"",
+                Size(size.0.next_multiple_of(SMALLEST.0))
+            )),
+        Some(_) => {}
+    }
+}
+
+fn address(scenario: &Scenario, index: usize, machine: &Machine, report: &mut Report) {
+    let window_of = |vm: &Vm| Some(Window::mmio(vm.host_address?, vm.memory_bytes()));
+    let vm = &scenario.vms[index];
+    let Some(ref window @ Window::Mmio(ref range)) = window_of(vm) else {
+        return;
+    };
+    let lowest = if scenario.service_vm().is_some() {
+        SERVICE_VM_LOW
+    } else {
+        SMALLEST
+    };
+    let overlaps = |other: &&Vm| window_of(other).is_some_and(|theirs| theirs.overlaps(window));
+    let defect = if !range.start.is_multiple_of(Size::PAGE.0) {
+        "does not start a page".into()
+    } else if range.start < lowest.0 {
+        format!("lies in the first {lowest}, which is reserved")
+    } else if let Some(other) = scenario.vms[..index].iter().find(overlaps) {
+        format!("overlaps that of {:?}", other.name)
+    } else if let Some(hole) = first_hole(range, machine.ram) {
+        format!("lies outside the board's RAM from {hole:#x}")
+    } else {
+        return;
+    };
+    report
+        .error(
+            format!("vm.{index}.host_address"),
+            format!("the memory of {:?} {defect}", vm.name),
+        )
+        .because(format!("it takes {window}"))
+        .help("move it, or remove `host_address` to let the hypervisor choose");
+}
+
+/// The first address of `range` that known RAM does not cover.
+fn first_hole(range: &Range<u64>, ram: &[Range<u64>]) -> Option<u64> {
+    let mut next = range.start;
+    while let Some(covering) = ram.iter().find(|ram| ram.contains(&next)) {
+        next = covering.end;
+    }
+    (!ram.is_empty() && next < range.end).then_some(next)
+}
+
+fn totals(scenario: &Scenario, machine: &Machine, report: &mut Report) {
+    let mib = |bytes: u64| bytes >> 20;
+    let lent = scenario.memory_lent();
+    let mut needed = scenario.memory_at_boot().saturating_add(HYPERVISOR.0);
+    if let Some((at, service)) =
+        placed("vm", &scenario.vms).find(|(_, vm)| vm.kind == VmKind::Service)
+    {
+        match service.memory {
+            None => needed = needed.saturating_add(lent).saturating_add(SERVICE_VM_LOW.0),
+            Some(size) if lent > 0 && lent >= size.0 => {
+                let alone = |vm: &Vm| !vm.starts_at_boot() && vm.memory >= Some(size);
+                let cause = format!(
+                    "post-launched VMs borrow {}M, and the Service VM has {size}",
+                    mib(lent)
+                );
+                let problem = report.error(format!("{at}.memory"), cause);
+                // They need not all run at the same time.
+                problem.is_warning = !scenario.vms.iter().any(alone);
+                problem
+                    .help("give it more, or remove its `memory` so that it gets all that is left");
+            }
+            Some(_) => {}
+        }
+    }
+    let lengths = machine
+        .ram
+        .iter()
+        .map(|range| range.end.saturating_sub(range.start));
+    let available = lengths.fold(0, u64::saturating_add);
+    if available > 0 && needed > available {
+        let largest = placed("vm", &scenario.vms)
+            .max_by_key(|(_, vm)| vm.memory)
+            .map(|(at, _)| at);
+        let (needed, available) = (mib(needed), mib(available));
+        let cause =
+            format!("the scenario needs {needed} MiB of RAM, and the board has {available} MiB");
+        report
+            .error(format!("{}.memory", largest.unwrap_or_default()), cause)
+            .help(format!(
+                "take at least {}M from the VMs",
+                needed - available + 1
+            ));
+    }
+}
