@@ -73,8 +73,12 @@ pub trait Board {
     /// The PICs' INTR output has changed.
     fn set_intr(&self, _asserted: bool) {}
 
-    /// The guest has changed the IOAPIC's redirection entry for `pin`.
+    /// The guest has changed the IOAPIC's redirection entry for `pin`. No lock is held.
     fn ioapic_entry_changed(&self, _pin: u8) {}
+
+    /// The guest is ending the level-triggered interrupt of `pin`, in any of the ways that there are.
+    /// No lock is held, and the pin is sampled again afterwards.
+    fn ioapic_pin_ended(&self, _pin: u8) {}
 
     /// The guest has set its RTC. Only a board whose VM may set the host's clock acts on this.
     fn clock_was_set(&self, _unix_seconds: i64) {}

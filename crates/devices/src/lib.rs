@@ -9,12 +9,40 @@
 
 extern crate alloc;
 
+mod acpi_pm;
+mod bcd;
 mod board;
 mod bus;
 pub mod chardev;
 mod device;
+mod exit;
+mod interrupts;
+mod ioapic;
+mod irq_test;
+mod line;
 pub mod pci;
+mod pic;
+mod pit;
+mod queue;
+mod reset;
+pub mod rtc;
+mod time;
+mod uart;
+mod watchdog;
 
+pub use acpi_pm::AcpiPm;
 pub use board::{Board, Msi, PowerRequest};
 pub use bus::{Bus, BusError};
 pub use device::{Decode, Device, Space, Width, Window};
+pub use exit::Exit;
+pub use interrupts::{InterruptControllers, TIMER_LINE};
+pub use ioapic::{IoApic, RedirectionEntry};
+pub use irq_test::IrqTest;
+pub use pic::Pic;
+pub use pit::Pit;
+pub use queue::ByteQueue;
+pub use reset::ResetPorts;
+pub use rtc::Rtc;
+pub use time::MAX_WAKES_PER_SECOND;
+pub use uart::Uart;
+pub use watchdog::Watchdog;

@@ -1,0 +1,68 @@
+//! The two ports through which a PC resets itself: the chipset's, and the keyboard controller's.
+
+use alloc::{vec, vec::Vec};
+use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
+
+use crate::{Board, Device, PowerRequest, Width, Window};
+
+const SYSTEM_RESET: u8 = 1 << 1;
+const RESET_CPU: u8 = 1 << 2;
+const FULL_RESET: u8 = 1 << 3;
+
+const KEYBOARD_COMMAND_PORT: u16 = 0x64;
+/// Commands from this one up pulse each output whose bit is clear.
+const PULSE_OUTPUTS: u8 = 0xf0;
+const RESET_OUTPUT: u8 = 1 << 0;
+/// Both buffers are empty, so a guest that waits to send its command need not.
+const KEYBOARD_IDLE: u8 = 0;
+
+#[derive(Default)]
+pub struct ResetPorts {
+    control: AtomicU8,
+}
+
+impl ResetPorts {
+    pub const CONTROL_PORT: u16 = 0xcf9;
+    /// What to write to the control port.
+    pub const RESET_VALUE: u8 = SYSTEM_RESET | RESET_CPU;
+}
+
+impl Device for ResetPorts {
+    fn kind(&self) -> &'static str {
+        "reset"
+    }
+
+    fn windows(&self) -> Vec<Window> {
+        vec![
+            Window::byte_ports(Self::CONTROL_PORT, 1),
+            Window::byte_ports(KEYBOARD_COMMAND_PORT, 1),
+        ]
+    }
+
+    fn read(&self, _board: &dyn Board, address: u64, _width: Width) -> u64 {
+        if address == Self::CONTROL_PORT.into() {
+            self.control.load(Relaxed)
+        } else {
+            KEYBOARD_IDLE
+        }
+        .into()
+    }
+
+    fn write(&self, board: &dyn Board, address: u64, _width: Width, value: u64) {
+        let value = value as u8;
+        let resets = if address == Self::CONTROL_PORT.into() {
+            self.control
+                .store(value & (SYSTEM_RESET | FULL_RESET), Relaxed);
+            value & RESET_CPU != 0
+        } else {
+            value >= PULSE_OUTPUTS && value & RESET_OUTPUT == 0
+        };
+        if resets {
+            board.request_power(PowerRequest::Reset);
+        }
+    }
+
+    fn reset(&self, _board: &dyn Board) {
+        self.control.store(0, Relaxed);
+    }
+}
