@@ -1,4 +1,29 @@
 //! What firmware says about the machine, parsed and checked.
+//!
+//! Nothing here touches hardware, and no input makes it panic: a defect comes back as an error
+//! that names it.
 
 #![no_std]
 #![forbid(unsafe_code)]
+
+extern crate alloc;
+
+pub mod acpi;
+mod bytes;
+pub mod clocks;
+pub mod frames;
+pub mod memory_map;
+pub mod multiboot;
+pub mod ranges;
+pub mod screen;
+pub mod serial;
+
+pub const PAGE: u64 = 4096;
+pub const MIB: u64 = 1 << 20;
+pub const GIB: u64 = 1 << 30;
+
+/// The physical memory in which firmware and the boot loader left their tables.
+pub trait FirmwareMemory<'a> {
+    /// The `length` bytes at `address`, or `None` if the machine has no such addresses.
+    fn bytes(&self, address: u64, length: usize) -> Option<&'a [u8]>;
+}

@@ -1,0 +1,169 @@
+//! The FADT: the PM timer, and how to power the machine off and reset it.
+
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use super::tables::{HEADER_SIZE, load};
+use super::{Defect, Error, Register, Tables};
+use crate::FirmwareMemory;
+use crate::bytes::Fields;
+
+const NAME: &[u8; 4] = b"FACP";
+const REVISION_1_SIZE: usize = 116;
+
+const DSDT: usize = 40;
+const SMI_COMMAND: usize = 48;
+const ACPI_ENABLE: usize = 52;
+const CENTURY: usize = 108;
+const FLAGS: usize = 112;
+const RESET_REGISTER: usize = 116;
+const RESET_VALUE: usize = 128;
+const X_DSDT: usize = 140;
+const SLEEP_CONTROL: usize = 244;
+/// The offsets of a block's port number, and of the generic address that supersedes it.
+const PM1A_CONTROL: (usize, usize) = (64, 172);
+const PM1B_CONTROL: (usize, usize) = (68, 184);
+const PM_TIMER: (usize, usize) = (76, 208);
+
+const TIMER_HAS_32_BITS: u32 = 1 << 8;
+const RESET_SUPPORTED: u32 = 1 << 10;
+const HARDWARE_REDUCED: u32 = 1 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PmTimer {
+    pub register: Register,
+    pub bits: u32,
+}
+
+impl PmTimer {
+    pub const HZ: u64 = 3_579_545;
+}
+
+/// One of the writes that enter the soft-off state.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PowerOff {
+    Pm1Control(Register, u16),
+    SleepControl(Register, u8),
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Fadt {
+    pub pm_timer: Option<PmTimer>,
+    pub power_off: Vec<PowerOff>,
+    pub reset: Option<(Register, u8)>,
+    /// The port and the command that take the ACPI hardware over from firmware.
+    pub acpi_enable: Option<(u16, u8)>,
+    /// The CMOS register that holds the century.
+    pub century: Option<u8>,
+}
+
+impl Fadt {
+    pub(super) fn read<'a>(
+        memory: &impl FirmwareMemory<'a>,
+        tables: &Tables<'a>,
+        warnings: &mut Vec<Error>,
+    ) -> Self {
+        let table = tables.find(NAME);
+        let Some(fadt) = table.filter(|table| table.len() >= REVISION_1_SIZE) else {
+            let defect = table.map_or(Defect::Missing, |table| Defect::Length(table.len()));
+            warnings.push(defect.of(NAME));
+            return Self::default();
+        };
+        let has = |flag| fadt.u32_at(FLAGS) & flag != 0;
+        let bits = if has(TIMER_HAS_32_BITS) { 32 } else { 24 };
+        let reset = Register::at(fadt, RESET_REGISTER).filter(|_| has(RESET_SUPPORTED));
+        let sleep_types = soft_off_types(memory, fadt, tables, warnings);
+        let sleep_types = sleep_types.map_err(|error| warnings.push(error)).ok();
+        Self {
+            pm_timer: block(fadt, PM_TIMER).map(|register| PmTimer { register, bits }),
+            power_off: sleep_types.map_or(Vec::new(), |types| power_off(fadt, types)),
+            reset: reset.map(|register| (register, fadt.u8_at(RESET_VALUE))),
+            acpi_enable: port(fadt, SMI_COMMAND).map(|port| (port, fadt.u8_at(ACPI_ENABLE))),
+            century: Some(fadt.u8_at(CENTURY)).filter(|&index| index != 0),
+        }
+    }
+
+    /// The ports that put the whole machine to sleep, reset it or call its firmware.
+    pub fn control_ports(&self) -> impl Iterator<Item = Range<u32>> {
+        let sleep = self.power_off.iter().map(|write| match *write {
+            PowerOff::Pm1Control(register, _) => (register, 2),
+            PowerOff::SleepControl(register, _) => (register, 1),
+        });
+        let reset = self.reset.map(|(register, _)| (register, 1));
+        let smi = self.acpi_enable.map(|(port, _)| (Register::Port(port), 1));
+        let registers = sleep.chain(reset).chain(smi);
+        registers.filter_map(|(register, width)| match register {
+            Register::Port(port) => Some(port.into()..u32::from(port) + width),
+            Register::Memory(_) => None,
+        })
+    }
+}
+
+fn port(fadt: &[u8], offset: usize) -> Option<u16> {
+    let port = u16::try_from(fadt.u32_at(offset)).ok();
+    port.filter(|&port| port != 0)
+}
+
+fn block(fadt: &[u8], (legacy, extended): (usize, usize)) -> Option<Register> {
+    Register::at(fadt, extended).or(port(fadt, legacy).map(Register::Port))
+}
+
+fn power_off(fadt: &[u8], [type_a, type_b]: [u8; 2]) -> Vec<PowerOff> {
+    /// The enable bit follows the three bits of the sleep type, in both kinds of register.
+    const ENABLE: u8 = 1 << 3;
+    if fadt.u32_at(FLAGS) & HARDWARE_REDUCED != 0 {
+        let write = |register| PowerOff::SleepControl(register, (type_a | ENABLE) << 2);
+        return Vec::from_iter(Register::at(fadt, SLEEP_CONTROL).map(write));
+    }
+    let write = |(offsets, sleep_type)| {
+        let value = u16::from(sleep_type | ENABLE) << 10;
+        Some(PowerOff::Pm1Control(block(fadt, offsets)?, value))
+    };
+    let blocks = [(PM1A_CONTROL, type_a), (PM1B_CONTROL, type_b)];
+    blocks.into_iter().filter_map(write).collect()
+}
+
+/// The sleep types of S5, which only the AML of the DSDT or an SSDT gives.
+fn soft_off_types<'a>(
+    memory: &impl FirmwareMemory<'a>,
+    fadt: &[u8],
+    tables: &Tables<'a>,
+    warnings: &mut Vec<Error>,
+) -> Result<[u8; 2], Error> {
+    let address = match (fadt.u64_at(X_DSDT), fadt.u32_at(DSDT)) {
+        (0, 0) => return Err(Defect::Missing.of(b"DSDT")),
+        (0, address) => address.into(),
+        (address, _) => address,
+    };
+    let dsdt = load(memory, address, Some(b"DSDT"), warnings)?;
+    let ssdts = tables.iter().filter(|table| table.starts_with(b"SSDT"));
+    let found = [dsdt].into_iter().chain(ssdts).find_map(|table| {
+        let aml = &table[HEADER_SIZE..];
+        (0..aml.len()).find_map(|offset| s5_package(&aml[offset..]))
+    });
+    found.ok_or(Defect::NoSoftOff.of(b"DSDT"))
+}
+
+/// Matches `_S5_, Package { a, b, .. }`. Firmware writes it as constants, so no interpreter is
+/// needed.
+fn s5_package(aml: &[u8]) -> Option<[u8; 2]> {
+    let package = aml.strip_prefix(b"_S5_\x12")?;
+    let length_bytes = 1 + usize::from(package.first()? >> 6);
+    let (&count, elements) = package.get(length_bytes..)?.split_first()?;
+    let (a, rest) = constant(elements)?;
+    let b = if count > 1 { constant(rest)?.0 } else { a };
+    Some([a & 0b111, b & 0b111])
+}
+
+/// The low byte of an AML integer, and what follows the integer.
+fn constant(aml: &[u8]) -> Option<(u8, &[u8])> {
+    const BYTE: u8 = 0x0a;
+    const DOUBLE_WORD: u8 = 0x0c;
+    match aml.split_first()? {
+        (&zero_or_one @ (0 | 1), rest) => Some((zero_or_one, rest)),
+        (&prefix @ BYTE..=DOUBLE_WORD, rest) => {
+            Some((*rest.first()?, rest.get(1 << (prefix - BYTE)..)?))
+        }
+        _ => None,
+    }
+}
