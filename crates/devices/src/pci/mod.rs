@@ -1,1 +1,24 @@
-//! The virtual PCI bus.
+//! The virtual PCI bus, and the parts that its functions are made of.
+//!
+//! All registers are atomics, so a function can be read and can signal from any CPU without a lock.
+//! A function's address is a `u16` laid out as `bus << 8 | device << 3 | function`.
+
+mod bar;
+mod bus;
+mod config;
+mod function;
+mod ivshmem;
+mod msi;
+mod msix;
+pub mod registers;
+#[cfg(test)]
+mod tests;
+
+pub use bar::{Bar, BarAllocator, BarKind, NoRoom};
+pub use bus::{Occupied, PciBus};
+pub use config::{ConfigSpace, Identity};
+pub use function::{Inert, PciFunction};
+pub use ivshmem::{Doorbells, Ivshmem};
+pub use msi::MsiCapability;
+pub use msix::Msix;
+pub use registers::Command;
