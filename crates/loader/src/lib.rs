@@ -1,4 +1,68 @@
 //! Kernel formats, and a guest's memory map and ACPI tables.
+//!
+//! [`plan`] touches no memory. It says which bytes go where and how the first vCPU starts, or why
+//! the guest cannot boot. So the tool, the hypervisor and the device model reach the same verdict,
+//! and a failed load leaves nothing behind. No image, however malformed, makes it panic.
 
 #![no_std]
 #![forbid(unsafe_code)]
+
+extern crate alloc;
+
+mod acpi;
+mod entry;
+mod error;
+mod executable;
+mod fields;
+mod image;
+pub mod layout;
+mod linux;
+mod map;
+mod multiboot;
+mod multiboot2;
+mod placement;
+mod platform;
+
+use alloc::vec::Vec;
+
+use bulkhead_abi::VcpuRegs;
+pub use error::Error;
+pub use image::{Format, Image, Module, Raw};
+pub use map::{MemoryMap, Region, RegionKind};
+pub use placement::Chunk;
+use placement::Placement;
+pub use platform::{Cpu, Ecam, IntxRoute, PciRoot, Platform, SerialPort};
+
+/// How to boot a guest: zero its RAM, copy every chunk, and start the first vCPU at `entry`.
+#[derive(Debug)]
+pub struct Plan<'a> {
+    pub format: Format,
+    /// No two overlap. Each lies in one range of RAM, or in [`layout::FIRMWARE`].
+    pub chunks: Vec<Chunk<'a>>,
+    pub entry: VcpuRegs,
+}
+
+/// Plans the boot of `image` on a machine with this memory and these devices.
+pub fn plan<'a>(
+    image: &Image<'a>,
+    map: &MemoryMap,
+    platform: &Platform,
+) -> Result<Plan<'a>, Error> {
+    let format = image.format()?;
+    let ecam = platform.ecam().map(Ecam::range);
+    let mut memory = Placement::new(map.reserving(ecam.into_iter().chain([layout::LEGACY_HOLE])));
+    let entry = match format {
+        Format::BzImage => linux::load(image, &mut memory),
+        Format::Multiboot1 => multiboot::load(image, &mut memory),
+        Format::Multiboot2 => multiboot2::load(image, &mut memory),
+        Format::Elf => executable::load_elf(image, &mut memory),
+        Format::Raw(raw) => executable::load_raw(image, raw, &mut memory),
+    }?;
+    let mut chunks = memory.into_chunks();
+    chunks.extend(acpi::tables(platform)?);
+    Ok(Plan {
+        format,
+        chunks,
+        entry,
+    })
+}

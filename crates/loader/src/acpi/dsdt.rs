@@ -1,0 +1,165 @@
+//! The DSDT: how to power off, and the devices that a guest cannot find by probing.
+
+use alloc::{format, vec, vec::Vec};
+use core::ops::Range;
+
+use acpi_tables::aml::{
+    self, AddressSpace, AddressSpaceCacheable, EISAName, IO, Name, Package, ResourceTemplate,
+};
+use acpi_tables::{Aml, AmlSink};
+
+use super::{encode, processor};
+use crate::{Error, PciRoot, Platform, SerialPort};
+
+/// The value of SLP_TYP that powers the VM off.
+const S5_SLEEP_TYPE: u8 = 5;
+const RTC_PORT: u16 = 0x70;
+const RTC_IRQ: u8 = 8;
+const PCI_CONFIG_PORT: u16 = 0xcf8;
+const ANY_FUNCTION: u32 = 0xffff;
+
+/// Encoded AML, so that lists of terms of several types can be built piece by piece.
+#[derive(Default)]
+pub struct Terms(pub Vec<u8>);
+
+impl Terms {
+    pub fn add(&mut self, term: impl Aml) -> &mut Self {
+        term.to_aml_bytes(&mut self.0);
+        self
+    }
+
+    pub fn name(&mut self, name: &str, value: impl Aml) -> &mut Self {
+        self.add(Name::new(name.into(), &value))
+    }
+
+    pub fn device(&mut self, name: &str, contents: &Terms) {
+        self.add(aml::Device::new(name.into(), vec![contents]));
+    }
+
+    /// Adds the line of an ISA device. Only the short descriptor lets the MADT's overrides apply.
+    fn isa_irq(&mut self, irq: u8) -> &mut Self {
+        const IRQ_WITHOUT_FLAGS: u8 = 0x22;
+        match 1_u16.checked_shl(irq.into()) {
+            Some(mask) => {
+                self.0.byte(IRQ_WITHOUT_FLAGS);
+                self.0.word(mask);
+                self
+            }
+            None => self.add(aml::Interrupt::new(true, true, false, false, irq.into())),
+        }
+    }
+
+    fn ports(&mut self, base: u16, count: u8) -> &mut Self {
+        self.add(IO::new(base, base, 1, count))
+    }
+
+    fn memory(&mut self, range: &Range<u64>) {
+        if !range.is_empty() {
+            let uncached = AddressSpaceCacheable::NotCacheable;
+            self.add(AddressSpace::new_memory(
+                uncached,
+                true,
+                range.start,
+                range.end - 1,
+                None,
+            ));
+        }
+    }
+}
+
+impl Aml for Terms {
+    fn to_aml_bytes(&self, sink: &mut dyn AmlSink) {
+        sink.vec(&self.0);
+    }
+}
+
+/// A package of `items`, which are named `what` if there are too many.
+pub fn package(what: &'static str, items: impl Iterator<Item = Vec<u8>>) -> Result<Terms, Error> {
+    let items: Vec<Terms> = items.map(Terms).collect();
+    Error::check_count(what, items.len(), u8::MAX.into())?;
+    Ok(Terms(encode(&Package::new(
+        items.iter().map(|item| item as _).collect(),
+    ))))
+}
+
+pub fn body(platform: &Platform) -> Result<Vec<u8>, Error> {
+    let mut bus = Terms::default();
+    for cpu in platform.cpus.iter().filter(|cpu| !cpu.absent) {
+        bus.device(&format!("CP{:02X}", cpu.uid), &processor::describe(cpu)?);
+    }
+    bus.device(
+        "RTC_",
+        &plug_and_play(
+            "PNP0B00",
+            0,
+            Terms::default().ports(RTC_PORT, 2).isa_irq(RTC_IRQ),
+        ),
+    );
+    for (number, &SerialPort { port, irq }) in (1..=u8::MAX).zip(&platform.serial_ports) {
+        let uart = plug_and_play(
+            "PNP0501",
+            number,
+            Terms::default().ports(port, 8).isa_irq(irq),
+        );
+        bus.device(&format!("UA{number:02X}"), &uart);
+    }
+    if let Some(pci) = &platform.pci {
+        bus.device("PCI0", &pci_root(pci)?);
+    }
+    if let Some(ecam) = platform.ecam() {
+        // The PCI firmware specification has this range reserved as a resource of the motherboard.
+        let mut resources = Terms::default();
+        match (u32::try_from(ecam.base), ecam.range()) {
+            (Ok(base), range) => {
+                _ = resources.add(aml::Memory32Fixed::new(
+                    true,
+                    base,
+                    (range.end - range.start) as u32,
+                ))
+            }
+            (_, range) => resources.memory(&range),
+        }
+        bus.device("ECAM", &plug_and_play("PNP0C02", 0, &resources));
+    }
+    let mut body = Terms::default();
+    body.name("_S5_", Package::new(vec![&S5_SLEEP_TYPE, &aml::ZERO]));
+    body.add(aml::Scope::new("\\_SB_".into(), vec![&bus]));
+    Ok(body.0)
+}
+
+fn plug_and_play(id: &str, uid: u8, resources: &Terms) -> Terms {
+    let mut device = Terms::default();
+    device.name("_HID", EISAName::new(id)).name("_UID", uid);
+    device.name("_CRS", ResourceTemplate::new(vec![resources]));
+    device
+}
+
+/// A plain PCI root: one for PCI Express would have to negotiate features that no VM has.
+fn pci_root(pci: &PciRoot) -> Result<Terms, Error> {
+    let last_bus = pci.ecam.map_or(u8::MAX, |ecam| ecam.last_bus);
+    let mut resources = Terms::default();
+    resources.add(AddressSpace::<u16>::new_bus_number(0, last_bus.into()));
+    resources.ports(PCI_CONFIG_PORT, 8);
+    for window in pci.io_windows.iter().filter(|window| !window.is_empty()) {
+        resources.add(AddressSpace::new_io(window.start, window.end - 1, None));
+    }
+    pci.memory_windows
+        .iter()
+        .for_each(|window| resources.memory(window));
+
+    let mut root = plug_and_play("PNP0A03", 0, &resources);
+    let routes = pci.intx.iter().map(|route| {
+        let address = u32::from(route.slot) << 16 | ANY_FUNCTION;
+        encode(&Package::new(vec![
+            &address,
+            &route.pin,
+            &aml::ZERO,
+            &route.gsi,
+        ]))
+    });
+    // ACPICA warns of an empty package.
+    if !pci.intx.is_empty() {
+        root.name("_PRT", package("PCI interrupt routes", routes)?);
+    }
+    Ok(root)
+}

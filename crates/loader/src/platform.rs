@@ -1,0 +1,109 @@
+//! The devices of a VM, as far as its ACPI tables tell of them.
+
+use alloc::{vec, vec::Vec};
+use core::ops::Range;
+
+use bulkhead_abi::power::{CState, PState};
+
+use crate::layout::{ECAM_BASE, PCI_MEMORY, PCI_PORTS};
+
+/// What varies between VMs. All have an IOAPIC, PICs, a PIT, an RTC and the ACPI power registers.
+#[derive(Clone, Debug, Default)]
+pub struct Platform {
+    /// The one that boots comes first.
+    pub cpus: Vec<Cpu>,
+    pub serial_ports: Vec<SerialPort>,
+    pub pci: Option<PciRoot>,
+}
+
+impl Platform {
+    pub(crate) fn ecam(&self) -> Option<Ecam> {
+        self.pci.as_ref()?.ecam
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Cpu {
+    /// The ACPI processor UID. In the Service VM it is the number of the physical CPU, which is how
+    /// the device model finds the APIC ID that a vCPU will have.
+    pub uid: u8,
+    pub apic_id: u32,
+    /// Listed, but not for this VM to start.
+    pub absent: bool,
+    pub p_states: Vec<PState>,
+    pub c_states: Vec<CState>,
+}
+
+impl Cpu {
+    pub fn new(uid: u8, apic_id: u32) -> Self {
+        Self {
+            uid,
+            apic_id,
+            ..Self::default()
+        }
+    }
+}
+
+/// A 16550A on the ISA bus.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SerialPort {
+    pub port: u16,
+    pub irq: u8,
+}
+
+impl SerialPort {
+    pub const COM1: Self = Self {
+        port: 0x3f8,
+        irq: 4,
+    };
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct PciRoot {
+    pub ecam: Option<Ecam>,
+    pub memory_windows: Vec<Range<u64>>,
+    /// They may end at 0x1_0000.
+    pub io_windows: Vec<Range<u32>>,
+    pub intx: Vec<IntxRoute>,
+}
+
+impl PciRoot {
+    /// The windows of the standard layout, with one bus.
+    pub fn standard(intx: Vec<IntxRoute>) -> Self {
+        Self {
+            ecam: Some(Ecam {
+                base: ECAM_BASE,
+                last_bus: 0,
+            }),
+            memory_windows: vec![PCI_MEMORY],
+            io_windows: vec![PCI_PORTS],
+            intx,
+        }
+    }
+}
+
+/// Configuration space in memory, from bus 0.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ecam {
+    pub base: u64,
+    pub last_bus: u8,
+}
+
+impl Ecam {
+    pub fn range(self) -> Range<u64> {
+        const BUS_SIZE: u64 = 1 << 20;
+        self.base
+            ..self
+                .base
+                .saturating_add((u64::from(self.last_bus) + 1) * BUS_SIZE)
+    }
+}
+
+/// Where an interrupt pin of a slot on bus 0 goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct IntxRoute {
+    pub slot: u8,
+    /// 0 is INTA.
+    pub pin: u8,
+    pub gsi: u32,
+}
