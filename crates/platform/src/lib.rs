@@ -17,6 +17,7 @@ pub mod multiboot;
 pub mod ranges;
 pub mod screen;
 pub mod serial;
+pub mod virtualization;
 
 pub const PAGE: u64 = 4096;
 pub const MIB: u64 = 1 << 20;

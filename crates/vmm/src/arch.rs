@@ -79,8 +79,12 @@ pub trait NestedTable: Send + Sync {
     fn map(&mut self, start: GuestPhys, size: usize, mapping: Mapping) -> Result<(), OutOfFrames>;
 
     /// Unmaps whatever is mapped in a range, splitting large pages that straddle its ends. The
-    /// time taken follows what is mapped there, not the size of the range.
+    /// time taken follows what is mapped there, not the size of the range. Levels that fall
+    /// empty are reused, so a mapping that keeps moving does not make the table grow.
     fn unmap(&mut self, start: GuestPhys, size: usize) -> Result<(), OutOfFrames>;
+
+    /// The first mapped address at or after `from`.
+    fn next_mapped(&self, from: GuestPhys) -> Option<GuestPhys>;
 
     /// The mapping of this very byte, and how many bytes from it lie in the same hardware page.
     fn lookup(&self, address: GuestPhys) -> Option<(Mapping, usize)>;
@@ -105,8 +109,6 @@ pub enum ApicMode {
 
 /// What a vCPU keeps for life.
 pub struct VcpuSetup {
-    /// Tells VMs apart, for the mitigations that apply when a CPU passes from one to another.
-    pub vm: usize,
     pub nested_root: HostPhys,
     pub apic_page: Arc<ApicPage>,
     /// A CPU that lacks `vmcall` must report #UD as [`Exit::Undefined`], so that it can be emulated.
@@ -175,7 +177,8 @@ pub enum Exit {
     SetXcr,
     /// INVD or WBINVD, which would stall other VMs and so do nothing.
     CacheFlush,
-    /// An instruction for the emulator: a control-register access or string port I/O.
+    /// An instruction for the emulator: string port I/O, a control-register access or, while a
+    /// debugger is attached, a debug-register access.
     Emulate,
     /// An intercepted #UD, which may be the other vendor's hypercall instruction.
     Undefined,
@@ -240,6 +243,10 @@ pub trait ArchVcpu: CpuState {
     /// The length of the instruction that exited, if the CPU reports it. Not for exits that go to
     /// the emulator.
     fn instruction_length(&self) -> Option<u8>;
+    /// The first bytes of the instruction behind a nested fault, if the CPU reports any.
+    fn fetched_instruction(&self) -> &[u8] {
+        &[]
+    }
     /// Ends the one-instruction interrupt shadow of STI and MOV SS.
     fn end_shadow(&mut self);
 
