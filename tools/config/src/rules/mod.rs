@@ -1,0 +1,55 @@
+//! The hypervisor's validator, and the rules that only the workstation can apply.
+
+mod cores;
+mod emulator;
+pub mod files;
+mod pci;
+
+use bulkhead_scenario::{Machine, Power, Report, Scenario, validate};
+
+use crate::board::Board;
+
+/// Completes `scenario` from `board`, and applies every rule that needs no other file.
+pub fn check(scenario: &mut Scenario, board: Option<&Board>) -> Report {
+    let Some(board) = board else {
+        let mut report = Report {
+            problems: validate(scenario, &Machine::default()),
+        };
+        emulator::check(scenario, &mut report);
+        return report;
+    };
+    complete(scenario, board);
+    let cpus = Some(board.cpus.len()).filter(|&count| count > 0);
+    let mut report = Report {
+        problems: validate(
+            scenario,
+            &Machine {
+                cpus,
+                ram: &board.ram_ranges(),
+            },
+        ),
+    };
+    emulator::check(scenario, &mut report);
+    let mut as_booted = scenario.clone();
+    as_booted.assign_spare_cpus(board.cpus.len());
+    cores::check(&as_booted, board, &mut report);
+    pci::check(&as_booted, board, &mut report);
+    report
+}
+
+/// Copies what the hypervisor cannot find out without running firmware's AML.
+fn complete(scenario: &mut Scenario, board: &Board) {
+    if scenario.hypervisor.power == Power::default() {
+        scenario.hypervisor.power = board.power.clone();
+    }
+    for device in scenario
+        .vms
+        .iter_mut()
+        .flat_map(|vm| &mut vm.passthrough.pci)
+    {
+        let needs_line = board
+            .pci_device(device.address)
+            .filter(|real| !real.msi && !real.msix);
+        device.irq = device.irq.or(needs_line.and_then(|real| real.irq));
+    }
+}

@@ -1,0 +1,194 @@
+//! Rules that need the board's devices: what exists, and what can be isolated.
+
+use bulkhead_scenario::{
+    Bdf, Console, PciFunction, Report, Scenario, Size, Vm, VmKind, Window, placed,
+};
+
+use crate::board::{Bar, Board, IommuKind, PciDevice};
+
+pub fn check(scenario: &Scenario, board: &Board, report: &mut Report) {
+    console(scenario, board, report);
+    if board.pci.is_empty() {
+        return;
+    }
+    for (at, vm) in placed("vm", &scenario.vms) {
+        for (at, wanted) in placed(format!("{at}.passthrough.pci"), &vm.passthrough.pci) {
+            let (place, address) = (format!("{at}.address"), wanted.address);
+            let Some(device) = board.pci_device(address) else {
+                let choices: Vec<_> = board
+                    .pci
+                    .iter()
+                    .filter(|device| !device.is_bridge())
+                    .map(|device| device.address.to_string())
+                    .collect();
+                report
+                    .error(place, format!("the board has no PCI device {address}"))
+                    .help(format!("it has {}", choices.join(", ")));
+                continue;
+            };
+            if device.is_bridge() {
+                report
+                    .error(place, format!("{address} is a bridge, which no VM can own"))
+                    .help("pass the devices behind it");
+            } else if !wanted.accept_dma_without_iommu && !board.confines(address) {
+                report
+                    .error(
+                        place,
+                        format!("no IOMMU that Bulkhead can use covers {address}"),
+                    )
+                    .because("its DMA could reach every VM's memory")
+                    .help("turn VT-d on in the firmware, or set accept_dma_without_iommu = true");
+            } else {
+                neighbours(scenario, &place, vm, device, board, report);
+            }
+        }
+        ranges(scenario, &at, vm, board, report);
+        if vm.kind == VmKind::Service {
+            virtual_slots(scenario, &at, vm, board, report);
+        }
+    }
+}
+
+impl Board {
+    /// Whether a VT-d unit translates the DMA of the device at `address`.
+    pub fn confines(&self, address: Bdf) -> bool {
+        let mut units = self
+            .iommus
+            .iter()
+            .filter(|unit| unit.kind == IommuKind::VtD);
+        units.any(|unit| unit.covers_rest || unit.devices.contains(&address))
+    }
+}
+
+impl PciDevice {
+    /// Why this device and `other` must have the same owner, if they must.
+    pub fn tie_to(&self, other: &Self) -> Option<&'static str> {
+        if self.address == other.address || other.is_bridge() {
+            None
+        } else if self.iommu_group.is_some() && self.iommu_group == other.iommu_group {
+            Some("the IOMMU cannot tell them apart")
+        } else {
+            let shares_page = self
+                .windows()
+                .any(|mine| other.windows().any(|theirs| theirs.overlaps(&mine)));
+            shares_page.then_some("their registers share a page")
+        }
+    }
+
+    /// What a VM reaches through the device's BARs, which is whole pages.
+    fn windows(&self) -> impl Iterator<Item = Window> {
+        let window = |bar: &Bar| match bar.io {
+            true => Window::Ports(bar.address..bar.address.saturating_add(bar.size.0)),
+            false => Window::mmio(
+                bar.address & !(Size::PAGE.0 - 1),
+                bar.size.max(Size::PAGE).0,
+            ),
+        };
+        self.bars.iter().filter(|bar| bar.address != 0).map(window)
+    }
+}
+
+/// The VM that lists the device, or else the Service VM.
+fn owner(scenario: &Scenario, address: Bdf) -> Option<&Vm> {
+    let lists = |vm: &&Vm| {
+        vm.passthrough
+            .pci
+            .iter()
+            .any(|device| device.address == address)
+    };
+    scenario.vms.iter().find(lists).or(scenario.service_vm())
+}
+
+fn neighbours(
+    scenario: &Scenario,
+    place: &str,
+    vm: &Vm,
+    device: &PciDevice,
+    board: &Board,
+    report: &mut Report,
+) {
+    for other in &board.pci {
+        if let Some(tie) = device.tie_to(other)
+            && let Some(owner) =
+                owner(scenario, other.address).filter(|owner| owner.name != vm.name)
+        {
+            let cause = format!(
+                "{} cannot be isolated from {}, which {:?} has",
+                device.address, other.address, owner.name
+            );
+            report
+                .error(place, cause)
+                .because(tie)
+                .help("give both to one VM");
+        }
+    }
+}
+
+fn ranges(scenario: &Scenario, at: &str, vm: &Vm, board: &Board, report: &mut Report) {
+    let mmio = placed(format!("{at}.passthrough.mmio"), &vm.passthrough.mmio)
+        .map(|(at, range)| (at, Window::mmio(range.address, range.size.0)));
+    let ports = placed(format!("{at}.passthrough.ports"), &vm.passthrough.ports)
+        .map(|(at, range)| (at, Window::ports(range.port, range.count.into())));
+    for (place, window) in mmio.chain(ports) {
+        let is_hit = |device: &&PciDevice| device.windows().any(|bar| bar.overlaps(&window));
+        if let Some(device) = board.pci.iter().find(is_hit)
+            && let Some(owner) = owner(scenario, device.address)
+        {
+            report
+                .error(
+                    place,
+                    format!(
+                        "{window} collide with PCI device {}, which {:?} has",
+                        device.address, owner.name
+                    ),
+                )
+                .help("pass the whole device in [[vm.passthrough.pci]], and remove this range");
+        } else if board
+            .iommus
+            .iter()
+            .any(|unit| Window::mmio(unit.address, Size::PAGE.0).overlaps(&window))
+        {
+            report
+                .error(place, format!("{window} hold an IOMMU's registers"))
+                .help("leave them to the hypervisor");
+        }
+    }
+}
+
+fn virtual_slots(scenario: &Scenario, at: &str, vm: &Vm, board: &Board, report: &mut Report) {
+    let is_real = |slot: Bdf| board.pci_device(slot).is_some();
+    for (slot, function) in scenario.pci_functions(vm) {
+        if is_real(slot) && !matches!(function, PciFunction::Passthrough(_)) {
+            let free = board
+                .free_slots()
+                .next()
+                .map(|slot| format!(", such as \"{slot}\""));
+            report
+                .error(
+                    format!("{}.slot", function.place(at)),
+                    format!("the Service VM already has a real device at {slot}"),
+                )
+                .help(format!(
+                    "set `slot` to a free address{}",
+                    free.unwrap_or_default()
+                ));
+        }
+    }
+}
+
+fn console(scenario: &Scenario, board: &Board, report: &mut Report) {
+    let is_there = match scenario.hypervisor.console {
+        Console::Auto | Console::None => true,
+        Console::Port(port) => board.serial.iter().any(|serial| serial.port == Some(port)),
+        Console::Mmio(address) => board
+            .serial
+            .iter()
+            .any(|serial| serial.mmio == Some(address)),
+        Console::Pci(address) => board.pci_device(address).is_some(),
+    };
+    if !is_there && !board.serial.is_empty() {
+        report
+            .warning("hypervisor.console", "the board has no such serial port")
+            .help("choose one of the board file's [[serial]] tables");
+    }
+}
