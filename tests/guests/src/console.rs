@@ -1,0 +1,56 @@
+//! COM1, polled.
+
+use core::fmt::{self, Write};
+
+use spin::Mutex;
+
+use crate::cpu::{inb, outb};
+
+/// A 16550A, by its first port.
+#[derive(Clone, Copy)]
+pub struct Serial(pub u16);
+
+pub const COM1: Serial = Serial(0x3f8);
+
+const LINE_STATUS: u16 = 5;
+const DATA_READY: u8 = 1 << 0;
+const HOLDING_REGISTER_EMPTY: u8 = 1 << 5;
+
+impl Serial {
+    pub fn send(self, byte: u8) {
+        while inb(self.0 + LINE_STATUS) & HOLDING_REGISTER_EMPTY == 0 {}
+        outb(self.0, byte);
+    }
+
+    pub fn try_receive(self) -> Option<u8> {
+        (inb(self.0 + LINE_STATUS) & DATA_READY != 0).then(|| inb(self.0))
+    }
+
+    pub fn receive(self) -> u8 {
+        loop {
+            if let Some(byte) = self.try_receive() {
+                return byte;
+            }
+        }
+    }
+}
+
+impl Write for Serial {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        text.bytes().for_each(|byte| self.send(byte));
+        Ok(())
+    }
+}
+
+static CONSOLE: Mutex<Serial> = Mutex::new(COM1);
+
+#[doc(hidden)]
+pub fn print_line(line: fmt::Arguments) {
+    _ = writeln!(CONSOLE.lock(), "{line}");
+}
+
+/// Prints a whole line at a time. It takes a lock, so it is not for interrupt handlers.
+#[macro_export]
+macro_rules! println {
+    ($($format:tt)*) => { $crate::console::print_line(format_args!($($format)*)) };
+}

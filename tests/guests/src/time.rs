@@ -1,0 +1,57 @@
+//! Time, by the TSC.
+
+use core::time::Duration;
+
+use spin::Lazy;
+
+use crate::cpu::{cpuid, rdtsc};
+
+/// How long a guest waits for something that should come at once. A loaded workstation needs it.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// The hypervisor's word for it. Where there is none, as on a bare emulator, a guess of 1 GHz.
+pub fn ticks_per_second() -> u64 {
+    const FIRST_LEAF: u32 = 0x4000_0000;
+    const TIMING_LEAF: u32 = 0x4000_0010;
+    static RATE: Lazy<u64> = Lazy::new(|| {
+        let has_leaf = (TIMING_LEAF..FIRST_LEAF + 0x100).contains(&cpuid(FIRST_LEAF, 0).eax);
+        if has_leaf {
+            u64::from(cpuid(TIMING_LEAF, 0).eax) * 1000
+        } else {
+            1_000_000_000
+        }
+    });
+    *RATE
+}
+
+pub fn ticks(duration: Duration) -> u64 {
+    (duration.as_nanos() * u128::from(ticks_per_second()) / 1_000_000_000) as u64
+}
+
+pub fn since(start: u64) -> Duration {
+    Duration::from_nanos(
+        (u128::from(rdtsc() - start) * 1_000_000_000 / u128::from(ticks_per_second())) as u64,
+    )
+}
+
+fn spin_until(limit: Duration, mut condition: impl FnMut() -> bool) -> bool {
+    let deadline = rdtsc() + ticks(limit);
+    loop {
+        let late = rdtsc() >= deadline;
+        if condition() {
+            return true;
+        } else if late {
+            return false;
+        }
+    }
+}
+
+/// Spins until `condition` holds, and says whether it came to that.
+#[must_use]
+pub fn eventually(condition: impl FnMut() -> bool) -> bool {
+    spin_until(PATIENCE, condition)
+}
+
+pub fn delay(duration: Duration) {
+    spin_until(duration, || false);
+}
