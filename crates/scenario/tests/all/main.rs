@@ -1,0 +1,4 @@
+//! The model and its encoding. The rules are tested from TOML, in `tools/config`.
+
+mod encoding;
+mod model;
