@@ -55,9 +55,13 @@ impl Uart {
         self
     }
 
-    /// Whether the far end has taken all that the guest has written. Each tick offers it the rest.
+    /// How many of the guest's bytes the far end has not taken yet. Each tick offers them again.
+    pub fn backlog(&self) -> usize {
+        self.chip.lock().wire.backlog()
+    }
+
     pub fn is_drained(&self) -> bool {
-        self.chip.lock().wire.is_drained()
+        self.backlog() == 0
     }
 
     /// Reads a register. Only the low three bits of `offset` count.

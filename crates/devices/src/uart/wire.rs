@@ -24,6 +24,10 @@ impl Wire {
         }
     }
 
+    pub fn backlog(&self) -> usize {
+        self.backlog.len()
+    }
+
     pub fn is_drained(&self) -> bool {
         self.backlog.is_empty()
     }
