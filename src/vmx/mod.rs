@@ -1,0 +1,317 @@
+//! The back end for Intel's VMX, over EPT (SDM volume 3, chapters 24 to 30).
+
+mod events;
+mod exit;
+mod setup;
+mod state;
+mod switch;
+mod vmcs;
+
+use alloc::sync::Arc;
+use core::arch::asm;
+
+use bulkhead_emulator::state::Register;
+use bulkhead_platform::virtualization::{
+    Extension,
+    vmx::{Capabilities, Paging, Pin, Primary, Secondary},
+};
+use bulkhead_vmm::arch::{
+    ApicMode, ApicPage, ArchVcpu, DebugControl, Event, Exit, OutOfFrames, Signals, VcpuSetup,
+};
+use x86::bits64::vmx::{vmclear, vmptrld};
+
+pub use self::setup::enable;
+use self::{
+    events::Blocking,
+    vmcs::{control, guest, ro},
+};
+use crate::guest::{
+    debugger::Loan,
+    event,
+    pages::{Intercepts, Pages, msr_position},
+    resident::Resident,
+};
+
+/// The low bits of an EPT pointer: write-back tables, four levels.
+const EPT_POINTER_FLAGS: u64 = 6 | 3 << 3;
+const MSR_RANGES: [u32; 2] = [0, 0xc000_0000];
+/// The bitmaps for writes follow those for reads.
+const FIRST_MSR_WRITE_BIT: usize = 2048 * 8;
+const ACTIVE: u32 = 0;
+
+pub struct Vcpu {
+    registers: Pages<switch::Registers>,
+    /// VMRESUME is all that the next entry takes: no launch, and no mitigations.
+    entry_is_plain: bool,
+    launched: bool,
+    /// CR0 and CR4 as the guest last set the bits that the hypervisor keeps.
+    cr0_shadow: u64,
+    cr4_shadow: u64,
+    cr4_kept: u64,
+    windows: Signals,
+    apic_mode: ApicMode,
+    debugger: Option<Loan>,
+    resident: Resident,
+    capabilities: &'static Capabilities,
+    ept_pointer: u64,
+    vmcs: setup::Region,
+    ports: Intercepts<8192>,
+    msrs: Intercepts<4096>,
+    apic_page: Arc<ApicPage>,
+}
+
+/// Makes the next entry fail before it touches the guest, which costs the usual entry nothing.
+///
+/// Nothing else writes this field, so the NMI handler cannot tear an update that it interrupts.
+/// With no current VMCS the write has no effect.
+pub fn spoil_next_entry() {
+    vmcs::write(control::CR3_TARGET_COUNT, u32::MAX);
+}
+
+impl Vcpu {
+    fn make_current(&mut self) {
+        // SAFETY: the region is a VMCS of ours, which `release` takes back before it is freed.
+        unsafe { vmptrld(self.vmcs.address()) }.expect("the CPU refused its own VMCS revision");
+    }
+
+    /// Has the CPU write the VMCS back and forget it.
+    fn release(&mut self) {
+        // SAFETY: the region is a VMCS of ours.
+        unsafe { vmclear(self.vmcs.address()) }.expect("the CPU refused a VMCS address");
+        (self.launched, self.entry_is_plain) = (false, false);
+    }
+
+    fn write_primary_controls(&self) {
+        let cr8_exiting = Primary::CR8_LOAD_EXITING | Primary::CR8_STORE_EXITING;
+        let mut wanted = match self.apic_mode {
+            ApicMode::Emulated => !Primary::TPR_SHADOW,
+            ApicMode::Assisted { .. } => !cr8_exiting,
+            ApicMode::Passthrough => !(Primary::TPR_SHADOW | cr8_exiting | Primary::HLT_EXITING),
+        };
+        wanted.set(
+            Primary::INTERRUPT_WINDOW_EXITING,
+            self.windows.contains(Signals::INTERRUPT),
+        );
+        wanted.set(
+            Primary::NMI_WINDOW_EXITING,
+            self.windows.contains(Signals::NMI),
+        );
+        wanted.set(Primary::MOV_DR_EXITING, self.debugger.is_some());
+        vmcs::write(
+            control::PRIMARY_PROCBASED_EXEC_CONTROLS,
+            self.capabilities.primary.with(wanted),
+        );
+    }
+
+    /// The first entry since `bind`, or any entry with mitigations.
+    #[inline(never)]
+    fn enter_with_care(&mut self) -> u32 {
+        self.resident.guard.before_entry();
+        // SAFETY: the vCPU is bound, and `create` wrote the host state.
+        let reason = unsafe {
+            match self.launched {
+                true => switch::run::<false>(&mut self.registers),
+                false => switch::run::<true>(&mut self.registers),
+            }
+        };
+        self.resident.guard.after_exit();
+        self.launched |= reason & exit::ENTRY_FAILED == 0;
+        self.entry_is_plain = self.launched && !self.resident.guard.is_active();
+        reason
+    }
+}
+
+impl ArchVcpu for Vcpu {
+    fn create(setup: VcpuSetup) -> Result<Self, OutOfFrames> {
+        let Extension::Vmx(capabilities) = &crate::guest::chosen().extension else {
+            unreachable!("a VMX vCPU on a machine that runs SVM");
+        };
+        let mut vcpu = Self {
+            registers: Pages::zeroed()?,
+            entry_is_plain: false,
+            launched: false,
+            cr0_shadow: 0,
+            cr4_shadow: 0,
+            cr4_kept: !(setup.allowed_cr4 & capabilities.cr4.allowed) | state::CR4_FORCED,
+            windows: Signals::empty(),
+            apic_mode: ApicMode::Emulated,
+            debugger: None,
+            resident: Resident::new(&[
+                Register::Cr2,
+                Register::Debug(6),
+                Register::Star,
+                Register::Lstar,
+                Register::Cstar,
+                Register::Sfmask,
+                Register::KernelGsBase,
+            ])?,
+            capabilities,
+            ept_pointer: setup.nested_root.as_usize() as u64 | EPT_POINTER_FLAGS,
+            vmcs: setup::region(capabilities)?,
+            ports: Intercepts::all()?,
+            msrs: Intercepts::all()?,
+            apic_page: setup.apic_page,
+        };
+        vcpu.release();
+        vcpu.make_current();
+        vcpu.write_host_state();
+        vcpu.write_fixed_controls();
+        vcpu.set_apic_mode(ApicMode::Emulated);
+        events::clear_all();
+        // The table's root may have been an earlier VM's.
+        vcpu.flush_tlb();
+        vcpu.release();
+        Ok(vcpu)
+    }
+
+    fn bind(&mut self) {
+        self.make_current();
+        self.resident.load();
+    }
+
+    fn unbind(&mut self) {
+        self.resident.save();
+        self.release();
+    }
+
+    fn reset(&mut self) {
+        events::clear_all();
+        self.await_window(Signals::empty());
+        self.resident.reset();
+    }
+
+    #[inline(always)]
+    fn run(&mut self) -> Exit {
+        let reason = if self.entry_is_plain {
+            // SAFETY: the vCPU is bound and launched, and `create` wrote the host state.
+            unsafe { switch::run::<false>(&mut self.registers) }
+        } else {
+            core::hint::cold_path();
+            self.enter_with_care()
+        };
+        self.decode(reason)
+    }
+
+    #[inline(always)]
+    fn instruction_length(&self) -> Option<u8> {
+        Some(vmcs::read(ro::VMEXIT_INSTRUCTION_LEN) as u8)
+    }
+
+    #[inline(always)]
+    fn end_shadow(&mut self) {
+        if Blocking::read().intersects(Blocking::SHADOW) {
+            core::hint::cold_path();
+            Blocking::SHADOW.apply(false);
+        }
+    }
+
+    fn flush_tlb(&mut self) {
+        const ONE_CONTEXT: u64 = 1;
+        const ALL_CONTEXTS: u64 = 2;
+        let narrow = self
+            .capabilities
+            .paging
+            .contains(Paging::INVEPT_ONE_CONTEXT);
+        let scope = if narrow { ONE_CONTEXT } else { ALL_CONTEXTS };
+        // SAFETY: this only drops cached translations. With EPT the guest's own are among them.
+        unsafe {
+            asm!("invept {}, [{}]", in(reg) scope, in(reg) &[self.ept_pointer, 0], options(nostack))
+        };
+    }
+
+    #[inline]
+    fn inject(&mut self, event: Event) {
+        if matches!(event, Event::Exception(_)) {
+            // Delivery ends the shadow anyway, and an entry would insist on a trap to go with it.
+            self.end_shadow();
+        }
+        events::queue(event);
+    }
+
+    fn take_event(&mut self) -> Option<Event> {
+        events::take()
+    }
+
+    #[inline]
+    fn accepts(&self) -> Signals {
+        events::acceptable()
+    }
+
+    #[inline]
+    fn await_window(&mut self, signals: Signals) {
+        if self.windows != signals {
+            self.windows = signals;
+            self.write_primary_controls();
+        }
+    }
+
+    fn block_nmis(&mut self, blocked: bool) {
+        Blocking::NMI.apply(blocked);
+    }
+
+    fn pass_msr(&mut self, msr: u32, reads: bool, writes: bool) {
+        if let Some(position) = msr_position(msr, &MSR_RANGES) {
+            self.msrs.pass(position, reads);
+            self.msrs.pass(FIRST_MSR_WRITE_BIT + position, writes);
+        }
+    }
+
+    fn pass_port(&mut self, port: u16, pass: bool) {
+        self.ports.pass(port.into(), pass);
+    }
+
+    fn set_apic_mode(&mut self, mode: ApicMode) {
+        let mut pin = Pin::all();
+        pin.set(
+            Pin::EXTERNAL_INTERRUPT_EXITING,
+            mode != ApicMode::Passthrough,
+        );
+        let secondary = match mode {
+            ApicMode::Assisted { x2apic: true } => Secondary::all(),
+            ApicMode::Assisted { x2apic: false } => !Secondary::X2APIC_VIRTUALIZATION,
+            ApicMode::Emulated | ApicMode::Passthrough => !Secondary::VIRTUAL_APIC,
+        };
+        self.apic_mode = mode;
+        self.write_primary_controls();
+        vmcs::write(
+            control::PINBASED_EXEC_CONTROLS,
+            self.capabilities.pin.with(pin),
+        );
+        vmcs::write(
+            control::SECONDARY_PROCBASED_EXEC_CONTROLS,
+            self.capabilities.secondary.with(secondary),
+        );
+    }
+
+    #[inline]
+    fn set_apic_status(&mut self, requested: u8, in_service: u8) {
+        vmcs::write(
+            guest::INTERRUPT_STATUS,
+            u16::from_le_bytes([requested, in_service]),
+        );
+    }
+
+    fn set_eoi_exits(&mut self, vectors: [u64; 4]) {
+        let fields = (control::EOI_EXIT0_FULL..=control::EOI_EXIT3_FULL).step_by(2);
+        fields
+            .zip(vectors)
+            .for_each(|(field, bits)| vmcs::write(field, bits));
+    }
+
+    fn set_debugger(&mut self, debugger: Option<DebugControl>) {
+        if let Some(loan) = self.debugger.take() {
+            loan.give_back(self);
+        }
+        if debugger.is_some_and(|debugger| debugger.single_step) {
+            // In a shadow or in HLT, an entry with the trap flag set needs a trap to be pending.
+            self.end_shadow();
+            vmcs::write(guest::ACTIVITY_STATE, ACTIVE);
+        }
+        self.debugger = debugger.map(|debugger| Loan::take(self, debugger));
+        self.write_primary_controls();
+        vmcs::write(
+            control::EXCEPTION_BITMAP,
+            event::intercepted_exceptions(debugger.is_some()),
+        );
+    }
+}
