@@ -98,8 +98,8 @@ impl Guard {
                 wrmsr(IA32_SPEC_CTRL, self.spec_ctrl);
             }
             if self.defences.contains(Defences::VERW) {
-                // Only the form with a memory operand clears the buffers.
-                asm!("verw [{}]", in(reg) &crate::host::cpu::CODE_SELECTOR, options(nostack, readonly));
+                // Only the form with a memory operand clears the buffers. Any selector will do.
+                asm!("verw [{}]", in(reg) &0u16, options(nostack, readonly));
             }
         }
     }

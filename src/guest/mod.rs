@@ -23,6 +23,7 @@ use bulkhead_platform::virtualization::{
     mitigations::{Defences, Mitigations, has_spec_ctrl},
     vmx::{Paging, Secondary},
 };
+use bulkhead_scenario::MAX_CPUS;
 use bulkhead_vmm::arch::{Backend, Capabilities, NestedTable, OutOfFrames};
 use page_table_multiarch::PageSize;
 use raw_cpuid::CpuId;
@@ -187,12 +188,12 @@ pub struct PerCpu {
 }
 
 pub fn per_cpu() -> &'static PerCpu {
-    static ALL: [PerCpu; cpu::MAX_CPUS] = [const {
+    static ALL: [PerCpu; MAX_CPUS] = [const {
         PerCpu {
             enabled: AtomicBool::new(false),
             nmi_seen: AtomicBool::new(false),
         }
-    }; cpu::MAX_CPUS];
+    }; MAX_CPUS];
     &ALL[cpu::current().index()]
 }
 

@@ -55,7 +55,9 @@ impl<T> DerefMut for Pages<T> {
 
 impl<T> Drop for Pages<T> {
     fn drop(&mut self) {
-        frames::free(self.address(), Self::BYTES);
+        // SAFETY: the frames came from `allocate`, and whoever gave them to the hardware has taken
+        // them back.
+        unsafe { frames::free(self.address(), Self::BYTES) };
     }
 }
 

@@ -132,6 +132,6 @@ impl Vcpu {
     #[cold]
     pub(super) fn kick_self(&mut self) {
         self.exit_at_once = false;
-        host::interrupts::kick(host::cpu::current().index());
+        host::apic::kick(host::cpu::current().index());
     }
 }

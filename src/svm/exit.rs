@@ -7,7 +7,7 @@ use bulkhead_vmm::arch::{ArchVcpu, Exit, Rights, Signals};
 use x86::irq::ALIGNMENT_CHECK_VECTOR;
 use x86_64::structures::idt::PageFaultErrorCode;
 
-use super::{Vcpu, events::NmiMask, switch, vmcb::code};
+use super::{Vcpu, events::NmiMask, vmcb::code};
 use crate::{
     guest::debugger::{DR6_CAUSES, DR6_INITIAL, DR6_SINGLE_STEP},
     host::interrupts,
@@ -36,7 +36,7 @@ impl Vcpu {
             code::VMMCALL => Exit::Hypercall,
             code::HLT => Exit::Halt,
             code::INTERRUPT => {
-                switch::take_interrupts();
+                interrupts::admit();
                 Exit::HostInterrupt
             }
             code => self.decode_rare(code),

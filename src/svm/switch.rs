@@ -21,13 +21,6 @@ pub fn release_events() {
     unsafe { asm!("stgi", options(nostack, preserves_flags)) };
 }
 
-/// Lets the host's handlers run for the interrupts that are waiting.
-#[inline(always)]
-pub fn take_interrupts() {
-    // SAFETY: the handlers only take note, and the target has no red zone for them to clobber.
-    unsafe { asm!("sti", "nop", "cli", options(preserves_flags)) };
-}
-
 /// Runs the guest until its next exit.
 ///
 /// # Safety

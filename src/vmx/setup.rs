@@ -3,6 +3,7 @@
 use bulkhead_platform::virtualization::vmx::{Capabilities, FeatureControl, OnEntry, OnExit};
 use bulkhead_vmm::arch::OutOfFrames;
 use x86::msr;
+use x86_64::instructions::tables;
 use x86_64::registers::{
     control::{Cr0, Cr3, Cr4},
     model_specific::Efer,
@@ -96,9 +97,8 @@ impl Vcpu {
     }
 
     pub(super) fn write_host_state(&self) {
-        let cpu = cpu::current();
-        // SAFETY: every 64-bit CPU has the PAT.
-        let pat = unsafe { msr::rdmsr(msr::IA32_PAT) };
+        // SAFETY: every 64-bit CPU has the PAT and a task register.
+        let (pat, task) = unsafe { (msr::rdmsr(msr::IA32_PAT), x86::task::tr()) };
         for (field, value) in [
             (host::RSP, self.registers.address()),
             (
@@ -110,11 +110,11 @@ impl Vcpu {
             (host::CR4, Cr4::read_raw()),
             (host::IA32_EFER_FULL, Efer::read_raw()),
             (host::IA32_PAT_FULL, pat),
-            (host::CS_SELECTOR, cpu::CODE_SELECTOR.into()),
-            (host::TR_SELECTOR, cpu::TSS_SELECTOR.into()),
-            (host::TR_BASE, cpu.tss_base()),
-            (host::GDTR_BASE, cpu.gdt_base()),
-            (host::IDTR_BASE, cpu.idt_base()),
+            (host::CS_SELECTOR, x86::segmentation::cs().bits().into()),
+            (host::TR_SELECTOR, task.bits().into()),
+            (host::TR_BASE, cpu::current().tss_base()),
+            (host::GDTR_BASE, tables::sgdt().base.as_u64()),
+            (host::IDTR_BASE, tables::sidt().base.as_u64()),
         ] {
             vmcs::write(field, value);
         }

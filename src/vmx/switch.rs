@@ -111,13 +111,13 @@ pub fn unblock_host_nmis() {
             "push 0",
             "push {scratch}",
             "pushfq",
-            "push {code}",
+            "mov {scratch:e}, cs",
+            "push {scratch}",
             "lea {scratch}, [rip + 2f]",
             "push {scratch}",
             "iretq",
             "2:",
             scratch = out(reg) _,
-            code = const crate::host::cpu::CODE_SELECTOR,
         );
     }
 }
