@@ -1,6 +1,35 @@
 //! x86 instruction emulation and guest paging.
+//!
+//! The hardware runs nearly every instruction of a guest. This crate runs the rest: those that
+//! touch an emulated device or a control register, and task switches. It sees the guest through
+//! [`Machine`], trusts nothing that it reads there, and does a bounded amount of work in each call.
 
 #![no_std]
 #![forbid(unsafe_code)]
 
+mod alu;
+mod arithmetic;
+mod attempt;
+mod descriptor;
+mod execute;
+mod fetch;
+mod machine;
+mod memory;
+mod operand;
+mod paging;
+mod plain_move;
+mod ram;
+mod sse;
 pub mod state;
+mod string;
+mod task;
+
+pub use attempt::retire;
+pub use execute::emulate;
+pub use fetch::{code_address, hypercall_length, instruction_length, warm_up};
+pub use machine::{Machine, Pending, Stop, Unsupported};
+pub use paging::Paging;
+pub use plain_move::emulate_mmio;
+pub use ram::{Page, Ram, read_page, write_page};
+pub use state::TaskSwitchCause;
+pub use task::{GateEvent, switch_task};

@@ -83,6 +83,32 @@ bitflags! {
     }
 }
 
+impl SegmentRights {
+    /// Of [`Self::TYPE`], in a code or data segment.
+    pub const ACCESSED: Self = Self::from_bits_retain(1 << 0);
+    /// Data that can be written, or code that can be read.
+    pub const READ_WRITE: Self = Self::from_bits_retain(1 << 1);
+    pub const EXPAND_DOWN: Self = Self::from_bits_retain(1 << 2);
+    pub const CONFORMING: Self = Self::from_bits_retain(1 << 2);
+    pub const CODE: Self = Self::from_bits_retain(1 << 3);
+
+    pub const fn privilege(self) -> u8 {
+        ((self.bits() & Self::DPL.bits()) >> Self::DPL.bits().trailing_zeros()) as u8
+    }
+
+    pub const fn at_privilege(level: u8) -> Self {
+        Self::from_bits_retain((level as u32) << Self::DPL.bits().trailing_zeros())
+    }
+
+    pub(crate) fn is_readable(self) -> bool {
+        self & (Self::CODE | Self::READ_WRITE) != Self::CODE
+    }
+
+    pub(crate) fn is_writable(self) -> bool {
+        self & (Self::CODE | Self::READ_WRITE) == Self::READ_WRITE
+    }
+}
+
 /// A segment register with its hidden part.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Segment {
@@ -105,10 +131,17 @@ pub struct Exception {
 impl Exception {
     pub const DEBUG: u8 = 1;
     pub const DOUBLE_FAULT: u8 = 8;
+    pub const INVALID_TSS: u8 = 10;
+    pub const NOT_PRESENT: u8 = 11;
+    pub const STACK_FAULT: u8 = 12;
+    pub const PROTECTION_FAULT: u8 = 13;
     pub const PAGE_FAULT: u8 = 14;
 
+    pub const DIVIDE_ERROR: Self = Self::plain(0);
     pub const UNDEFINED_OPCODE: Self = Self::plain(6);
-    pub const GENERAL_PROTECTION: Self = Self::with_code(13, 0);
+    pub const DEVICE_NOT_AVAILABLE: Self = Self::plain(7);
+    pub const GENERAL_PROTECTION: Self = Self::with_code(Self::PROTECTION_FAULT, 0);
+    pub const ALIGNMENT_CHECK: Self = Self::with_code(17, 0);
 
     pub const fn plain(vector: u8) -> Self {
         Self {
@@ -133,12 +166,28 @@ impl Exception {
         }
     }
 
+    /// Whether the instruction is run again afterwards, which the CPU tells the handler by setting
+    /// RF in the flags that it saves. The others are traps, aborts, and #DB, which may be either.
+    pub const fn is_fault(&self) -> bool {
+        !matches!(self.vector, Self::DEBUG..=4 | Self::DOUBLE_FAULT | 18)
+    }
+
     pub const fn debug(causes: u64) -> Self {
         Self {
             payload: causes,
             ..Self::plain(Self::DEBUG)
         }
     }
+}
+
+/// What began a task switch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TaskSwitchCause {
+    Call,
+    Iret,
+    Jump,
+    /// An event whose entry in the IDT is a task gate.
+    Gate,
 }
 
 /// A vCPU's registers. Values are the guest's own: bits that the hardware forces on are hidden.

@@ -1,0 +1,230 @@
+//! From a segment and an offset to bytes, in RAM or in a device.
+//!
+//! Locating an operand makes every check that can fault, so loading or storing it cannot.
+
+use core::ops::Range;
+
+use x86_64::registers::{control::Cr0Flags, debug::BreakpointCondition, rflags::RFlags};
+
+use crate::{
+    Machine, Pending, Stop, Unsupported,
+    attempt::Attempt,
+    paging::{Access, Actor},
+    ram::{WORD, page_offset, page_room, read_page, write_page},
+    state::{CpuState, Exception, SegmentRegister, SegmentRights},
+};
+
+/// Where an operand lies in guest-physical memory.
+#[derive(Clone, Copy)]
+pub(crate) struct Place {
+    pub size: usize,
+    first: u64,
+    /// The page after `first`, if the operand reaches it.
+    second: u64,
+}
+
+impl Place {
+    /// Each page's share: its address, and which bytes of the operand it holds.
+    fn pieces(self) -> impl Iterator<Item = (u64, Range<usize>)> {
+        let split = self.size.min(page_room(self.first));
+        [(self.first, 0..split), (self.second, split..self.size)]
+            .into_iter()
+            .filter(|(_, bytes)| !bytes.is_empty())
+    }
+}
+
+/// Cuts a piece into accesses of the sizes that devices know, the largest first.
+fn device_accesses(address: u64, bytes: Range<usize>) -> impl Iterator<Item = (u64, Range<usize>)> {
+    let mut start = bytes.start;
+    core::iter::from_fn(move || {
+        let size = 1 << (bytes.end - start).min(WORD).checked_ilog2()?;
+        let access = (address + (start - bytes.start) as u64, start..start + size);
+        start += size;
+        Some(access)
+    })
+}
+
+impl<M: Machine> Attempt<'_, M> {
+    /// The linear address of `size` bytes, if their segment allows the access.
+    pub fn linear(
+        &self,
+        register: SegmentRegister,
+        offset: u64,
+        size: usize,
+        access: Access,
+    ) -> Result<u64, Exception> {
+        let fault = match register {
+            SegmentRegister::Ss => Exception::with_code(Exception::STACK_FAULT, 0),
+            _ => Exception::GENERAL_PROTECTION,
+        };
+        let extent = size as u64 - 1;
+        if self.bitness == 64 {
+            let linear = offset.wrapping_add(match register {
+                SegmentRegister::Fs | SegmentRegister::Gs => self.cpu().segment(register).base,
+                _ => 0,
+            });
+            let canonical = self.paging.is_canonical(linear)
+                && self.paging.is_canonical(linear.wrapping_add(extent));
+            return canonical.then_some(linear).ok_or(fault);
+        }
+        let segment = self.cpu().segment(register);
+        let (rights, limit) = (segment.rights, u64::from(segment.limit));
+        let permitted = !rights.contains(SegmentRights::UNUSABLE)
+            && match access {
+                Access::Read => rights.is_readable(),
+                Access::Write => rights.is_writable(),
+                Access::Fetch => true,
+            };
+        let direction = rights & (SegmentRights::CODE | SegmentRights::EXPAND_DOWN);
+        let last = offset.saturating_add(extent);
+        let inside = if direction == SegmentRights::EXPAND_DOWN {
+            let top = match rights.contains(SegmentRights::DEFAULT_32) {
+                true => u64::from(u32::MAX),
+                false => u64::from(u16::MAX),
+            };
+            offset > limit && last <= top
+        } else {
+            // A flat segment lets an operand wrap around.
+            last <= limit || segment.limit == u32::MAX
+        };
+        if !inside || (!permitted && self.is_protected()) {
+            return Err(fault);
+        }
+        Ok(self.wrap(segment.base.wrapping_add(offset)))
+    }
+
+    /// Locates an operand of at most 16 bytes.
+    pub fn locate(
+        &mut self,
+        register: SegmentRegister,
+        offset: u64,
+        size: usize,
+        access: Access,
+    ) -> Result<Place, Exception> {
+        let linear = self.linear(register, offset, size, access)?;
+        let checks_alignment = self.privilege == 3
+            && self.paging.cr0.contains(Cr0Flags::ALIGNMENT_MASK)
+            && self.flags.contains(RFlags::ALIGNMENT_CHECK);
+        if checks_alignment && size <= WORD && !linear.is_multiple_of(size as u64) {
+            return Err(Exception::ALIGNMENT_CHECK);
+        }
+        use BreakpointCondition::{DataReadsWrites, DataWrites};
+        match access {
+            Access::Write => self.watch(linear, size, &[DataReadsWrites, DataWrites]),
+            _ => self.watch(linear, size, &[DataReadsWrites]),
+        }
+        let next_page = self.wrap(linear.wrapping_add(page_room(linear) as u64));
+        self.place([linear, next_page], size, access, self.actor())
+    }
+
+    /// Locates part of a descriptor table or TSS, which the CPU reaches as the supervisor. These
+    /// must be in RAM, so that no device can leave a task switch half done.
+    pub fn locate_system(
+        &self,
+        base: u64,
+        offset: u64,
+        size: usize,
+        access: Access,
+    ) -> Result<Place, Stop> {
+        let wrap = |address: u64| match self.paging.is_long_mode() {
+            true => address,
+            false => (address as u32).into(),
+        };
+        let linear = wrap(base.wrapping_add(offset));
+        let next_page = wrap(linear.wrapping_add(page_room(linear) as u64));
+        let place = self.place([linear, next_page], size, access, Actor::Supervisor)?;
+        match self.device_address(place, access) {
+            Some(address) => Err(Unsupported::TableOutsideRam(address).into()),
+            None => Ok(place),
+        }
+    }
+
+    pub fn read_system(&mut self, base: u64, offset: u64, size: usize) -> Result<u64, Stop> {
+        let place = self.locate_system(base, offset, size, Access::Read)?;
+        Ok(self.load(place)? as u64)
+    }
+
+    fn place(
+        &self,
+        [linear, next_page]: [u64; 2],
+        size: usize,
+        access: Access,
+        actor: Actor,
+    ) -> Result<Place, Exception> {
+        let translate = |linear| self.paging.translate(self.machine, linear, access, actor);
+        let first = translate(linear)?;
+        let second = match size > page_room(linear) {
+            true => translate(next_page)?,
+            false => first,
+        };
+        Ok(Place {
+            size,
+            first,
+            second,
+        })
+    }
+
+    pub fn actor(&self) -> Actor {
+        if self.privilege == 3 {
+            Actor::User
+        } else if self.flags.contains(RFlags::ALIGNMENT_CHECK) {
+            Actor::SupervisorForUser
+        } else {
+            Actor::Supervisor
+        }
+    }
+
+    /// The first address in `place` at which the access would reach a device.
+    pub fn device_address(&self, place: Place, access: Access) -> Option<u64> {
+        let mut addresses = place.pieces().map(|(address, _)| address);
+        addresses.find(|&address| match access {
+            Access::Write => self.machine.writable_page(address).is_none(),
+            _ => self.machine.page(address).is_none(),
+        })
+    }
+
+    pub fn load(&mut self, place: Place) -> Result<u128, Pending> {
+        let mut bytes = [0; size_of::<u128>()];
+        self.load_bytes(place, &mut bytes)?;
+        Ok(u128::from_le_bytes(bytes))
+    }
+
+    pub fn store(&mut self, place: Place, value: u128) -> Result<(), Pending> {
+        self.store_bytes(place, &value.to_le_bytes())
+    }
+
+    pub fn load_bytes(&mut self, place: Place, bytes: &mut [u8]) -> Result<(), Pending> {
+        for (address, piece) in place.pieces() {
+            if let Some(page) = self.machine.page(address) {
+                read_page(page, page_offset(address), &mut bytes[piece]);
+                continue;
+            }
+            for (address, part) in device_accesses(address, piece) {
+                let size = part.len();
+                let value = self.machine.read_mmio(address, size as u8)?;
+                bytes[part].copy_from_slice(&value.to_le_bytes()[..size]);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn store_bytes(&mut self, place: Place, bytes: &[u8]) -> Result<(), Pending> {
+        // Devices go first, so that RAM is untouched if one of them keeps us waiting.
+        for (address, piece) in place.pieces() {
+            if self.machine.writable_page(address).is_some() {
+                continue;
+            }
+            for (address, part) in device_accesses(address, piece) {
+                let (size, mut value) = (part.len(), [0; WORD]);
+                value[..size].copy_from_slice(&bytes[part]);
+                (self.machine).write_mmio(address, size as u8, u64::from_le_bytes(value))?;
+            }
+        }
+        for (address, piece) in place.pieces() {
+            if let Some(page) = self.machine.writable_page(address) {
+                write_page(page, page_offset(address), &bytes[piece]);
+            }
+        }
+        Ok(())
+    }
+}
