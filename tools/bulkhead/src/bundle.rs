@@ -1,0 +1,118 @@
+//! Every file that a boot loader needs for one scenario, and the script that has GRUB load them.
+
+use std::fmt::Write;
+use std::path::Path;
+
+use anyhow::Result;
+
+use crate::builtin::Images;
+use crate::files::{self, Draft};
+use crate::payload;
+
+const HYPERVISOR: &str = "bulkhead.elf";
+const SCENARIO: &str = "scenario.bin";
+pub const GRUB_SCRIPT: &str = "grub.cfg";
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Multiboot {
+    #[value(name = "1")]
+    One,
+    #[value(name = "2")]
+    Two,
+}
+
+/// VMs that boot from the same bytes share a module. Its file is named by the first tag.
+struct Module {
+    tags: Vec<String>,
+    contents: Vec<u8>,
+}
+
+pub struct Bundle {
+    hypervisor: Vec<u8>,
+    modules: Vec<Module>,
+    multiboot: Multiboot,
+}
+
+impl Bundle {
+    pub fn assemble(images: &Images, multiboot: Multiboot) -> Result<Self> {
+        let mut bundle = Self {
+            hypervisor: payload::hypervisor()?,
+            modules: Vec::new(),
+            multiboot,
+        };
+        let compiled = images.loaded.compile()?;
+        bundle.add(SCENARIO.into(), compiled.module);
+        for (tag, source) in compiled.images {
+            let owner = tag.split('.').next();
+            let owner = owner.and_then(|name| images.loaded.scenario.vm(name));
+            let contents = images.read(&source, owner)?;
+            bundle.add(tag, contents);
+        }
+        Ok(bundle)
+    }
+
+    fn add(&mut self, tag: String, contents: Vec<u8>) {
+        match self.modules.iter_mut().find(|old| old.contents == contents) {
+            Some(same) => same.tags.push(tag),
+            None => {
+                let tags = vec![tag];
+                self.modules.push(Module { tags, contents });
+            }
+        }
+    }
+
+    pub fn size(&self) -> u64 {
+        let modules = self.modules.iter().map(|module| module.contents.len());
+        (self.hypervisor.len() + modules.sum::<usize>()) as u64
+    }
+
+    fn for_each_file(&self, mut visit: impl FnMut(&str, &[u8]) -> Result<()>) -> Result<()> {
+        visit(HYPERVISOR, &self.hypervisor)?;
+        for module in &self.modules {
+            visit(&module.tags[0], &module.contents)?;
+        }
+        visit(GRUB_SCRIPT, self.grub_script().as_bytes())
+    }
+
+    /// Writes the files into a directory that is thrown away afterwards.
+    pub fn stage(&self, directory: &Path) -> Result<()> {
+        files::create_directory(directory)?;
+        self.for_each_file(|name, contents| Ok(std::fs::write(directory.join(name), contents)?))
+    }
+
+    /// Writes the files into `directory`, replacing none until all have been written.
+    pub fn install(&self, directory: &Path) -> Result<()> {
+        files::create_directory(directory)?;
+        let mut drafts = Vec::new();
+        self.for_each_file(|name, contents| {
+            drafts.push(Draft::holding(&directory.join(name), contents)?);
+            Ok(())
+        })?;
+        drafts.into_iter().try_for_each(Draft::commit)
+    }
+
+    /// What makes QEMU load the files from its working directory, with no boot loader.
+    pub fn qemu_arguments(&self) -> [String; 4] {
+        let modules: Vec<_> = self.modules.iter().map(|m| m.tags.join(" ")).collect();
+        ["-kernel", HYPERVISOR, "-initrd", &modules.join(",")].map(str::to_owned)
+    }
+
+    /// Tags are made from VM names, whose characters mean nothing to GRUB.
+    fn grub_script(&self) -> String {
+        let version = match self.multiboot {
+            Multiboot::One => "",
+            Multiboot::Two => "2",
+        };
+        let mut script = include_str!("../assets/grub-prelude.cfg").to_owned();
+        let mut load = |command: &str, file: &str, string: &str| {
+            let command = format!("{command} \"$config_directory/{file}\" {string}");
+            let _ = writeln!(script, "if ! {command}; then fail {file}; fi");
+        };
+        load(&format!("multiboot{version}"), HYPERVISOR, "");
+        for Module { tags, .. } in &self.modules {
+            let command = format!("module{version} --nounzip");
+            load(&command, &tags[0], &tags.join(" "));
+        }
+        script + "boot\nfail bulkhead.elf\n"
+    }
+}

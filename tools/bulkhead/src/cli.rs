@@ -1,0 +1,134 @@
+//! The command line. Its comments are the help and the manual pages.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use bulkhead_config::{Builtin, Loaded};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Args, Parser};
+
+use crate::builtin::{Images, Userland};
+use crate::bundle::{Bundle, Multiboot};
+use crate::run::Run;
+
+const EPILOGUE: &str = "\
+Exit status:
+  0    success; for `run`, every VM powered off cleanly
+  1    a VM crashed or reported failure, or the hypervisor did
+  2    bad input, or something that the command needs is missing
+  124  time ran out
+
+Environment:
+  BULKHEAD_CACHE       where builtins are kept [default: ~/.cache/bulkhead]
+  BULKHEAD_HYPERVISOR  a hypervisor to use instead of the one inside the tool
+  BULKHEAD_DM          likewise, a device model";
+
+/// Check, build and run scenarios for the Bulkhead hypervisor
+#[derive(Parser)]
+#[command(name = "bulkhead", version, after_long_help = EPILOGUE)]
+pub enum Command {
+    /// Write a commented scenario to start from
+    New {
+        /// The file to write
+        #[arg(default_value = "scenario.toml")]
+        scenario: PathBuf,
+        /// Replace the file if it exists
+        #[arg(long)]
+        force: bool,
+    },
+    /// Report every problem in a scenario
+    Check(Input),
+    /// Build an image that boots from BIOS and UEFI, as a CD or a USB stick
+    Image {
+        /// The image to write
+        #[arg(short, long, value_name = "FILE.iso")]
+        output: PathBuf,
+        #[command(flatten)]
+        boot: BootOptions,
+    },
+    /// Write the boot files loose, for an installed GRUB or for QEMU's -kernel
+    Files {
+        /// The directory to write them to
+        #[arg(short, long, value_name = "DIR")]
+        output: PathBuf,
+        #[command(flatten)]
+        boot: BootOptions,
+    },
+    /// Boot a scenario in an emulator, until every VM has stopped
+    #[command(after_long_help = EPILOGUE)]
+    Run(Run),
+    /// Write a builtin kernel or initramfs to a file, after fetching or building it if need be
+    Builtin {
+        /// Which one
+        #[arg(value_parser = builtin_names())]
+        name: Builtin,
+        /// The file to write
+        #[arg(short, long, value_name = "FILE")]
+        output: PathBuf,
+        #[command(flatten)]
+        userland: Userland,
+    },
+    /// Print the JSON Schema of scenario files, which gives editors completion
+    Schema {
+        /// Print that of board files instead
+        #[arg(long)]
+        board: bool,
+    },
+    /// Print the completion script for a shell
+    Completions {
+        /// Which shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the manual pages
+    Manual {
+        /// The directory to write them to
+        #[arg(short, long, value_name = "DIR")]
+        output: PathBuf,
+    },
+}
+
+fn builtin_names() -> impl TypedValueParser<Value = Builtin> {
+    let short = |builtin: Builtin| builtin.name().trim_start_matches("builtin:");
+    PossibleValuesParser::new(Builtin::ALL.map(short)).try_map(move |name| {
+        let mut all = Builtin::ALL.into_iter();
+        all.find(|&builtin| short(builtin) == name).ok_or(name)
+    })
+}
+
+#[derive(Args)]
+pub struct Input {
+    /// The scenario file
+    scenario: PathBuf,
+    /// A board file to check the scenario against, instead of the one that it names
+    #[arg(long)]
+    board: Option<PathBuf>,
+}
+
+impl Input {
+    pub fn load(&self) -> Result<Loaded> {
+        let loaded = bulkhead_config::load(&self.scenario, self.board.as_deref())?;
+        if !loaded.warnings.is_empty() {
+            eprintln!("{}", loaded.warnings);
+        }
+        Ok(loaded)
+    }
+}
+
+/// What every command that makes something bootable takes.
+#[derive(Args)]
+pub struct BootOptions {
+    #[command(flatten)]
+    pub input: Input,
+    /// The Multiboot version by which GRUB starts the hypervisor. UEFI needs 2
+    #[arg(long, value_name = "VERSION", default_value = "2")]
+    pub multiboot: Multiboot,
+    #[command(flatten)]
+    pub userland: Userland,
+}
+
+impl BootOptions {
+    pub fn bundle(&self, loaded: &Loaded) -> Result<Bundle> {
+        let userland = &self.userland;
+        Bundle::assemble(&Images { loaded, userland }, self.multiboot)
+    }
+}
