@@ -5,7 +5,7 @@
 
 use std::{ops::Range, path::Path};
 
-use bulkhead_scenario::{Bdf, Power, Size};
+use bulkhead_scenario::{Bdf, PciFunction, Power, Scenario, Size};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -96,6 +96,41 @@ impl Board {
             .filter(|&slot| self.pci_device(slot).is_none())
     }
 
+    /// Names a slot for each link of the Service VM that would land on a real device.
+    pub(crate) fn keep_service_slots_free(&self, scenario: &mut Scenario) {
+        let Some(service) = scenario.service_vm() else {
+            return;
+        };
+        let functions = scenario.pci_functions(service);
+        let mut free = self
+            .free_slots()
+            .filter(|slot| functions.iter().all(|(taken, _)| taken != slot));
+        if functions
+            .iter()
+            .all(|(slot, _)| self.pci_device(*slot).is_none())
+        {
+            return;
+        }
+        for &(chosen, function) in &functions {
+            let slot = match function {
+                PciFunction::SharedMemory { region, peer } => {
+                    &mut scenario.shared_memory[region].peers[peer].slot
+                }
+                PciFunction::SerialLink { link, end } => {
+                    &mut scenario.serial_links[link].ends[end].slot
+                }
+                PciFunction::Passthrough(_) | PciFunction::Virtio(_) => continue,
+            };
+            *slot = slot.or_else(|| {
+                if self.pci_device(chosen).is_some() {
+                    free.next()
+                } else {
+                    Some(chosen)
+                }
+            });
+        }
+    }
+
     pub fn pci_device(&self, address: Bdf) -> Option<&PciDevice> {
         self.pci.iter().find(|device| device.address == address)
     }
@@ -105,7 +140,7 @@ impl Board {
 #[serde(default, deny_unknown_fields)]
 pub struct Cpu {
     /// The ID of its local APIC.
-    pub apic_id: u32,
+    pub apic_id: Option<u32>,
     /// Its socket.
     pub package: u32,
     /// Its core in that socket; hyper-threads have the same one. Absent if not known.

@@ -10,6 +10,7 @@ pub mod board;
 mod conform;
 mod diagnostic;
 mod document;
+pub mod import;
 mod load;
 mod rules;
 pub mod schema;

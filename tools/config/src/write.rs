@@ -45,11 +45,10 @@ fn drop_defaults(value: &mut Value, schema: &Value) {
             let is_default = value.is_null()
                 || *value == property["default"]
                 || value.as_object().is_some_and(Map::is_empty);
-            // Leaving out that an ID or an address is 0 would read as an omission.
+            // Leaving these out would read as an omission.
             !is_default
                 || schema::requires(schema, key)
-                || matches!(key.as_str(), "apic_id" | "index")
-                || key == "address"
+                || matches!(key.as_str(), "address" | "index" | "kind")
         }),
         _ => {}
     }

@@ -33,7 +33,8 @@ pub fn check(scenario: &Scenario, machine: &Machine, report: &mut Report) {
 fn size(at: &str, vm: &Vm, report: &mut Report) {
     let (place, name) = (format!("{at}.memory"), &vm.name);
     match vm.memory {
-        None if vm.kind == VmKind::Service => {}
+        // A post-launched VM without a kernel gets both from the device model's command line.
+        None if vm.kind == VmKind::Service || !vm.starts_at_boot() && vm.kernel.is_none() => {}
         None => report
             .error(place, format!("{name:?} has no memory"))
             .help("add memory = \"256M\""),

@@ -4,6 +4,7 @@ use std::{fs, path::Path};
 
 use bulkhead_scenario::{Report, Scenario, Vm, placed};
 
+use super::fit;
 use crate::{Builtin, Source, conform::nearest};
 
 /// Starts a path that `import` could not know.
@@ -50,14 +51,23 @@ struct Files<'a> {
 
 impl Files<'_> {
     fn images(&mut self, at: &str, vm: &Vm) {
-        if let Some(kernel) = &vm.kernel {
-            self.image(&format!("{at}.kernel"), kernel, true);
-        }
-        if let Some(initrd) = &vm.initrd {
-            self.image(&format!("{at}.initrd"), initrd, false);
-        }
-        for (at, module) in placed(format!("{at}.module"), &vm.modules) {
-            self.image(&format!("{at}.file"), &module.file, false);
+        let kernel = vm
+            .kernel
+            .as_ref()
+            .and_then(|name| self.image(&format!("{at}.kernel"), name, true));
+        let initrd = vm
+            .initrd
+            .as_ref()
+            .and_then(|name| self.image(&format!("{at}.initrd"), name, false));
+        let modules = placed(format!("{at}.module"), &vm.modules)
+            .map(|(at, module)| self.image(&format!("{at}.file"), &module.file, false));
+        let lengths = [initrd]
+            .into_iter()
+            .chain(modules)
+            .map(|length| length.unwrap_or(0))
+            .collect::<Vec<_>>();
+        if let Some(name) = vm.kernel.as_ref().filter(|_| kernel.is_some()) {
+            fit::check(at, vm, &self.folder.join(name), &lengths, self.report);
         }
     }
 

@@ -3,6 +3,7 @@
 mod cores;
 mod emulator;
 pub mod files;
+mod fit;
 mod pci;
 
 use bulkhead_scenario::{Machine, Power, Report, Scenario, validate};
