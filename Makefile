@@ -1,0 +1,81 @@
+# make run [SCENARIO=configs/sdc.toml] [ON=bochs]   build, and boot a scenario in an emulator
+# make test [ONLY=linux]                            linters, host tests and boot tests
+# make soak, make bench, make package               long tests, measurements, a tarball and a .deb
+# Each installs the Debian packages that it needs. `make setup` installs all of them.
+
+SCENARIO ?= configs/partition.toml
+
+BUILD_PACKAGES := gcc libc6-dev lld
+RUN_PACKAGES := bochs bochsbios bochs-term vgabios qemu-system-x86 ovmf \
+	grub-common grub-efi-amd64-bin grub-pc-bin mtools xorriso \
+	bc bison flex libelf-dev lz4 xz-utils
+TEST_PACKAGES := chromium chromium-driver gdb g++ man-db shellcheck
+
+# Without a working cargo, scripts/install-rust may bring Debian's, which rustup's would hide.
+ifeq ($(shell cargo --version 2>/dev/null),)
+export PATH := /usr/bin:$(PATH):$(HOME)/.cargo/bin
+endif
+
+TOOL := target/release/bulkhead
+BARE_METAL := --features bare-metal --package bulkhead-hv --package bulkhead-guests
+BOOT_TESTS := --package bulkhead-boot-tests --package bulkhead-bench
+SHELL_SCRIPTS := .ci/run fuzz/run packaging/build $(wildcard scripts/* tools/bulkhead/assets/busybox/*)
+export BULKHEAD_GUESTS := $(CURDIR)/target/bare-metal/x86_64-hv/quick
+
+.PHONY: build run setup lint test host-tests boot-tests soak bench package
+.PHONY: build-setup run-setup guests builtins
+.NOTPARALLEL:
+
+# The tool is static, so that `bulkhead inspect` runs on any board's Linux.
+build: build-setup
+	cargo rustc --locked --release --package bulkhead --bin bulkhead -- \
+		-C target-feature=+crt-static -C strip=symbols
+
+run: run-setup build
+	$(TOOL) run $(SCENARIO) $(if $(ON),--on $(ON))
+
+test: lint host-tests boot-tests
+
+lint: setup
+	cargo fmt --all --check
+	cargo fmt --manifest-path fuzz/Cargo.toml --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+	scripts/bare-metal-cargo clippy --locked $(BARE_METAL) -- -D warnings
+	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
+	shellcheck $(SHELL_SCRIPTS)
+
+host-tests: setup
+	cargo nextest run --locked $(if $(ONLY),--no-tests=pass $(ONLY))
+
+boot-tests: setup package guests builtins
+	cargo nextest run --locked --test-threads 2 $(BOOT_TESTS) $(ONLY)
+
+soak: setup build guests builtins
+	cargo nextest run --locked --test-threads 2 --workspace --run-ignored only soak_
+	cargo fuzz --version || cargo install --locked cargo-fuzz
+	fuzz/run
+
+bench: run-setup build guests
+	cargo run --locked --quiet --package bulkhead-bench -- $(ONLY)
+
+package: build
+	packaging/build
+
+guests: build-setup
+	scripts/bare-metal-cargo build --locked --profile quick --features bare-metal \
+		--package bulkhead-guests
+
+# Made before the tests start, so that none spends its time limit waiting for them.
+builtins: run-setup build
+	for name in debian lean busybox; do $(TOOL) builtin $$name -o target/builtin-$$name || exit; done
+
+build-setup:
+	@scripts/install-packages $(BUILD_PACKAGES)
+	@scripts/install-rust
+
+run-setup: build-setup
+	@scripts/install-packages $(RUN_PACKAGES)
+
+setup: run-setup
+	@scripts/install-packages $(TEST_PACKAGES)
+	@cargo nextest --version >/dev/null 2>&1 || cargo install --locked cargo-nextest
