@@ -1,0 +1,7 @@
+mod acpi;
+mod executable;
+mod linux;
+mod map;
+mod multiboot;
+mod properties;
+mod samples;
