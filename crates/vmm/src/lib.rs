@@ -8,3 +8,4 @@ extern crate alloc;
 pub mod address;
 pub mod arch;
 pub mod host;
+pub mod passthrough;

@@ -13,6 +13,7 @@ mod msix;
 pub mod registers;
 #[cfg(test)]
 mod tests;
+mod uart;
 
 pub use bar::{Bar, BarAllocator, BarKind, NoRoom};
 pub use bus::{Occupied, PciBus};
@@ -22,3 +23,4 @@ pub use ivshmem::{Doorbells, Ivshmem};
 pub use msi::MsiCapability;
 pub use msix::Msix;
 pub use registers::Command;
+pub use uart::PciUart;

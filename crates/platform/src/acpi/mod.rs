@@ -3,6 +3,7 @@
 //! Only the MADT is required. A defect in any other table costs what that table provides, and is
 //! named in [`Acpi::warnings`].
 
+pub mod dmar;
 mod fadt;
 mod madt;
 mod tables;

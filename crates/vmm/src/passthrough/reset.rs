@@ -1,0 +1,153 @@
+//! Silences and resets physical functions (PCI Express Base Specification 5.0, section 6.6).
+
+use alloc::vec::Vec;
+
+use bulkhead_devices::Width;
+use bulkhead_devices::pci::registers::{self, capability};
+use bulkhead_devices::pci::{BarKind, Command, MsiCapability, Msix};
+use bulkhead_scenario::Bdf;
+
+use super::physical::Physical;
+use super::scan::bridge;
+use crate::host::Host;
+
+/// Offsets and bits in the PCI Express capability.
+pub mod express {
+    pub const DEVICE_CAPABILITIES: u16 = 4;
+    pub const CAN_RESET: u32 = 1 << 28;
+    pub const DEVICE_CONTROL: u16 = 8;
+    pub const MAX_PAYLOAD: u32 = 0b111 << 5;
+    pub const PHANTOM_FUNCTIONS: u32 = 1 << 9;
+    pub const RESET: u32 = 1 << 15;
+}
+
+/// Offsets and bits in the power management capability.
+pub mod power {
+    pub const SIZE: u16 = 8;
+    pub const CONTROL: u16 = 4;
+    pub const D3: u32 = 0b11;
+    pub const NO_SOFT_RESET: u32 = 1 << 3;
+}
+
+/// Offsets and bits in the advanced features capability.
+pub mod advanced {
+    pub const SIZE: u16 = 6;
+    pub const FEATURES: u16 = 3;
+    pub const CAN_RESET: u32 = 1 << 1;
+    pub const CONTROL: u16 = 4;
+    pub const RESET: u32 = 1 << 0;
+}
+
+/// For requests in flight to finish, and for a function to stay in D3 or its bus in reset.
+const HOLD_MS: u64 = 10;
+const RECOVERY_MS: u64 = 100;
+const READY_WITHIN_MS: u64 = 1000;
+
+/// Each has the offset of its capability, or the address of its bridge.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Method {
+    FunctionLevel(u16),
+    AdvancedFeatures(u16),
+    SecondaryBus(Bdf),
+    PowerCycle(u16),
+}
+
+impl Physical {
+    /// The most thorough way to reset this function and no other.
+    pub fn reset_method(&self) -> Option<Method> {
+        let having = |id, offset, width, bit, set| {
+            let start = self.capability(id)?;
+            ((self.read(start + offset, width) & bit != 0) == set).then_some(start)
+        };
+        let (offset, bit) = (express::DEVICE_CAPABILITIES, express::CAN_RESET);
+        let function_level = having(capability::EXPRESS, offset, Width::Dword, bit, true);
+        let (id, offset) = (capability::ADVANCED_FEATURES, advanced::FEATURES);
+        let advanced = having(id, offset, Width::Byte, advanced::CAN_RESET, true);
+        let (id, offset) = (capability::POWER_MANAGEMENT, power::CONTROL);
+        let power_cycle = having(id, offset, Width::Word, power::NO_SOFT_RESET, false);
+        (function_level.map(Method::FunctionLevel))
+            .or(advanced.map(Method::AdvancedFeatures))
+            .or(self.wiring.own_bridge.map(Method::SecondaryBus))
+            .or(power_cycle.map(Method::PowerCycle))
+    }
+
+    /// Ends all DMA and interrupts.
+    pub fn silence(&self) {
+        self.switch(registers::COMMAND, Command::BUS_MASTER.bits(), false);
+        self.switch(registers::COMMAND, Command::INTX_DISABLE.bits(), true);
+        if let Some(offset) = self.capability(capability::MSI) {
+            self.switch(offset + 2, MsiCapability::ENABLE, false);
+        }
+        if let Some(offset) = self.capability(capability::MSIX) {
+            self.switch(offset + 2, Msix::ENABLE, false);
+        }
+    }
+
+    /// Makes the function decode where firmware put it, which it forgets in a reset.
+    pub fn restore(&self, mut command: Command) {
+        for bar in self.placed_bars() {
+            let halves = [bar.address as u32, (bar.address >> 32) as u32];
+            let count = 1 + usize::from(bar.bar.kind == BarKind::Memory64);
+            for (index, &half) in (bar.index..).zip(&halves[..count]) {
+                self.write(registers::bar(index), Width::Dword, half);
+            }
+            command |= bar.bar.enable();
+        }
+        // A legacy disk controller decodes ports that no BAR describes.
+        self.set_command(command | self.command() & Command::PORTS);
+    }
+
+    /// Called twice, to begin the reset and to end it.
+    fn drive_reset(&self, method: Method, begin: bool) {
+        match method {
+            Method::FunctionLevel(at) if !begin => {
+                self.switch(at + express::DEVICE_CONTROL, express::RESET, true);
+            }
+            Method::AdvancedFeatures(at) if !begin => {
+                self.write(at + advanced::CONTROL, Width::Byte, advanced::RESET);
+            }
+            Method::SecondaryBus(at) => {
+                let control = self.hardware.read_config(at, bridge::CONTROL, Width::Word);
+                let control = control & !bridge::SECONDARY_RESET;
+                let control = control | (u32::from(begin) * bridge::SECONDARY_RESET);
+                (self.hardware).write_config(at, bridge::CONTROL, Width::Word, control);
+            }
+            Method::PowerCycle(at) => self.switch(at + power::CONTROL, power::D3, begin),
+            Method::FunctionLevel(_) | Method::AdvancedFeatures(_) => {}
+        }
+    }
+}
+
+/// Resets functions, all in the same wait, and leaves them silent.
+pub fn reset<'a>(host: &dyn Host, functions: impl Iterator<Item = &'a Physical>) {
+    let device_control = |function: &Physical| {
+        let offset = function.capability(capability::EXPRESS)? + express::DEVICE_CONTROL;
+        Some((offset, function.read(offset, Width::Word)))
+    };
+    let resets: Vec<_> = (functions.inspect(|function| function.silence()))
+        .filter_map(|function| Some((function, function.reset_method()?, device_control(function))))
+        .collect();
+    if resets.is_empty() {
+        return;
+    }
+    for (begin, milliseconds) in [(true, HOLD_MS), (false, RECOVERY_MS)] {
+        (resets.iter()).for_each(|(function, method, _)| function.drive_reset(*method, begin));
+        wait(host, milliseconds, || false);
+    }
+    for (function, _, device_control) in resets {
+        let is_ready = || function.read(registers::COMMAND, Width::Dword) != u32::MAX;
+        wait(host, READY_WITHIN_MS, is_ready);
+        // The payload size has to match that of the port above.
+        if let Some((offset, value)) = device_control {
+            function.write(offset, Width::Word, value & !express::RESET);
+        }
+        function.restore(Command::INTX_DISABLE);
+    }
+}
+
+fn wait(host: &dyn Host, milliseconds: u64, done: impl Fn() -> bool) {
+    let deadline = host.now() + host.ticks_per_second() * milliseconds / 1000;
+    while !done() && host.now() < deadline {
+        core::hint::spin_loop();
+    }
+}

@@ -1,0 +1,182 @@
+//! Finds the board's PCI functions, and how they are connected.
+//!
+//! Firmware's bus numbers, bridge windows and BARs stay as they are.
+
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use bulkhead_devices::pci::Command;
+use bulkhead_devices::pci::registers::{self, capability};
+use bulkhead_devices::{Space, Width, Window};
+use bulkhead_scenario::Bdf;
+
+use super::Hardware;
+use super::physical::{Physical, Role, Wiring, class};
+
+pub const PAGE: u64 = crate::address::PAGE_SIZE as u64;
+
+/// The header of a PCI-to-PCI bridge.
+pub mod bridge {
+    pub const HEADER_TYPE: u32 = 1;
+    pub const SECONDARY_BUS: u16 = 0x19;
+    pub const SUBORDINATE_BUS: u16 = 0x1a;
+    pub const MEMORY_WINDOW: u16 = 0x20;
+    pub const PREFETCHABLE_WINDOW: u16 = 0x24;
+    pub const PREFETCHABLE_BASE_UPPER: u16 = 0x28;
+    pub const PREFETCHABLE_LIMIT_UPPER: u16 = 0x2c;
+    pub const CONTROL: u16 = 0x3e;
+    pub const SECONDARY_RESET: u32 = 1 << 6;
+}
+
+/// Every function of segment 0, by rising address.
+pub fn scan(hardware: &'static dyn Hardware, reserved: &[(Window, &'static str)]) -> Vec<Physical> {
+    let mut functions = Vec::new();
+    for first in (0..=u16::MAX).step_by(8) {
+        let read = |address, offset, width| hardware.read_config(Bdf(address), offset, width);
+        let exists = |&at: &u16| !matches!(read(at, registers::VENDOR, Width::Word), 0 | 0xffff);
+        if exists(&first) {
+            let header_type = read(first, registers::HEADER_TYPE, Width::Byte);
+            let others = 7 * u16::from(header_type & registers::MULTI_FUNCTION != 0);
+            let addresses = (first..=first + others).filter(exists);
+            functions.extend(addresses.map(|at| Physical::probe(hardware, Bdf(at))));
+        }
+    }
+    let ram = hardware.ram();
+    let bars = functions.iter_mut().flat_map(|function| &mut function.bars);
+    for bar in bars.filter(|bar| bar.bar.space() == Space::Mmio) {
+        let range = range_of(bar.window());
+        if ram.iter().any(|ram| overlap(ram, &range)) || !hardware.open(range) {
+            bar.address = 0;
+        }
+    }
+    for index in 0..functions.len() {
+        functions[index].wiring = wiring(&functions[index], &functions);
+        functions[index].role = role(&functions[index], &functions, reserved);
+        for bar in 0..functions[index].bars.len() {
+            let own = functions[index].bars[bar].window();
+            let bars = functions.iter().flat_map(Physical::placed_bars);
+            let sharers = bars.filter(|other| share_a_page(own, other.window()));
+            functions[index].bars[bar].alone = sharers.count() == 1;
+        }
+    }
+    functions.iter().for_each(prepare);
+    functions
+}
+
+/// Whether two windows overlap, or, in memory, would be mapped together.
+pub fn share_a_page(a: Window, b: Window) -> bool {
+    let unit = if a.space == Space::Mmio { PAGE } else { 1 };
+    let units = |w: Window| w.base / unit..w.base.saturating_add(w.size).div_ceil(unit);
+    a.space == b.space && overlap(&units(a), &units(b))
+}
+
+pub fn range_of(window: Window) -> Range<u64> {
+    window.base..window.base.saturating_add(window.size)
+}
+
+pub fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
+    a.start < b.end && b.start < a.end
+}
+
+fn role(function: &Physical, all: &[Physical], reserved: &[(Window, &'static str)]) -> Role {
+    // Beside Intel's ISA bridge sit its power controller, its sideband bridge and the firmware's
+    // flash, under these vague classes.
+    let is_vague = function.is(class::OTHER_MEMORY) || function.is(class::OTHER_SERIAL_BUS);
+    let is_beside = |other: &Physical| other.address.0 >> 3 == function.address.0 >> 3;
+    if is_vague && (all.iter()).any(|other| other.is(class::ISA_BRIDGE) && is_beside(other)) {
+        return Role::Chipset;
+    }
+    let kept = reserved.iter().find(|entry| function.decodes(entry.0));
+    kept.map_or(function.role, |entry| Role::Reserved(entry.1))
+}
+
+fn parent<'a>(child: &Physical, all: &'a [Physical]) -> Option<&'a Physical> {
+    let bus = child.address.bus();
+    // Bus numbers rise away from the root, so no chain of parents can loop.
+    let mut nearer_the_root = all.iter().filter(|other| other.address.bus() < bus);
+    nearer_the_root.find(|other| {
+        other.header_type() == bridge::HEADER_TYPE
+            && other.read(bridge::SECONDARY_BUS, Width::Byte) == u32::from(bus)
+    })
+}
+
+fn wiring(function: &Physical, all: &[Physical]) -> Wiring {
+    const EXPRESS_TO_PCI: u32 = 0x7;
+    const PCI_TO_EXPRESS: u32 = 0x8;
+    let mut aliases = Vec::new();
+    let mut pin = function.pin;
+    let has_pin = (1..=4).contains(&pin);
+    let mut below = function;
+    while let Some(bridge) = parent(below, all) {
+        let express = bridge.capability(capability::EXPRESS);
+        // Conventional PCI has no requester IDs, so a bridge passes requests on under one of its own.
+        match express.map(|offset| bridge.read(offset + 2, Width::Byte) >> 4) {
+            Some(EXPRESS_TO_PCI) => aliases.push(Bdf::new(below.address.bus(), 0, 0)),
+            Some(PCI_TO_EXPRESS) | None => aliases.push(bridge.address),
+            Some(_) => {}
+        }
+        pin = pin.wrapping_add(below.address.device());
+        below = bridge;
+    }
+    let on_its_bus = |other: &&Physical| other.address.bus() == function.address.bus();
+    let is_alone = all.iter().filter(on_its_bus).count() == 1;
+    Wiring {
+        aliases,
+        own_bridge: (parent(function, all).filter(|_| is_alone)).map(|bridge| bridge.address),
+        intx: has_pin.then(|| (below.address.device(), pin.wrapping_sub(1) % 4)),
+    }
+}
+
+/// Silences an endpoint, and makes a bridge send all requests from below to the IOMMU.
+fn prepare(function: &Physical) {
+    const ACCESS_CONTROL: u16 = 0x000d;
+    /// Source validation, redirection of requests and of completions, and upstream forwarding.
+    const ISOLATING: u32 = 0b1_1101;
+    if let Some((_, offset)) = extended_capabilities(function).find(|c| c.0 == ACCESS_CONTROL) {
+        let supported = function.read(offset + 4, Width::Word) & ISOLATING;
+        function.switch(offset + 6, supported, true);
+    }
+    if function.header_type() == bridge::HEADER_TYPE {
+        let forwarding = Command::MEMORY | Command::PORTS | Command::BUS_MASTER;
+        function.switch(registers::COMMAND, forwarding.bits(), true);
+    } else if function.role == Role::Endpoint {
+        function.silence();
+    }
+}
+
+/// The ID and offset of each extended capability.
+pub fn extended_capabilities(function: &Physical) -> impl Iterator<Item = (u16, u16)> {
+    /// As many as fit, which ends a list that loops.
+    const MOST: usize = 480;
+    let mut next = (function.capability(capability::EXPRESS)).map(|_| registers::LEGACY_SIZE);
+    let entries = core::iter::from_fn(move || {
+        let offset = next.filter(|&offset| offset >= registers::LEGACY_SIZE)?;
+        let header = function.read(offset, Width::Dword);
+        next = Some((header >> 20) as u16 & !0b11);
+        (header != u32::MAX).then_some((header as u16, offset))
+    });
+    entries.take(MOST)
+}
+
+/// The memory that a function decodes, or that a bridge forwards.
+pub fn memory_in_use(function: &Physical) -> Vec<Range<u64>> {
+    if function.header_type() != bridge::HEADER_TYPE {
+        let memory = (function.placed_bars()).filter(|bar| bar.bar.space() == Space::Mmio);
+        return memory.map(|bar| range_of(bar.window())).collect();
+    }
+    let dword = |offset| u64::from(function.read(offset, Width::Dword));
+    let window = |offset, base_upper: u64, limit_upper: u64| {
+        let last = limit_upper << 32 | dword(offset) & 0xfff0_0000 | 0xf_ffff;
+        base_upper << 32 | (dword(offset) & 0xfff0) << 16..last.saturating_add(1)
+    };
+    let prefetchable = window(
+        bridge::PREFETCHABLE_WINDOW,
+        dword(bridge::PREFETCHABLE_BASE_UPPER),
+        dword(bridge::PREFETCHABLE_LIMIT_UPPER),
+    );
+    let windows = [window(bridge::MEMORY_WINDOW, 0, 0), prefetchable];
+    (windows
+        .into_iter()
+        .filter(|w| w.start != 0 && !w.is_empty()))
+    .collect()
+}

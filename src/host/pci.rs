@@ -1,0 +1,235 @@
+//! The board's devices, as passthrough reaches them: configuration space, registers and lines.
+
+use alloc::{string::String, vec::Vec};
+use core::arch::asm;
+use core::ops::Range;
+use core::sync::atomic::{AtomicU32, Ordering::SeqCst};
+
+use bulkhead_devices::pci::registers::{
+    ADDRESS_ENABLE, ADDRESS_PORT, DATA_PORT, ECAM_SHIFT, LEGACY_SIZE,
+};
+use bulkhead_devices::{Msi, Space, Width, Window};
+use bulkhead_loader::Ecam;
+use bulkhead_platform::PAGE;
+use bulkhead_platform::acpi::Register;
+use bulkhead_platform::serial::Location;
+use bulkhead_scenario::{Bdf, MAX_CPUS};
+use bulkhead_vmm::passthrough::{Aim, Hardware, Iommu, Line};
+use spin::{Mutex, Once};
+
+use super::{cpu, ioapic, iommu, machine, paging};
+
+const ISA_IRQS: u8 = 16;
+const NO_LINE: u32 = u32::MAX;
+
+/// What every PC has at the same place.
+const FIXED: [(Window, &str); 11] = [
+    (Window::ports(0x00, 0x20), "the ISA DMA controllers"),
+    (Window::ports(0xc0, 0x20), "the ISA DMA controllers"),
+    (Window::ports(0x20, 2), "the PICs"),
+    (Window::ports(0xa0, 2), "the PICs"),
+    (Window::ports(0x70, 2), "the real-time clock"),
+    (Window::ports(0x64, 1), "a way to reset the board"),
+    (Window::ports(0x92, 1), "a way to reset the board"),
+    (Window::ports(0xcf9, 1), "a way to reset the board"),
+    (Window::ports(ADDRESS_PORT, 8), "PCI configuration space"),
+    (Window::mmio(0, 1 << 20), "the first MiB of memory"),
+    (Window::mmio(Msi::ADDRESS_BASE, 1 << 20), "the local APICs"),
+];
+
+static ECAM: Once<Option<Ecam>> = Once::new();
+static CONFIG_PORTS: Mutex<()> = Mutex::new(());
+/// For each CPU and vector, the level-triggered line that was last aimed there.
+static LEVEL_LINES: [Once<Vec<AtomicU32>>; MAX_CPUS] = [const { Once::new() }; MAX_CPUS];
+
+struct Board;
+
+pub fn hardware() -> &'static dyn Hardware {
+    ECAM.call_once(|| {
+        let mut windows = machine().acpi.ecam.iter();
+        let first = windows.find(|window| window.segment == 0 && *window.buses.start() == 0)?;
+        let ecam = Ecam {
+            base: first.base,
+            last_bus: *first.buses.end(),
+        };
+        paging::map_device(ecam.range()).then_some(ecam)
+    });
+    &Board
+}
+
+/// Works from the start of boot, by the ports until [`hardware`] has found ECAM.
+pub fn read_config(function: Bdf, offset: u16, width: Width) -> u32 {
+    let read = |space, address| Board.read(space, address, width);
+    with_register(function, offset, read).unwrap_or(width.mask()) as u32
+}
+
+pub fn write_config(function: Bdf, offset: u16, width: Width, value: u32) {
+    let write = |space, address| Board.write(space, address, width, value.into());
+    with_register(function, offset, write);
+}
+
+fn with_register<T>(function: Bdf, offset: u16, access: impl Fn(Space, u64) -> T) -> Option<T> {
+    if let Some(ecam) = Board.ecam() {
+        let address = ecam.base + (u64::from(function.0) << ECAM_SHIFT) + u64::from(offset);
+        return (function.bus() <= ecam.last_bus).then(|| access(Space::Mmio, address));
+    }
+    (offset < LEGACY_SIZE).then(|| {
+        let _selected = CONFIG_PORTS.lock();
+        let address = ADDRESS_ENABLE | u32::from(function.0) << 8 | u32::from(offset & !0b11);
+        let port = ADDRESS_PORT.into();
+        Board.write(Space::Port, port, Width::Dword, address.into());
+        access(Space::Port, (DATA_PORT + offset % 4).into())
+    })
+}
+
+/// Keeps a line that is still asserted from interrupting this CPU again right after the EOI.
+#[inline]
+pub fn mask_if_level(vector: u8) {
+    if let Some(lines) = LEVEL_LINES[cpu::current().index()].get() {
+        // No IOAPIC has `NO_LINE`.
+        ioapic::set_masked(lines[usize::from(vector)].load(SeqCst), true);
+    }
+}
+
+/// Forgets where a line was aimed, and notes where it is now.
+fn note_aim(line: Line, aim: Option<Aim>) {
+    for noted in LEVEL_LINES.iter().filter_map(Once::get).flatten() {
+        if noted.load(SeqCst) == line.gsi {
+            noted.store(NO_LINE, SeqCst);
+        }
+    }
+    if let Some(aim) = aim.filter(|aim| line.level_triggered && !aim.direct) {
+        let none = || (0..=u8::MAX).map(|_| NO_LINE.into()).collect();
+        LEVEL_LINES[aim.cpu].call_once(none)[usize::from(aim.vector)].store(line.gsi, SeqCst);
+    }
+}
+
+impl Hardware for Board {
+    fn ecam(&self) -> Option<Ecam> {
+        *ECAM.get()?
+    }
+
+    fn ram(&self) -> Vec<Range<u64>> {
+        machine().ram().iter().collect()
+    }
+
+    fn reserved(&self) -> Vec<(Window, &'static str)> {
+        let acpi = &machine().acpi;
+        let memory = |range: Range<u64>| Window::mmio(range.start, range.end - range.start);
+        let ports =
+            |ports: Range<u32>| Window::new(Space::Port, ports.start.into(), ports.len() as u64);
+        let uart = machine().uart.map(|location| match location {
+            Location::Port(port) => Window::ports(port, 8),
+            Location::Mmio { address, stride } => Window::mmio(address, 8 * u64::from(stride)),
+        });
+        let reset = acpi.fadt.reset.and_then(|(register, _)| match register {
+            Register::Memory(address) => Some(Window::mmio(address, 1)),
+            Register::Port(_) => None,
+        });
+        let power = acpi.fadt.control_ports().map(ports).chain(reset);
+        let ecam = self.ecam().map(|ecam| memory(ecam.range()));
+        let ioapics = (acpi.madt.ioapics.iter()).map(|ioapic| Window::mmio(ioapic.address, PAGE));
+        let iommus = iommu::registers().into_iter().map(memory);
+
+        let mut reserved = Vec::from(FIXED);
+        reserved.extend(uart.map(|window| (window, "the hypervisor's console")));
+        reserved.extend(power.map(|window| (window, "the board's power control")));
+        reserved.extend(ecam.map(|window| (window, "PCI configuration space")));
+        reserved.extend(ioapics.map(|window| (window, "an IOAPIC")));
+        reserved.extend(iommus.map(|window| (window, "an IOMMU")));
+        // The HPET's timers can send any message that they are told to.
+        reserved.extend(acpi.hpet.map(|at| (Window::mmio(at, PAGE), "the HPET")));
+        reserved
+    }
+
+    fn read_config(&self, function: Bdf, offset: u16, width: Width) -> u32 {
+        read_config(function, offset, width)
+    }
+
+    fn write_config(&self, function: Bdf, offset: u16, width: Width, value: u32) {
+        write_config(function, offset, width, value);
+    }
+
+    fn open(&self, memory: Range<u64>) -> bool {
+        paging::map_device(memory)
+    }
+
+    // Guests make unaligned accesses, which Rust's volatile ones may not be. And AMD's ECAM works
+    // only through the accumulator.
+    fn read(&self, space: Space, address: u64, width: Width) -> u64 {
+        let mut value = 0;
+        macro_rules! load {
+            ($instruction:literal) => {
+                // SAFETY: passthrough names only device registers, which it has opened.
+                unsafe { asm!($instruction, inout("rax") value, in("rdx") address, options(nostack)) }
+            };
+        }
+        match (space, width) {
+            (Space::Port, Width::Byte) => load!("in al, dx"),
+            (Space::Port, Width::Word) => load!("in ax, dx"),
+            (Space::Port, _) => load!("in eax, dx"),
+            (Space::Mmio, Width::Byte) => load!("mov al, [rdx]"),
+            (Space::Mmio, Width::Word) => load!("mov ax, [rdx]"),
+            (Space::Mmio, Width::Dword) => load!("mov eax, [rdx]"),
+            (Space::Mmio, Width::Qword) => load!("mov rax, [rdx]"),
+        }
+        value
+    }
+
+    fn write(&self, space: Space, address: u64, width: Width, value: u64) {
+        macro_rules! store {
+            ($instruction:literal) => {
+                // SAFETY: as in `read`. The IOMMU confines any DMA that this starts, unless the
+                // scenario has accepted that nothing does.
+                unsafe { asm!($instruction, in("rax") value, in("rdx") address, options(nostack)) }
+            };
+        }
+        match (space, width) {
+            (Space::Port, Width::Byte) => store!("out dx, al"),
+            (Space::Port, Width::Word) => store!("out dx, ax"),
+            (Space::Port, _) => store!("out dx, eax"),
+            (Space::Mmio, Width::Byte) => store!("mov [rdx], al"),
+            (Space::Mmio, Width::Word) => store!("mov [rdx], ax"),
+            (Space::Mmio, Width::Dword) => store!("mov [rdx], eax"),
+            (Space::Mmio, Width::Qword) => store!("mov [rdx], rax"),
+        }
+    }
+
+    fn line(&self, irq: u32) -> Option<Line> {
+        let isa = u8::try_from(irq).ok().filter(|&irq| irq < ISA_IRQS);
+        let isa = isa.map(|irq| machine().acpi.madt.isa_line(irq));
+        let line = Line {
+            gsi: isa.map_or(irq, |isa| isa.gsi),
+            level_triggered: isa.is_none_or(|isa| isa.level_triggered),
+            active_low: isa.is_none_or(|isa| isa.active_low),
+        };
+        ioapic::read(line.gsi).map(|_| line)
+    }
+
+    fn route_line(&self, line: Line, route: Option<(Aim, Msi)>) {
+        const ACTIVE_LOW: u64 = 1 << 13;
+        const LEVEL_TRIGGERED: u64 = 1 << 15;
+        const MASKED: u64 = 1 << 16;
+        // Passing through edge mode clears an interrupt that a guest left unacknowledged.
+        ioapic::write(line.gsi, MASKED);
+        note_aim(line, route.map(|route| route.0));
+        if let Some((aim, Msi { address, .. })) = route {
+            // In either format of message, bits 63:48 of an entry are bits 19:4 of the address. No
+            // remapping table is so long that it needs bit 2.
+            let entry = address >> 4 << 48
+                | MASKED
+                | (u64::from(line.level_triggered) * LEVEL_TRIGGERED)
+                | (u64::from(line.active_low) * ACTIVE_LOW)
+                | u64::from(aim.vector);
+            ioapic::write(line.gsi, entry);
+        }
+    }
+
+    fn mask_line(&self, line: Line, masked: bool) {
+        ioapic::set_masked(line.gsi, masked);
+    }
+
+    fn start_iommu(&self) -> Result<&'static dyn Iommu, String> {
+        iommu::start()
+    }
+}
