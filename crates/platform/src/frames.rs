@@ -44,6 +44,17 @@ impl FramePool {
         available
     }
 
+    /// Takes up to `bytes` from the start of the lowest free range, for good.
+    pub fn take_lowest(&mut self, bytes: u64) -> Option<Range<u64>> {
+        let lowest = self.free.iter().next()?;
+        let range = lowest.start
+            ..lowest
+                .end
+                .min(lowest.start.saturating_add(bytes / PAGE * PAGE));
+        self.free.remove(range.clone());
+        (!range.is_empty()).then_some(range)
+    }
+
     /// Takes back one allocation, or memory that was in use when the pool was made.
     pub fn release(&mut self, range: Range<u64>) {
         self.free.insert(round_out(range, PAGE));

@@ -15,6 +15,7 @@ pub mod frames;
 pub mod memory_map;
 pub mod multiboot;
 pub mod ranges;
+pub mod rtc;
 pub mod screen;
 pub mod serial;
 pub mod virtualization;

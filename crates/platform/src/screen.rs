@@ -71,13 +71,15 @@ pub struct Screen<'a> {
 }
 
 impl<'a> Screen<'a> {
-    /// Clears the screen. `None` if `display` cannot show two rows of text in `memory`.
+    /// `None` if `display` cannot show two rows of text in `memory`.
     pub fn new(display: Display, memory: &'a mut [u8]) -> Option<Self> {
         let (cell_bytes, cell_rows) = display.cell();
         let row_bytes = display.width * display.bytes_per_pixel.unwrap_or(cell_bytes);
         let columns = row_bytes.min(display.pitch).checked_div(cell_bytes)?;
         let rows = display.height.min(memory.len().checked_div(display.pitch)?) / cell_rows;
-        memory.fill(0);
+        // A whole framebuffer takes long to clear, so there each row is cleared in its turn.
+        let cleared = display.bytes_per_pixel.map_or(rows, |_| rows.min(2));
+        memory[..cleared * cell_rows * display.pitch].fill(0);
         (columns > 0 && rows > 1).then_some(Self {
             display,
             memory,
@@ -105,12 +107,9 @@ impl<'a> Screen<'a> {
     fn next_row(&mut self) {
         self.column = 0;
         self.row += 1;
-        // Until the text first reaches the bottom, the rows ahead are still blank.
-        if self.row + 1 >= self.rows {
-            let bytes = self.display.cell().1 * self.display.pitch;
-            let start = (self.row + 1) % self.rows * bytes;
-            self.memory[start..start + bytes].fill(0);
-        }
+        let bytes = self.display.cell().1 * self.display.pitch;
+        let start = (self.row + 1) % self.rows * bytes;
+        self.memory[start..start + bytes].fill(0);
     }
 
     fn draw(&mut self, character: u8) {

@@ -43,6 +43,12 @@ pub enum Error {
     },
 }
 
+impl Error {
+    pub fn is_about(&self, module: &Module) -> bool {
+        matches!(self, Self::Module { range, .. } if *range == module.range)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Module {
     pub range: Range<u64>,

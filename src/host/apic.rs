@@ -1,0 +1,271 @@
+//! The physical local APICs: IPIs, the timer, and lending one to a real-time guest.
+//!
+//! All are in the same mode, which is x2APIC wherever the CPU has it.
+
+use core::arch::asm;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+
+use bulkhead_vmm::host::NEVER;
+use raw_cpuid::CpuId;
+use x86::msr::{IA32_APIC_BASE, IA32_TSC_DEADLINE, rdmsr, wrmsr};
+
+use super::interrupts::{self, KICK, SPURIOUS, TIMER};
+use super::{clock, cpu, msr};
+
+/// Offsets in the xAPIC page.
+const TASK_PRIORITY: u32 = 0x80;
+const EOI: u32 = 0xb0;
+const SPURIOUS_VECTOR: u32 = 0xf0;
+const IN_SERVICE: u32 = 0x100;
+const REQUESTED: u32 = 0x200;
+const ERROR_STATUS: u32 = 0x280;
+const COMMAND: u32 = 0x300;
+const DESTINATION: u32 = 0x310;
+const LVT_TIMER: u32 = 0x320;
+const INITIAL_COUNT: u32 = 0x380;
+const CURRENT_COUNT: u32 = 0x390;
+const DIVIDER: u32 = 0x3e0;
+const VERSION: u32 = 0x30;
+/// The timer, LINT0, LINT1, errors, performance counters, thermal and corrected machine checks.
+/// An APIC with fewer entries lacks the last ones.
+const LVT: [u32; 7] = [LVT_TIMER, 0x350, 0x360, 0x370, 0x340, 0x330, 0x2f0];
+const X2APIC_MSRS: u32 = 0x800;
+
+const BASE_ADDRESS: u64 = 0x000f_ffff_ffff_f000;
+const BASE_X2APIC: u64 = 1 << 10;
+const BASE_ENABLE: u64 = 1 << 11;
+const SOFTWARE_ENABLE: u32 = 1 << 8;
+const MASKED: u32 = 1 << 16;
+const TSC_DEADLINE_MODE: u32 = 2 << 17;
+const DIVIDE_BY_1: u32 = 0b1011;
+const SEND_PENDING: u32 = 1 << 12;
+const ASSERT: u32 = 1 << 14;
+/// The highest APIC ID that an xAPIC can address by itself.
+const MAX_XAPIC_ID: u32 = 0xfe;
+
+/// The xAPIC's page, or 0 in x2APIC mode.
+static PAGE: AtomicU64 = AtomicU64::new(0);
+/// Timer counts per TSC tick, with 32 bits of fraction, or 0 if the timer takes TSC deadlines.
+static COUNTS_PER_TICK: AtomicU64 = AtomicU64::new(0);
+
+#[derive(Clone, Copy)]
+pub enum Ipi {
+    Fixed(u8),
+    Nmi,
+    Init,
+    /// Start in real mode at this page.
+    StartUp(u8),
+}
+
+/// Whether a guest has a CPU's APIC.
+#[derive(Default)]
+pub struct Loan {
+    lent: AtomicBool,
+    /// CPUs that are about to send a kick, and may have seen `lent` still clear.
+    kickers: AtomicU32,
+}
+
+/// Chooses the mode and takes over the boot CPU's APIC. `false` if it has none.
+pub fn detect() -> bool {
+    let Some(base) = msr::try_read(IA32_APIC_BASE) else {
+        return false;
+    };
+    // CPUID hides an APIC that firmware has turned off.
+    // SAFETY: turning the APIC on delivers nothing while interrupts are off.
+    unsafe { msr::try_write(IA32_APIC_BASE, base | BASE_ENABLE) };
+    let Some(features) = CpuId::new().get_feature_info().filter(|f| f.has_apic()) else {
+        return false;
+    };
+    if !features.has_x2apic() && base & BASE_X2APIC == 0 {
+        PAGE.store(base & BASE_ADDRESS, Relaxed);
+    }
+    COUNTS_PER_TICK.store((!features.has_tsc_deadline()).into(), Relaxed);
+    enable();
+    true
+}
+
+/// Takes over this CPU's APIC.
+pub fn enable() {
+    // SAFETY: the CPU has these modes, and x2APIC mode is entered from xAPIC mode.
+    unsafe {
+        let base = rdmsr(IA32_APIC_BASE) | BASE_ENABLE;
+        wrmsr(IA32_APIC_BASE, base);
+        if is_x2apic() {
+            wrmsr(IA32_APIC_BASE, base | BASE_X2APIC);
+        }
+    }
+    quiesce();
+    take_timer();
+}
+
+#[inline]
+pub fn is_x2apic() -> bool {
+    PAGE.load(Relaxed) == 0
+}
+
+pub fn can_address(apic_id: u32) -> bool {
+    is_x2apic() || apic_id <= MAX_XAPIC_ID
+}
+
+#[inline]
+pub fn has_tsc_deadline() -> bool {
+    COUNTS_PER_TICK.load(Relaxed) == 0
+}
+
+/// Starts the timer from its highest count, and returns a way to read how far it has run.
+pub fn free_running_timer() -> impl Fn() -> u32 {
+    write(INITIAL_COUNT, u32::MAX);
+    || !read(CURRENT_COUNT)
+}
+
+pub fn set_timer_frequency(timer_hz: u64) {
+    write(INITIAL_COUNT, 0);
+    let ratio = (u128::from(timer_hz) << 32).div_ceil(clock::hz().into());
+    COUNTS_PER_TICK.store(ratio as u64, Relaxed);
+}
+
+#[inline]
+pub fn set_timer(deadline: u64) {
+    // Zero stops the timer, in both modes.
+    match COUNTS_PER_TICK.load(Relaxed) {
+        0 => {
+            let deadline = if deadline == NEVER { 0 } else { deadline | 1 };
+            // SAFETY: the CPU has this MSR, and the interrupt has a handler.
+            unsafe { wrmsr(IA32_TSC_DEADLINE, deadline) }
+        }
+        _ if deadline == NEVER => write(INITIAL_COUNT, 0),
+        ratio => {
+            let ticks = deadline.saturating_sub(clock::now());
+            let counts = (ticks.saturating_mul(ratio) >> 32) as u32;
+            write(INITIAL_COUNT, counts.saturating_add(1));
+        }
+    }
+}
+
+#[inline]
+pub fn end_of_interrupt() {
+    write(EOI, 0);
+}
+
+pub fn send(apic_id: u32, ipi: Ipi) {
+    let command = ASSERT
+        | match ipi {
+            Ipi::Fixed(vector) => vector.into(),
+            Ipi::Nmi => 4 << 8,
+            Ipi::Init => 5 << 8,
+            Ipi::StartUp(page) => 6 << 8 | u32::from(page),
+        };
+    if is_x2apic() {
+        // SAFETY: every vector has a handler. This MSR does not serialize, so the fences are what
+        // makes our stores visible before the interrupt arrives.
+        unsafe {
+            asm!("mfence", "lfence", options(nostack, preserves_flags));
+            let value = u64::from(apic_id) << 32 | u64::from(command);
+            wrmsr(X2APIC_MSRS + COMMAND / 16, value);
+        }
+    } else {
+        clock::spin_until(1000, || read(COMMAND) & SEND_PENDING == 0);
+        // A machine check may send an IPI between the two writes of another.
+        let interrupted = read(DESTINATION);
+        write(DESTINATION, apic_id << 24);
+        write(COMMAND, command);
+        write(DESTINATION, interrupted);
+    }
+}
+
+/// Makes the CPU with this number leave its guest or its sleep.
+pub fn kick(index: usize) {
+    let Some(target) = cpu::get(index) else {
+        return;
+    };
+    let loan = &target.inbox.apic;
+    loan.kickers.fetch_add(1, SeqCst);
+    match loan.lent.load(SeqCst) {
+        true => send(target.apic_id(), Ipi::Nmi),
+        false => send(target.apic_id(), Ipi::Fixed(KICK)),
+    }
+    loan.kickers.fetch_sub(1, SeqCst);
+}
+
+#[inline]
+pub fn is_lent() -> bool {
+    cpu::current().inbox.apic.lent.load(Relaxed)
+}
+
+pub fn lend() {
+    /// Far longer than an IPI is under way.
+    const DELIVERY_MICROS: u64 = 10;
+    let this = cpu::current();
+    this.inbox.apic.lent.store(true, SeqCst);
+    while this.inbox.apic.kickers.load(SeqCst) != 0 {
+        core::hint::spin_loop();
+    }
+    clock::spin_until(DELIVERY_MICROS, || false);
+    if quiesce() {
+        kick(this.index());
+    }
+}
+
+pub fn reclaim() {
+    let inbox = &cpu::current().inbox;
+    quiesce();
+    while inbox.take_device_vector().is_some() {}
+    take_timer();
+    inbox.apic.lent.store(false, SeqCst);
+}
+
+/// Whether what looks like an exception is an interrupt that a guest left pending.
+pub fn left_by_guest(vector: u8) -> bool {
+    is_lent() && read(IN_SERVICE) & 1 << vector != 0
+}
+
+/// Leaves the APIC enabled, with nothing unmasked, in service or pending. Says whether something
+/// was pending.
+fn quiesce() -> bool {
+    let any = |first| (0..8).any(|word| read(first + word * 0x10) != 0);
+    write(SPURIOUS_VECTOR, SOFTWARE_ENABLE | u32::from(SPURIOUS));
+    let entries = usize::from((read(VERSION) >> 16) as u8) + 1;
+    // Leaving TSC-deadline mode disarms that timer.
+    LVT.iter().take(entries).for_each(|&lvt| write(lvt, MASKED));
+    for register in [INITIAL_COUNT, DIVIDER, TASK_PRIORITY, ERROR_STATUS] {
+        write(register, 0);
+    }
+    // Bounded, because a device may go on interrupting.
+    let ending = (0..=u8::MAX).take_while(|_| any(IN_SERVICE));
+    ending.for_each(|_| end_of_interrupt());
+    let pending = (0..=u8::MAX).take_while(|_| any(REQUESTED));
+    pending.map(|_| interrupts::admit()).count() > 0
+}
+
+fn take_timer() {
+    write(DIVIDER, DIVIDE_BY_1);
+    match has_tsc_deadline() {
+        true => write(LVT_TIMER, TSC_DEADLINE_MODE | u32::from(TIMER)),
+        false => write(LVT_TIMER, TIMER.into()),
+    }
+    // The change of mode must land before the first deadline does (SDM volume 3, 11.5.4.1).
+    core::sync::atomic::fence(SeqCst);
+}
+
+#[inline]
+fn read(offset: u32) -> u32 {
+    // SAFETY: the register exists in the mode that `detect` chose, and the page is mapped.
+    unsafe {
+        match PAGE.load(Relaxed) {
+            0 => rdmsr(X2APIC_MSRS + offset / 16) as u32,
+            page => ((page + u64::from(offset)) as *const u32).read_volatile(),
+        }
+    }
+}
+
+#[inline]
+fn write(offset: u32, value: u32) {
+    // SAFETY: as in `read`; and the APIC touches no memory.
+    unsafe {
+        match PAGE.load(Relaxed) {
+            0 => wrmsr(X2APIC_MSRS + offset / 16, value.into()),
+            page => ((page + u64::from(offset)) as *mut u32).write_volatile(value),
+        }
+    }
+}

@@ -1,0 +1,27 @@
+//! The physical machine.
+
+pub mod apic;
+pub mod clock;
+pub mod console;
+pub mod cpu;
+pub mod frames;
+mod heap;
+pub mod image;
+pub mod interrupts;
+pub mod ioapic;
+mod machine;
+mod machine_check;
+mod memory;
+pub mod msr;
+pub mod paging;
+mod port;
+mod power;
+pub mod ram;
+mod serial;
+mod services;
+pub mod smp;
+pub mod termination;
+
+pub use machine::{Machine, machine};
+pub use memory::Memory;
+pub use termination::Causes;

@@ -1,0 +1,92 @@
+//! Physical 16550 serial ports, behind I/O ports or in memory. They are polled.
+
+use bulkhead_platform::acpi::Acpi;
+use bulkhead_platform::serial::Location;
+use bulkhead_scenario::{Console, Hypervisor};
+use uart_16550::backend::Backend;
+use uart_16550::{BaudRate, Config, InitError, Uart16550};
+
+use super::{paging, port};
+
+const REGISTERS: u64 = 8;
+
+pub type Uart = Uart16550<Registers>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("no 16550 serial port answers at {0}")]
+    Absent(Location),
+    #[error("a 16550 serial port cannot run at {0} baud")]
+    Baud(u32),
+}
+
+pub struct Registers(pub Location);
+
+impl Backend for Registers {
+    unsafe fn read(&mut self, register: u8) -> u8 {
+        match self.0 {
+            Location::Port(base) => port::read(base.wrapping_add(register.into())),
+            // SAFETY: `open` has mapped the registers. Wide ones refuse narrower accesses.
+            Location::Mmio { address, stride } => unsafe {
+                match stride {
+                    4 => (address as *const u32).add(register.into()).read_volatile() as u8,
+                    _ => (address as *const u8).add(register.into()).read_volatile(),
+                }
+            },
+        }
+    }
+
+    unsafe fn write(&mut self, register: u8, value: u8) {
+        match self.0 {
+            Location::Port(base) => port::write(base.wrapping_add(register.into()), value),
+            // SAFETY: as in `read`.
+            Location::Mmio { address, stride } => unsafe {
+                match stride {
+                    4 => ((address as *mut u32).add(register.into())).write_volatile(value.into()),
+                    _ => ((address as *mut u8).add(register.into())).write_volatile(value),
+                }
+            },
+        }
+    }
+}
+
+pub fn open(location: Location, baud: u32) -> Result<Uart, Error> {
+    if let Location::Mmio { address, stride } = location {
+        let registers = address..address.saturating_add(REGISTERS * u64::from(stride));
+        if !address.is_multiple_of(stride.into()) || !paging::map_device(registers) {
+            return Err(Error::Absent(location));
+        }
+    }
+    // SAFETY: the scenario or firmware says that a serial port is there, and `init` checks.
+    let mut uart = unsafe { Uart16550::new_with_backend(Registers(location)) };
+    let config = Config {
+        baud_rate: BaudRate::from_integer(baud),
+        ..Config::DEFAULT
+    };
+    match uart.init(config) {
+        Ok(()) => Ok(uart),
+        Err(InitError::InvalidBaudRate(_)) => Err(Error::Baud(baud)),
+        Err(_) => Err(Error::Absent(location)),
+    }
+}
+
+/// The port that the scenario chooses for the console, if it wants one and the board has one.
+pub fn open_console(settings: &Hypervisor, acpi: &Acpi) -> Result<Option<Uart>, Error> {
+    let stride = settings.console_stride.unwrap_or(1);
+    let location = match settings.console {
+        Console::None => return Ok(None),
+        Console::Auto => return Ok(open_any(acpi.console, settings)),
+        Console::Port(port) => Location::Port(port),
+        Console::Mmio(address) => Location::Mmio { address, stride },
+        Console::Pci(_) => return Ok(None),
+    };
+    open(location, settings.console_baud).map(Some)
+}
+
+/// The first port that answers, beginning with firmware's own console.
+pub fn open_any(firmware: Option<Location>, settings: &Hypervisor) -> Option<Uart> {
+    let debugger = settings.gdb.as_ref().map(|gdb| Location::Port(gdb.port));
+    (firmware.into_iter().chain(Location::LEGACY))
+        .filter(|&location| Some(location) != debugger)
+        .find_map(|location| open(location, settings.console_baud).ok())
+}

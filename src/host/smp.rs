@@ -1,0 +1,148 @@
+//! Starts the other CPUs, all at once, and holds them until there is work.
+
+use alloc::{boxed::Box, format, string::String, vec::Vec};
+use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use bulkhead_platform::{MIB, PAGE};
+use bulkhead_scenario::MAX_CPUS;
+use raw_cpuid::CpuId;
+use spin::Once;
+use x86::msr::IA32_TSC_ADJUST;
+
+use super::apic::{self, Ipi};
+use super::{clock, cpu, frames, image, interrupts, machine_check, msr, paging, termination};
+
+/// CPUs that can virtualize need none of the 10 ms that the oldest ones did after INIT.
+const INIT_MICROS: u64 = 10;
+const START_UP_MICROS: u64 = 200;
+/// How long to wait after the last sign of life. An emulator on a busy machine needs seconds.
+const PATIENCE_SECONDS: u64 = 5;
+
+/// The block that the next CPU to arrive takes.
+pub(super) static NEXT_BLOCK: AtomicU64 = AtomicU64::new(0);
+
+/// An error says why a CPU cannot run guests.
+type Verdict = Result<(), String>;
+
+struct Muster {
+    apic_ids: Vec<u32>,
+    prepare: Box<dyn Fn() -> Verdict + Send + Sync>,
+    /// The boot CPU's, on CPUs that have the register.
+    tsc_adjust: Option<u64>,
+    /// Each CPU's verdict, and its TSC at the time.
+    reports: Box<[Once<(Verdict, u64)>]>,
+}
+
+static MUSTER: Once<Muster> = Once::new();
+static WORK: Once<&'static (dyn Fn() + Sync)> = Once::new();
+
+/// Starts the CPUs with these APIC IDs, of which the first is this one, and has each
+/// `prepare`. Returns the number of each CPU that is of no use, with the reason.
+pub fn start(
+    apic_ids: &[u32],
+    prepare: impl Fn() -> Verdict + Send + Sync + 'static,
+) -> Vec<(usize, String)> {
+    let features = CpuId::new().get_extended_feature_info();
+    let adjustable = features.is_some_and(|features| features.has_tsc_adjust_msr());
+    let muster = MUSTER.call_once(|| Muster {
+        apic_ids: apic_ids.to_vec(),
+        prepare: Box::new(prepare),
+        tsc_adjust: msr::try_read(IA32_TSC_ADJUST).filter(|_| adjustable),
+        reports: apic_ids.iter().map(|_| Once::new()).collect(),
+    });
+
+    let began = clock::now();
+    muster.report();
+    let no_answer = match muster.wake() {
+        Some(()) => format!("it did not answer within {PATIENCE_SECONDS} s"),
+        None => "it cannot start: no page of RAM below 1 MiB is free".into(),
+    };
+    let period = began..=clock::now();
+    let failure = |(index, &apic_id): (usize, &u32)| {
+        let reason = match muster.reports[index].get() {
+            Some((Ok(()), time)) if period.contains(time) => return None,
+            Some((Ok(()), _)) => "it has a TSC that is out of step with CPU 0's",
+            Some((Err(reason), _)) => reason,
+            None if apic::can_address(apic_id) => &no_answer,
+            None => "it cannot be reached without x2APIC: turn that on in the firmware's setup",
+        };
+        let text = format!("CPU {index} (APIC ID {apic_id}): {reason}");
+        Some((index, text))
+    };
+    apic_ids.iter().enumerate().filter_map(failure).collect()
+}
+
+/// Has every CPU that can run guests do `work`, this one included.
+pub fn run_everywhere(work: impl Fn() + Sync + 'static) -> ! {
+    WORK.call_once(|| Box::leak(Box::new(work)));
+    (1..MAX_CPUS).for_each(apic::kick);
+    await_work()
+}
+
+impl Muster {
+    /// The APIC IDs of the CPUs that can be called and have not reported.
+    fn missing(&self) -> impl Iterator<Item = u32> {
+        let cpus = self.apic_ids.iter().zip(&self.reports);
+        let silent = cpus.filter(|(_, report)| !report.is_completed());
+        (silent.map(|(&id, _)| id)).filter(|&id| apic::can_address(id))
+    }
+
+    fn wake(&self) -> Option<()> {
+        let page = frames::pool().free().highest(PAGE, PAGE, PAGE..MIB)?.start;
+        let code = image::trampoline();
+        // SAFETY: the page is free, and the pool gives nothing below 1 MiB to the hypervisor.
+        unsafe { (page as *mut u8).copy_from_nonoverlapping(code.as_ptr(), code.len()) };
+
+        let send = |ipi| self.missing().for_each(|id| apic::send(id, ipi));
+        let start_up = (Ipi::StartUp((page / PAGE) as u8), START_UP_MICROS);
+        for (ipi, micros) in [(Ipi::Init, INIT_MICROS), start_up, start_up] {
+            send(ipi);
+            clock::spin_until(micros, || self.missing().next().is_none());
+        }
+        while let waiting @ 1.. = self.missing().count() {
+            let progress = || self.missing().count() < waiting;
+            if !clock::spin_until(PATIENCE_SECONDS * 1_000_000, progress) {
+                // One that woke later would run whatever the trampoline's page held by then.
+                send(Ipi::Init);
+                break;
+            }
+        }
+        Some(())
+    }
+
+    fn report(&self) -> bool {
+        machine_check::enable();
+        let verdict = (self.prepare)();
+        let report = &self.reports[cpu::current().index()];
+        report.call_once(|| (verdict, clock::now())).0.is_ok()
+    }
+}
+
+pub(super) extern "C" fn other_cpu() -> ! {
+    let muster = MUSTER.wait();
+    let apic_id = cpu::initial_apic_id();
+    let Some(index) = muster.apic_ids.iter().position(|&id| id == apic_id) else {
+        termination::halt()
+    };
+    // SAFETY: the trampoline gave this CPU a block of its own.
+    unsafe { cpu::init(index) };
+    paging::set_memory_types();
+    if let Some(adjust) = muster.tsc_adjust {
+        // SAFETY: this only undoes what firmware may have done to this CPU's TSC.
+        unsafe { msr::try_write(IA32_TSC_ADJUST, adjust) };
+    }
+    apic::enable();
+    if !muster.report() {
+        termination::halt();
+    }
+    await_work()
+}
+
+fn await_work() -> ! {
+    loop {
+        match WORK.get() {
+            Some(work) => work(),
+            None => interrupts::wait(),
+        }
+    }
+}

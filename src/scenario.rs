@@ -1,0 +1,61 @@
+//! Finds the scenario among the boot modules, and checks it against this machine.
+
+use alloc::{boxed::Box, string::String, vec::Vec};
+
+use bulkhead_scenario::{DecodeError, MAGIC, Scenario, VmKind, decode, validate};
+
+use crate::host::{Causes, Machine, ram::Module};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("none of the {0} boot modules is a compiled scenario: `bulkhead image` makes one")]
+    Missing(usize),
+    #[error("boot modules {0:?} and {1:?} are both scenarios")]
+    Several(String, String),
+    #[error("boot module {0:?}: {1}")]
+    Invalid(String, DecodeError),
+}
+
+pub fn find(modules: &[Module]) -> Result<Scenario, Error> {
+    let mut scenarios = modules.iter().filter(|m| m.bytes.starts_with(&MAGIC));
+    let module = scenarios.next().ok_or(Error::Missing(modules.len()))?;
+    if let Some(other) = scenarios.next() {
+        return Err(Error::Several(other.string.clone(), module.string.clone()));
+    }
+    decode(module.bytes).map_err(|error| Error::Invalid(module.string.clone(), error))
+}
+
+/// Gives the Service VM its CPUs, and notes every reason why the scenario cannot run here. A CPU
+/// that failed to start is such a reason only if the scenario asks for it.
+pub fn fit(
+    mut scenario: Scenario,
+    machine: &Machine,
+    failed_cpus: Vec<(usize, String)>,
+    causes: &mut Causes,
+) -> &'static Scenario {
+    let is_needed = |cpu| cpu == 0 || scenario.vms_on(cpu).next().is_some();
+    let (needed, spare): (Vec<_>, Vec<_>) = failed_cpus.iter().partition(|f| is_needed(f.0));
+    causes.extend(needed.iter().map(|(_, reason)| reason));
+    // Without a MADT the number of CPUs is unknown, and that has been noted.
+    let cpus = Some(machine.apic_ids.len()).filter(|_| machine.acpi.errors.is_empty());
+    scenario.assign_spare_cpus(machine.apic_ids.len());
+    for (cpu, reason) in spare {
+        log::warn!("warning: {reason}; it is not used");
+        let service_vm = scenario
+            .vms
+            .iter_mut()
+            .find(|vm| vm.kind == VmKind::Service);
+        service_vm
+            .into_iter()
+            .for_each(|vm| vm.cpus.retain(|c| c != cpu));
+    }
+
+    let ram = &machine.ram().iter().collect::<Vec<_>>();
+    for problem in validate(&scenario, &bulkhead_scenario::Machine { cpus, ram }) {
+        match problem.is_error() {
+            true => causes.add(format_args!("scenario: {problem}")),
+            false => log::warn!("warning: scenario: {problem}"),
+        }
+    }
+    Box::leak(Box::new(scenario))
+}
