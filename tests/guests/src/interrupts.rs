@@ -5,7 +5,7 @@
 
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
 
-use crate::{apic, fault, percpu};
+use crate::{apic, check_eq, cpu, fault, percpu, time};
 
 pub const NMI: u8 = 2;
 const FIRST_INTERRUPT: u8 = 32;
@@ -61,6 +61,19 @@ pub fn clear_handler(vector: u8) {
 /// How often `vector` has arrived, on any CPU. The count rises after the handler has run.
 pub fn count(vector: u8) -> u32 {
     COUNTS[usize::from(vector)].load(SeqCst)
+}
+
+pub fn clear_counts() {
+    COUNTS.iter().for_each(|count| count.store(0, SeqCst));
+}
+
+/// Lets interrupts in until `vector` has come `total` times in all, and checks that it came no more.
+#[track_caller]
+pub fn expect(vector: u8, total: u32) {
+    cpu::enable_interrupts();
+    _ = time::eventually(|| count(vector) >= total);
+    cpu::disable_interrupts();
+    check_eq!(count(vector), total);
 }
 
 /// Points a vector straight at code that ends in `iretq`. Any ring may use the gate.

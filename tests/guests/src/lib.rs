@@ -13,6 +13,7 @@
 pub mod apic;
 pub mod boot;
 pub mod check;
+pub mod cmos;
 pub mod console;
 pub mod cpu;
 pub mod fault;

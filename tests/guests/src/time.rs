@@ -55,3 +55,24 @@ pub fn eventually(condition: impl FnMut() -> bool) -> bool {
 pub fn delay(duration: Duration) {
     spin_until(duration, || false);
 }
+
+/// Checks that a counter, which wraps after `mask`, rises at `hertz`. Each reading is bracketed by
+/// the TSC, so a VM that is kept waiting widens the bounds rather than fails.
+#[track_caller]
+pub fn check_rate(hertz: u64, mask: u32, read: impl Fn() -> u32) {
+    let sample = || (rdtsc(), read(), rdtsc());
+    let (before_first, first, after_first) = sample();
+    delay(Duration::from_millis(10));
+    let (before_second, second, after_second) = sample();
+    let cycles =
+        |ticks| (u128::from(ticks) * u128::from(hertz) / u128::from(ticks_per_second())) as u64;
+    // The slack is for the rounding of the TSC's rate to kilohertz.
+    let least = cycles(before_second - after_first) * 999 / 1000;
+    let most = cycles(after_second - before_first) * 1001 / 1000;
+    let counted = second.wrapping_sub(first) & mask;
+    let above_least = counted.wrapping_sub(least as u32) & mask;
+    crate::check!(
+        u64::from(above_least) <= most - least,
+        "counted {counted}, not {least} to {most}"
+    );
+}
