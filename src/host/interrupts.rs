@@ -16,7 +16,7 @@ use x86_64::instructions::tables::lidt;
 use x86_64::structures::DescriptorTablePointer;
 use x86_64::structures::idt::{Entry, HandlerFunc};
 
-use super::{apic, cpu, machine_check, msr, termination};
+use super::{apic, cpu, machine_check, msr, pci, termination};
 
 /// The vectors below belong to exceptions, and the ones from here on to devices.
 const FIRST_DEVICE: u8 = 0x20;
@@ -123,6 +123,7 @@ pub fn dispatch(vector: u8) {
     match vector {
         SPURIOUS => return,
         FIRST_DEVICE..TIMER => {
+            pci::mask_if_level(vector);
             let word = &inbox.pending[usize::from(vector / 64)];
             word.store(word.load(Relaxed) | 1 << (vector % 64), Relaxed);
         }

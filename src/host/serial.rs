@@ -1,14 +1,18 @@
 //! Physical 16550 serial ports, behind I/O ports or in memory. They are polled.
 
+use bulkhead_devices::Width;
+use bulkhead_devices::pci::registers::{COMMAND, Command, bar};
 use bulkhead_platform::acpi::Acpi;
 use bulkhead_platform::serial::Location;
-use bulkhead_scenario::{Console, Hypervisor};
+use bulkhead_scenario::{Bdf, Console, Hypervisor};
 use uart_16550::backend::Backend;
 use uart_16550::{BaudRate, Config, InitError, Uart16550};
 
-use super::{paging, port};
+use super::{paging, pci, port};
 
 const REGISTERS: u64 = 8;
+const PCI_CLASS: u16 = 0x0a;
+const SERIAL_CLASS: u32 = 0x0700;
 
 pub type Uart = Uart16550<Registers>;
 
@@ -16,6 +20,8 @@ pub type Uart = Uart16550<Registers>;
 pub enum Error {
     #[error("no 16550 serial port answers at {0}")]
     Absent(Location),
+    #[error("the console, PCI function {0}, is absent, or firmware gave it no address")]
+    NoBar(Bdf),
     #[error("a 16550 serial port cannot run at {0} baud")]
     Baud(u32),
 }
@@ -78,7 +84,7 @@ pub fn open_console(settings: &Hypervisor, acpi: &Acpi) -> Result<Option<Uart>, 
         Console::Auto => return Ok(open_any(acpi.console, settings)),
         Console::Port(port) => Location::Port(port),
         Console::Mmio(address) => Location::Mmio { address, stride },
-        Console::Pci(_) => return Ok(None),
+        Console::Pci(function) => on_pci(function, stride).ok_or(Error::NoBar(function))?,
     };
     open(location, settings.console_baud).map(Some)
 }
@@ -86,7 +92,30 @@ pub fn open_console(settings: &Hypervisor, acpi: &Acpi) -> Result<Option<Uart>, 
 /// The first port that answers, beginning with firmware's own console.
 pub fn open_any(firmware: Option<Location>, settings: &Hypervisor) -> Option<Uart> {
     let debugger = settings.gdb.as_ref().map(|gdb| Location::Port(gdb.port));
+    let stride = settings.console_stride.unwrap_or(1);
     (firmware.into_iter().chain(Location::LEGACY))
+        .chain(serial_functions().filter_map(|function| on_pci(function, stride)))
         .filter(|&location| Some(location) != debugger)
         .find_map(|location| open(location, settings.console_baud).ok())
+}
+
+fn serial_functions() -> impl Iterator<Item = Bdf> {
+    let class = |function| pci::read_config(Bdf(function), PCI_CLASS, Width::Word);
+    let is_present = move |&function: &u16| class(function) != u16::MAX.into();
+    let devices = (0..=u16::MAX).step_by(8).filter(is_present);
+    let functions = devices.flat_map(|first| first..=first + 7);
+    (functions.filter(move |&function| class(function) == SERIAL_CLASS)).map(Bdf)
+}
+
+/// Where the function's port is. Firmware may have left its decoding off.
+fn on_pci(function: Bdf, stride: u8) -> Option<Location> {
+    let [low, high] = [0, 1].map(|index| pci::read_config(function, bar(index), Width::Dword));
+    let location = Location::from_bars(low, high, stride)?;
+    let decode = match location {
+        Location::Port(_) => Command::PORTS,
+        Location::Mmio { .. } => Command::MEMORY,
+    };
+    let command = pci::read_config(function, COMMAND, Width::Word);
+    pci::write_config(function, COMMAND, Width::Word, command | decode.bits());
+    Some(location)
 }
