@@ -9,7 +9,7 @@ use bulkhead_vmm::address::{HostPhys, Page};
 use bulkhead_vmm::host::{Host, HostEvent, SerialPort};
 
 use super::apic::{self, Ipi};
-use super::{Machine, clock, console, cpu, interrupts, msr, termination};
+use super::{Machine, clock, console, cpu, interrupts, msr, smp, termination};
 
 fn number(address: HostPhys) -> u64 {
     address.as_usize() as u64
@@ -22,6 +22,10 @@ fn address(number: u64) -> HostPhys {
 impl Host for Machine {
     fn apic_ids(&self) -> &[u32] {
         &self.apic_ids
+    }
+
+    fn is_online(&self, cpu: usize) -> bool {
+        smp::is_online(cpu)
     }
 
     fn current_cpu(&self) -> usize {

@@ -34,6 +34,8 @@ struct Muster {
 }
 
 static MUSTER: Once<Muster> = Once::new();
+/// A bit for each CPU that is of no use.
+static OFFLINE: AtomicU64 = AtomicU64::new(0);
 static WORK: Once<&'static (dyn Fn() + Sync)> = Once::new();
 
 /// Starts the CPUs with these APIC IDs, of which the first is this one, and has each
@@ -69,7 +71,13 @@ pub fn start(
         let text = format!("CPU {index} (APIC ID {apic_id}): {reason}");
         Some((index, text))
     };
-    apic_ids.iter().enumerate().filter_map(failure).collect()
+    let failures: Vec<_> = apic_ids.iter().enumerate().filter_map(failure).collect();
+    OFFLINE.store(failures.iter().map(|(index, _)| 1 << index).sum(), SeqCst);
+    failures
+}
+
+pub fn is_online(index: usize) -> bool {
+    OFFLINE.load(SeqCst) & 1 << index == 0
 }
 
 /// Has every CPU that can run guests do `work`, this one included.

@@ -34,6 +34,10 @@ pub enum HostEvent {
 pub trait Host: Sync {
     /// The APIC ID of each CPU.
     fn apic_ids(&self) -> &[u32];
+    /// Whether the CPU has started and can run guests. Every one that the scenario uses has.
+    fn is_online(&self, _cpu: usize) -> bool {
+        true
+    }
     fn current_cpu(&self) -> usize;
     /// EAX, EBX, ECX and EDX of CPUID on this CPU.
     fn cpuid(&self, leaf: u32, subleaf: u32) -> [u32; 4];
