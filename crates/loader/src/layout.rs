@@ -14,5 +14,7 @@ pub const LOW_RAM_END: u64 = 0x8000_0000;
 pub const HIGH_RAM_START: u64 = 1 << 32;
 
 pub const PCI_MEMORY: Range<u64> = LOW_RAM_END..0xd000_0000;
+/// For 64-bit BARs that are too large for the window below 4 GiB.
+pub const PCI_HIGH_MEMORY: Range<u64> = 1 << 38..1 << 39;
 pub const PCI_PORTS: Range<u32> = 0xc000..0x1_0000;
 pub const ECAM_BASE: u64 = 0xe000_0000;

@@ -5,7 +5,7 @@ use core::ops::Range;
 
 use bulkhead_abi::power::{CState, PState};
 
-use crate::layout::{ECAM_BASE, PCI_MEMORY, PCI_PORTS};
+use crate::layout::{ECAM_BASE, PCI_HIGH_MEMORY, PCI_MEMORY, PCI_PORTS};
 
 /// What varies between VMs. All have an IOAPIC, PICs, a PIT, an RTC and the ACPI power registers.
 #[derive(Clone, Debug, Default)]
@@ -75,7 +75,7 @@ impl PciRoot {
                 base: ECAM_BASE,
                 last_bus: 0,
             }),
-            memory_windows: vec![PCI_MEMORY],
+            memory_windows: vec![PCI_MEMORY, PCI_HIGH_MEMORY],
             io_windows: vec![PCI_PORTS],
             intx,
         }
