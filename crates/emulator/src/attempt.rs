@@ -134,7 +134,7 @@ pub(crate) fn retire_from(cpu: &mut impl CpuState, rip: u64, length: u8) -> Resu
 
 /// The default operand size of the code segment: 16, 32 or 64.
 #[inline]
-pub(crate) fn bitness(cpu: &impl CpuState, long_mode: bool) -> u32 {
+pub(crate) fn bitness(cpu: &(impl CpuState + ?Sized), long_mode: bool) -> u32 {
     let rights = cpu.segment_rights(SegmentRegister::Cs);
     if long_mode && rights.contains(SegmentRights::LONG) {
         64

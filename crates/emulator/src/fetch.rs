@@ -19,7 +19,7 @@ pub fn warm_up() {
 }
 
 /// The linear address of the next instruction.
-pub fn code_address(cpu: &impl CpuState) -> u64 {
+pub fn code_address(cpu: &(impl CpuState + ?Sized)) -> u64 {
     let bitness = bitness(cpu, Paging::of(cpu).is_long_mode());
     linear_rip(cpu, cpu.get(Register::Rip), bitness)
 }
@@ -90,7 +90,7 @@ impl Glimpse {
 }
 
 #[inline]
-fn linear_rip(cpu: &impl CpuState, rip: u64, bitness: u32) -> u64 {
+fn linear_rip(cpu: &(impl CpuState + ?Sized), rip: u64, bitness: u32) -> u64 {
     match bitness {
         64 => rip,
         _ => wrap(

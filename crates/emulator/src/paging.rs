@@ -77,7 +77,7 @@ struct Entry {
 
 impl Paging {
     #[inline]
-    pub fn of(cpu: &impl CpuState) -> Self {
+    pub fn of(cpu: &(impl CpuState + ?Sized)) -> Self {
         Self {
             cr0: Cr0Flags::from_bits_retain(cpu.get(Register::Cr0)),
             cr3: cpu.get(Register::Cr3),

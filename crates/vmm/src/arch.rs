@@ -7,6 +7,7 @@ use alloc::{boxed::Box, sync::Arc};
 use core::sync::atomic::AtomicU32;
 
 use bitflags::bitflags;
+pub use bulkhead_emulator::state::TaskSwitchCause;
 use bulkhead_emulator::state::{CpuState, Exception};
 
 use crate::address::{GuestPhys, HostPhys};
@@ -138,15 +139,6 @@ bitflags! {
         const INTERRUPT = 1 << 0;
         const NMI = 1 << 1;
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum TaskSwitchCause {
-    Call,
-    Iret,
-    Jump,
-    /// A task gate in the IDT. [`ArchVcpu::take_event`] gives the event.
-    Gate,
 }
 
 /// Why the guest stopped running. RIP is still at the instruction, unless a variant says otherwise.

@@ -1,4 +1,7 @@
-//! VMs, vCPUs, exits, scheduling and hypercalls.
+//! VMs, vCPUs, exits, scheduling and hypercalls: the hypervisor, less the hardware.
+//!
+//! It reaches the machine only through [`host::Host`] and the traits in [`arch`], so all of it
+//! runs in a host test. [`Vmm::start`] builds the VMs, and [`Vmm::run_cpu`] is each CPU's loop.
 
 #![no_std]
 #![forbid(unsafe_code)]
@@ -6,6 +9,18 @@
 extern crate alloc;
 
 pub mod address;
+mod apic;
 pub mod arch;
+pub mod console;
+pub mod cpu;
+mod failures;
 pub mod host;
+pub mod hypercall;
+pub mod memory;
 pub mod passthrough;
+mod system;
+mod throttle;
+pub mod vcpu;
+pub mod vm;
+
+pub use system::{Machine, Vmm};

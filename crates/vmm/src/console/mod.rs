@@ -1,0 +1,219 @@
+//! Carries every VM's console, the log and the shell over one physical serial port.
+//!
+//! Writers only fill queues. One CPU, never a real-time one, polls the port and moves a bounded
+//! number of bytes each time. A full queue holds up its own writer and nobody else.
+
+mod channel;
+mod wire;
+
+use alloc::{format, sync::Arc, vec::Vec};
+use core::{
+    fmt,
+    sync::atomic::{AtomicU64, Ordering::SeqCst},
+};
+
+use bulkhead_devices::chardev::CharDevice;
+pub use channel::Channel;
+use spin::Mutex;
+use wire::Wire;
+
+use crate::host::{Host, SerialPort};
+
+/// The tag of the log and the shell.
+const OWN_NAME: &str = "bulkhead";
+/// Ctrl-A, which starts a command to the multiplexer.
+const ESCAPE: u8 = 0x01;
+const POLLS_PER_SECOND: u64 = 100;
+/// While output is waiting. A 16-byte FIFO lasts 1.4 ms at 115,200 baud.
+const BUSY_POLLS_PER_SECOND: u64 = 2000;
+/// An emulated port is never full, so this is what returns the CPU to its guest.
+const BYTES_PER_POLL: usize = 512;
+
+struct Port {
+    wire: Wire,
+    /// The channel that gets input.
+    focus: usize,
+    after_escape: bool,
+    next_aging: u64,
+}
+
+pub struct Console {
+    /// One for each VM of the scenario, then the shell's, then the log's.
+    channels: Vec<Arc<Channel>>,
+    /// Makes the log's many writers one. It counts the lines that did not fit.
+    lost_lines: Mutex<usize>,
+    /// How many channels input can be switched to.
+    listeners: usize,
+    due: AtomicU64,
+    port: Mutex<Port>,
+}
+
+impl Console {
+    pub fn new(names: impl Iterator<Item = &'static str>, shell: bool) -> Self {
+        let channels: Vec<_> = names
+            .chain([OWN_NAME; 2])
+            .map(Channel::new)
+            .map(Arc::new)
+            .collect();
+        let wire = Wire::new(channels.len());
+        Self {
+            listeners: channels.len() - 2 + usize::from(shell),
+            channels,
+            lost_lines: Mutex::new(0),
+            due: AtomicU64::new(0),
+            port: Mutex::new(Port {
+                wire,
+                focus: 0,
+                after_escape: false,
+                next_aging: 0,
+            }),
+        }
+    }
+
+    /// The channel of the VM with this index in the scenario.
+    pub fn channel(&self, vm: usize) -> &Arc<Channel> {
+        &self.channels[vm]
+    }
+
+    pub fn shell(&self) -> &Channel {
+        &self.channels[self.shell_index()]
+    }
+
+    fn shell_index(&self) -> usize {
+        self.channels.len() - 2
+    }
+
+    /// Queues a message of the hypervisor's own, whole or not at all.
+    pub fn log(&self, message: fmt::Arguments) {
+        let log = &self.channels[self.channels.len() - 1];
+        let mut text = format!("{message}\n");
+        let mut lost = self.lost_lines.lock();
+        if *lost > 0 {
+            text.insert_str(0, &format!("{lost} messages did not fit the log\n"));
+        }
+        if text.len() <= log.room() {
+            log.write_at(0, text.as_bytes());
+            *lost = 0;
+        } else {
+            *lost += 1;
+        }
+    }
+
+    /// Sends the input to this VM from now on.
+    pub fn focus(&self, vm: usize) {
+        self.switch_input(&mut self.port.lock(), vm);
+    }
+
+    /// Whether the input goes to the shell.
+    pub fn shell_has_focus(&self) -> bool {
+        self.port.lock().focus == self.shell_index()
+    }
+
+    /// Serves the port if that is due, and says when it next is. `wake` is given each VM whose
+    /// channel has gained input, or room that it was waiting for.
+    pub fn poll(&self, host: &dyn Host, now: u64, mut wake: impl FnMut(usize)) -> u64 {
+        let due = self.due.load(SeqCst);
+        if now < due {
+            return due;
+        }
+        let port = &mut *self.port.lock();
+        let interval = host.ticks_per_second() / POLLS_PER_SECOND;
+        if now >= port.next_aging {
+            port.next_aging = now + interval;
+            port.wire.age();
+        }
+        let received = self.receive(host, port);
+        let busy = self.transmit(host, &mut port.wire, false);
+        for (vm, channel) in self.channels[..self.shell_index()].iter().enumerate() {
+            let relieved =
+                channel.room() > channel.output.len() && channel.refused.swap(false, SeqCst);
+            if relieved || (received && !channel.input.is_empty()) {
+                wake(vm);
+            }
+        }
+        let due = host.now()
+            + if busy {
+                host.ticks_per_second() / BUSY_POLLS_PER_SECOND
+            } else {
+                interval
+            };
+        self.due.store(due, SeqCst);
+        due
+    }
+
+    /// Sends all that is queued and ends the last line, unless another CPU is using the port: this
+    /// runs after a fatal error too, when that CPU may never let go.
+    pub fn flush(&self, host: &dyn Host) {
+        let Some(mut port) = self.port.try_lock() else {
+            return;
+        };
+        // Guests that are still running may print for ever, and a broken port may never take a byte.
+        let deadline = host.now() + 30 * host.ticks_per_second();
+        while self.transmit(host, &mut port.wire, true) && host.now() < deadline {}
+        port.wire.cut();
+        while !Self::drain(host, &mut port.wire) && host.now() < deadline {}
+    }
+
+    /// Returns whether more is waiting.
+    fn transmit(&self, host: &dyn Host, wire: &mut Wire, hurry: bool) -> bool {
+        let mut sent = 0;
+        while Self::drain(host, wire) && sent < BYTES_PER_POLL {
+            if !wire.take_turn(|index| &self.channels[index], hurry) {
+                return false;
+            }
+            sent += wire.bytes.len();
+        }
+        true
+    }
+
+    /// Returns whether the port took everything.
+    fn drain(host: &dyn Host, wire: &mut Wire) -> bool {
+        while !wire.bytes.is_empty() {
+            match host.serial_write(SerialPort::Console, wire.bytes.as_slices().0) {
+                0 => return false,
+                taken => drop(wire.bytes.drain(..taken)),
+            }
+        }
+        true
+    }
+
+    /// Returns whether anything came. What a guest has no room for is dropped, as by a UART that
+    /// nobody reads: the escape key must get through even when that guest is dead.
+    fn receive(&self, host: &dyn Host, port: &mut Port) -> bool {
+        let mut received = false;
+        for byte in
+            core::iter::from_fn(|| host.serial_read(SerialPort::Console)).take(BYTES_PER_POLL)
+        {
+            received = true;
+            match (core::mem::take(&mut port.after_escape), byte) {
+                (false, ESCAPE) => port.after_escape = true,
+                (false, _) | (true, ESCAPE) => drop(self.channels[port.focus].input.push(&[byte])),
+                (true, b'n') => {
+                    let next = port.focus + 1;
+                    self.switch_input(port, if next < self.shell_index() { next } else { 0 });
+                }
+                (true, b'0'..=b'9') if usize::from(byte - b'0') < self.shell_index() => {
+                    self.switch_input(port, usize::from(byte - b'0'));
+                }
+                (true, b's') => self.switch_input(port, self.shell_index()),
+                (true, _) => self.log(format_args!(
+                    "after Ctrl-A: n for the next VM, 0 to 9 for that VM, s for the shell, Ctrl-A for itself"
+                )),
+            }
+        }
+        received
+    }
+
+    fn switch_input(&self, port: &mut Port, channel: usize) {
+        if channel >= self.listeners {
+            return self.log(format_args!("the scenario turns the shell off"));
+        }
+        port.focus = channel;
+        let name = if channel == self.shell_index() {
+            "the shell"
+        } else {
+            self.channels[channel].name
+        };
+        self.log(format_args!("input goes to {name}"));
+    }
+}

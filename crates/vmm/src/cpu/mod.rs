@@ -1,0 +1,243 @@
+//! The one loop of a physical CPU: do what is due, pick a vCPU, run it.
+
+mod doorbell;
+mod scheduler;
+mod timer;
+
+use alloc::{boxed::Box, sync::Arc, vec::Vec};
+use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+pub use doorbell::Doorbell;
+use scheduler::{Scheduler, Share};
+use spin::Mutex;
+pub use timer::HostTimer;
+
+use crate::{
+    Vmm,
+    arch::ArchVcpu,
+    host::{Host, HostEvent, NEVER},
+    vcpu::{State, Vcpu},
+    vm::{self, Ending, Vm},
+};
+
+/// How often a vCPU that polls for the device model gets to look, while another vCPU has the CPU.
+const POLLS_PER_SECOND: u64 = 20_000;
+
+/// New work for a CPU.
+pub enum Duty {
+    /// To run the vCPU with this index.
+    Vcpu(usize),
+    /// To tick the VM's devices.
+    Devices,
+}
+
+/// The part of a physical CPU that the others may touch.
+pub struct Inbox {
+    pub doorbell: Doorbell,
+    duties: Mutex<Vec<(Arc<Vm>, Duty)>>,
+    has_duties: AtomicBool,
+}
+
+impl Inbox {
+    pub fn new(host: &'static dyn Host, cpu: usize) -> Self {
+        Self {
+            doorbell: Doorbell::new(host, cpu),
+            duties: Mutex::default(),
+            has_duties: AtomicBool::new(false),
+        }
+    }
+
+    pub fn assign(&self, vm: Arc<Vm>, duty: Duty) {
+        self.duties.lock().push((vm, duty));
+        self.has_duties.store(true, SeqCst);
+        self.doorbell.ring();
+    }
+
+    fn take(&self) -> Vec<(Arc<Vm>, Duty)> {
+        if self.has_duties.load(SeqCst) && self.has_duties.swap(false, SeqCst) {
+            core::mem::take(&mut self.duties.lock())
+        } else {
+            Vec::new()
+        }
+    }
+}
+
+pub struct Cpu<A> {
+    vmm: &'static Vmm,
+    index: usize,
+    inbox: &'static Inbox,
+    /// In the order of the scheduler's shares.
+    vcpus: Vec<Box<Vcpu<A>>>,
+    /// The vCPU whose state the hardware holds. It stays bound until another needs the CPU.
+    bound: Option<usize>,
+    /// The VMs whose devices this CPU ticks.
+    tended: Vec<Arc<Vm>>,
+    scheduler: Scheduler,
+    timer: HostTimer,
+}
+
+impl<A: ArchVcpu + 'static> Cpu<A> {
+    pub fn new(vmm: &'static Vmm, index: usize) -> Self {
+        Self {
+            vmm,
+            index,
+            inbox: &vmm.cpus[index],
+            vcpus: Vec::new(),
+            bound: None,
+            tended: Vec::new(),
+            scheduler: Scheduler::new(vmm.host.ticks_per_second()),
+            timer: HostTimer::default(),
+        }
+    }
+
+    /// One round of the loop. It returns when the doorbell has rung or an interrupt has come.
+    pub fn turn(&mut self) {
+        let host = self.vmm.host;
+        self.inbox.doorbell.answer();
+        while let Some(event) = host.take_event() {
+            self.dispatch(event);
+        }
+        self.take_duties();
+        let now = host.now();
+        let mut deadline = self.tick_devices(now);
+        self.serve_vcpus(now);
+        for vcpu in self.vcpus.iter().filter(|vcpu| vcpu.mailbox.index == 0) {
+            deadline = deadline.min(vcpu.vm.advance(now));
+        }
+        if self.index == self.vmm.housekeeper {
+            deadline = deadline.min(self.vmm.keep_house(now));
+        }
+
+        let mut polling = false;
+        for vcpu in &mut self.vcpus {
+            deadline = deadline.min(vcpu.plain().wake_time());
+            polling |= vcpu.plain().is_polling();
+        }
+        match self.scheduler.choose(now, |index| {
+            self.vcpus[index].mailbox.state() == State::Ready
+        }) {
+            Some(turn) => {
+                let poll = if polling {
+                    now + host.ticks_per_second() / POLLS_PER_SECOND
+                } else {
+                    NEVER
+                };
+                self.timer
+                    .set_limit(deadline.min(poll).min(turn.until.unwrap_or(NEVER)));
+                self.bind(turn.index);
+                self.vcpus[turn.index].run(&mut self.timer);
+            }
+            None if polling || deadline <= now || self.inbox.doorbell.has_rung() => {
+                core::hint::spin_loop()
+            }
+            None => self.sleep(deadline),
+        }
+    }
+
+    fn sleep(&mut self, deadline: u64) {
+        if !self.vcpus.iter().any(|vcpu| vcpu.mailbox.has_real_apic()) {
+            self.timer.set_limit(deadline);
+            self.timer.arm(self.vmm.host, NEVER);
+        }
+        self.vmm.host.idle();
+    }
+
+    fn dispatch(&self, event: HostEvent) {
+        match event {
+            HostEvent::Device(vector) => self.vmm.passthrough.interrupt(vector),
+            HostEvent::MachineCheck {
+                bank,
+                status,
+                address,
+            } => {
+                self.vmm
+                    .failures
+                    .machine_check(self.vmm, self.index, bank, status, address);
+            }
+        }
+    }
+
+    fn take_duties(&mut self) {
+        for (vm, duty) in self.inbox.take() {
+            match duty {
+                Duty::Devices => self.tended.push(vm),
+                Duty::Vcpu(index) => self.adopt(vm, index),
+            }
+        }
+    }
+
+    #[cold]
+    fn adopt(&mut self, vm: Arc<Vm>, index: usize) {
+        self.unbind();
+        match Vcpu::new(vm.clone(), index) {
+            Ok(vcpu) => {
+                self.scheduler
+                    .shares
+                    .push(Share::new(vm.config.priority, vm.config.weight()));
+                self.vcpus.push(vcpu);
+            }
+            Err(error) => {
+                vm.vcpus[index].enter(State::Invalid);
+                vm.report(
+                    log::Level::Error,
+                    format_args!("cannot create vCPU {index}: {error}"),
+                );
+                vm.stop(Ending::Crash);
+                if !vm.is_post_launched() {
+                    self.vmm.give_up();
+                }
+            }
+        }
+    }
+
+    /// Returns when a device next needs a tick.
+    fn tick_devices(&mut self, now: u64) -> u64 {
+        let mut deadline = NEVER;
+        self.tended.retain(|vm| {
+            let due = vm.devices_due() <= now;
+            if due && vm.state() == vm::State::Destroyed {
+                return false;
+            }
+            if due {
+                vm.tick_devices();
+            }
+            deadline = deadline.min(vm.devices_due());
+            true
+        });
+        deadline
+    }
+
+    fn serve_vcpus(&mut self, now: u64) {
+        for index in (0..self.vcpus.len()).rev() {
+            let requests = self.vcpus[index].mailbox.take_requests();
+            if requests.intersects(Vcpu::NEED_BINDING) {
+                self.bind(index);
+            }
+            if !requests.is_empty() && !self.vcpus[index].plain().serve(requests) {
+                self.unbind();
+                self.vcpus.remove(index);
+                self.scheduler.remove(index);
+                continue;
+            }
+            self.vcpus[index].plain().poll(now);
+            if self.vcpus[index].plain().has_init_to_take() {
+                self.bind(index);
+                self.vcpus[index].plain().take_init();
+            }
+        }
+    }
+
+    fn bind(&mut self, index: usize) {
+        if self.bound != Some(index) {
+            self.unbind();
+            self.vcpus[index].arch.bind();
+            self.bound = Some(index);
+        }
+    }
+
+    fn unbind(&mut self) {
+        if let Some(index) = self.bound.take() {
+            self.vcpus[index].arch.unbind();
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! Tells the VM that the scenario names of machine checks and of other VMs' failures.
+//!
+//! Its page starts with a 64-bit count of all records so far. Record `n` is the 64 bytes at
+//! offset `64 * (1 + n % 63)`, and is complete before the count includes it.
+
+use core::{ops::Range, sync::atomic::Ordering::Release};
+
+use bulkhead_abi::pad_text;
+use bulkhead_emulator::write_page;
+use bulkhead_scenario::Scenario;
+use spin::Mutex;
+use zerocopy::{Immutable, IntoBytes};
+
+use crate::{
+    Vmm,
+    address::PAGE_SIZE,
+    apic::Message,
+    vm::{Ending, LoadError, State, Vm},
+};
+
+const RECORDS: u64 = (PAGE_SIZE / size_of::<Record>() - 1) as u64;
+
+#[derive(Clone, Copy)]
+enum Kind {
+    Crash = 1,
+    Watchdog = 2,
+    /// The status is the guest's own.
+    Exit = 3,
+    /// The status and the address are those of the bank.
+    MachineCheck = 4,
+}
+
+#[derive(Default, IntoBytes, Immutable)]
+#[repr(C)]
+struct Record {
+    kind: u32,
+    /// The VM's position in the scenario, or the physical CPU of a machine check.
+    source: u16,
+    bank: u16,
+    tsc: u64,
+    status: u64,
+    address: u64,
+    name: [u8; 16],
+    reserved: [u64; 2],
+}
+
+struct Handler {
+    vm: usize,
+    page: u64,
+    vector: u8,
+    count: Mutex<u64>,
+}
+
+pub struct Failures(Option<Handler>);
+
+impl Failures {
+    pub fn new(scenario: &Scenario) -> Self {
+        Self(
+            scenario
+                .hypervisor
+                .error_handler
+                .as_ref()
+                .and_then(|handler| {
+                    let vm = scenario.vm_index(&handler.vm)?;
+                    Some(Handler {
+                        vm,
+                        page: handler.page,
+                        vector: handler.vector,
+                        count: Mutex::new(0),
+                    })
+                }),
+        )
+    }
+
+    /// Where the page is, if `vm` is the one that has it.
+    pub fn page_in(&self, vm: usize) -> Option<Range<u64>> {
+        self.0
+            .as_ref()
+            .filter(|handler| handler.vm == vm)
+            .map(|handler| handler.page..handler.page + PAGE_SIZE as u64)
+    }
+
+    /// Gives the handler a page of its own, if the scenario puts it outside its RAM.
+    pub fn provide_page(&self, vm: &Vm) -> Result<(), LoadError> {
+        match self.page_in(vm.id).map(|page| page.start.into()) {
+            Some(page) if vm.memory.lookup(page).is_none() => vm.add_ram(page, PAGE_SIZE, None),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn vm_failed(&self, vm: &Vm, ending: Ending) {
+        if self.page_in(vm.id).is_some() {
+            log::error!("fatal: {} handles errors, and has itself failed", vm.name());
+            return vm.vmm.give_up();
+        }
+        let (kind, status) = match ending {
+            Ending::Exit(status) => (Kind::Exit, status),
+            Ending::Watchdog => (Kind::Watchdog, 0),
+            _ => (Kind::Crash, 0),
+        };
+        let name = pad_text(vm.name()).unwrap_or_default();
+        self.record(
+            vm.vmm,
+            Record {
+                kind: kind as u32,
+                source: vm.id as u16,
+                status,
+                name,
+                ..Record::default()
+            },
+        );
+    }
+
+    pub fn machine_check(&self, vmm: &Vmm, cpu: usize, bank: u8, status: u64, address: u64) {
+        log::error!(
+            "machine check on CPU {cpu}, bank {bank}: status {status:#x}, address {address:#x}"
+        );
+        let kind = Kind::MachineCheck as u32;
+        self.record(
+            vmm,
+            Record {
+                kind,
+                source: cpu as u16,
+                bank: bank.into(),
+                status,
+                address,
+                ..Record::default()
+            },
+        );
+    }
+
+    fn record(&self, vmm: &Vmm, record: Record) {
+        let Some((handler, vm)) = self
+            .0
+            .as_ref()
+            .and_then(|handler| Some((handler, vmm.vm(handler.vm)?)))
+        else {
+            return;
+        };
+        let Some(page) = vm
+            .memory
+            .lookup(handler.page.into())
+            .and_then(|page| vmm.host.guest_page(page.target))
+        else {
+            return;
+        };
+        let mut count = handler.count.lock();
+        let record = Record {
+            tsc: vmm.host.now(),
+            ..record
+        };
+        write_page(
+            page,
+            size_of::<Record>() * (1 + *count % RECORDS) as usize,
+            record.as_bytes(),
+        );
+        *count += 1;
+        page[0].store(*count, Release);
+        if vm.state() == State::Running {
+            vm.deliver(Message::fixed(handler.vector, 0));
+        }
+    }
+}

@@ -1,0 +1,228 @@
+//! The hypercall table, and the one function that decides who may call what.
+
+mod info;
+mod interrupts;
+mod lifecycle;
+mod memory;
+
+use alloc::sync::Arc;
+
+use bulkhead_abi::{Errno, GuestFlags, Id, RegionBatch};
+use bulkhead_emulator::state::Exception;
+use bulkhead_scenario::VmKind;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::{Vmm, vcpu::Vcpu, vm::Vm};
+
+/// A call that has passed the permission check.
+pub struct Call {
+    pub parameters: [u64; 2],
+    target: Option<Arc<Vm>>,
+}
+
+impl Call {
+    /// The post-launched VM that the call is about, in a row that names one.
+    pub fn target(&self) -> Result<&Arc<Vm>, Errno> {
+        self.target.as_ref().ok_or(Errno::Invalid)
+    }
+}
+
+/// A handler checks all that it reads before it changes anything.
+type Handler = fn(&mut Vcpu, &Call) -> Result<(), Errno>;
+
+/// Where a call names the VM that it is about.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Target {
+    None,
+    FirstParameter,
+    RegionBatch,
+}
+
+#[derive(Clone, Copy)]
+struct Row {
+    id: Id,
+    handler: Handler,
+    /// What the caller must hold. With none, the call is the Service VM's alone.
+    flags: GuestFlags,
+    target: Target,
+    /// The call would disturb its target, so the target must not outrank the Service VM.
+    disturbs: bool,
+    /// The call changes what VMs there are or what they own, so only one such runs at a time.
+    exclusive: bool,
+}
+
+impl Row {
+    const fn service(id: Id, handler: Handler) -> Self {
+        Self {
+            id,
+            handler,
+            flags: GuestFlags::empty(),
+            target: Target::None,
+            disturbs: false,
+            exclusive: false,
+        }
+    }
+
+    const fn on_vm(id: Id, handler: Handler) -> Self {
+        Self::service(id, handler).target(Target::FirstParameter)
+    }
+
+    const fn target(self, target: Target) -> Self {
+        Self { target, ..self }
+    }
+
+    const fn disturbing(self) -> Self {
+        Self {
+            disturbs: true,
+            ..self
+        }
+    }
+
+    const fn exclusive(self) -> Self {
+        Self {
+            exclusive: true,
+            ..self
+        }
+    }
+}
+
+const HYPERCALLS: &[Row] = &[
+    Row::service(Id::GetApiVersion, info::version),
+    Row::service(Id::GetPlatformInfo, info::platform),
+    Row::service(Id::GetHardwareInfo, info::hardware),
+    Row::service(Id::OfflineCpu, lifecycle::offline_cpu).exclusive(),
+    Row::service(Id::CreateVm, lifecycle::create).exclusive(),
+    Row::on_vm(Id::DestroyVm, lifecycle::destroy).exclusive(),
+    Row::on_vm(Id::StartVm, lifecycle::start).exclusive(),
+    Row::on_vm(Id::PauseVm, lifecycle::pause).exclusive(),
+    Row::on_vm(Id::ResetVm, lifecycle::reset).exclusive(),
+    Row::on_vm(Id::CreateVcpu, lifecycle::create_vcpu),
+    Row::on_vm(Id::SetVcpuRegs, lifecycle::set_registers).exclusive(),
+    Row::service(Id::SetCallbackVector, interrupts::set_callback_vector),
+    Row::on_vm(Id::InjectMsi, interrupts::inject_msi).disturbing(),
+    Row::on_vm(Id::SetIrqLine, interrupts::set_line).disturbing(),
+    Row::on_vm(Id::NotifyRequestFinish, interrupts::notify_finish).disturbing(),
+    Row::on_vm(Id::SetIoRequestPage, memory::set_request_page).exclusive(),
+    Row::service(Id::SetMemoryRegions, memory::set_regions)
+        .target(Target::RegionBatch)
+        .exclusive(),
+    Row::on_vm(Id::WriteProtectPage, memory::write_protect)
+        .disturbing()
+        .exclusive(),
+    Row::on_vm(Id::GpaToHpa, memory::translate),
+];
+
+/// The rows by the low byte of their IDs.
+static BY_INDEX: [Option<&Row>; 256] = {
+    let (mut rows, mut position) = ([None; 256], 0);
+    while position < HYPERCALLS.len() {
+        let index = HYPERCALLS[position].id as u8 as usize;
+        assert!(rows[index].is_none(), "two rows have one ID");
+        rows[index] = Some(&HYPERCALLS[position]);
+        position += 1;
+    }
+    rows
+};
+
+/// The flags that let a VM make hypercalls.
+const ENABLING: GuestFlags = GuestFlags::SECURE_WORLD;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reply {
+    /// The value for RAX.
+    Done(u64),
+    Fault(Exception),
+    /// Nothing was done, and the guest is to run the instruction again.
+    Again,
+}
+
+#[inline]
+pub fn may_call(vm: &Vm) -> bool {
+    vm.is_service() || vm.flags.intersects(ENABLING)
+}
+
+/// Checks a hypercall that was made in `ring`, and makes it.
+#[inline]
+pub fn call(vcpu: &mut Vcpu, ring: u8, id: u64, parameters: [u64; 2]) -> Reply {
+    if !may_call(&vcpu.vm) {
+        return Reply::Fault(Exception::UNDEFINED_OPCODE);
+    }
+    if ring != 0 {
+        return Reply::Fault(Exception::GENERAL_PROTECTION);
+    }
+    let permitted = |row: &&Row| match row.flags.is_empty() {
+        true => vcpu.vm.is_service(),
+        false => vcpu.vm.flags.contains(row.flags),
+    };
+    let Some(row) = BY_INDEX[usize::from(id as u8)]
+        .filter(|row| row.id as u64 == id)
+        .filter(permitted)
+    else {
+        return Reply::Done(Errno::Invalid.to_register());
+    };
+    // Its holder may be waiting for this very vCPU to read its mailbox, so it must not spin here.
+    let vmm = vcpu.vm.vmm;
+    let _exclusion = match row.exclusive.then(|| vmm.management.try_lock()) {
+        Some(None) => return Reply::Again,
+        guard => guard,
+    };
+    let result = find_target(vcpu, row, parameters[0])
+        .and_then(|target| (row.handler)(vcpu, &Call { parameters, target }));
+    Reply::Done(result.map_or_else(Errno::to_register, |()| 0))
+}
+
+#[inline]
+fn find_target(caller: &Vcpu, row: &Row, parameter: u64) -> Result<Option<Arc<Vm>>, Errno> {
+    let relative = match row.target {
+        Target::None => return Ok(None),
+        Target::FirstParameter => parameter as u16,
+        Target::RegionBatch => caller.fetch::<RegionBatch>(parameter)?.vm_id,
+    };
+    let vmm = caller.vm.vmm;
+    let id = post_launched(vmm)
+        .find(|&(candidate, _)| candidate == relative)
+        .ok_or(Errno::Invalid)?
+        .1;
+    let vm = vmm
+        .vm(id)
+        .filter(|vm| !(row.disturbs && vm.outranks_service()));
+    vm.map(Some).ok_or(Errno::NotPermitted)
+}
+
+/// Each post-launched VM's ID in hypercalls, and its position in the scenario. No other VM has
+/// such an ID, so no other can be a target.
+pub fn post_launched(vmm: &Vmm) -> impl Iterator<Item = (u16, usize)> {
+    let all = vmm.scenario.vms.iter().enumerate();
+    (1..).zip(
+        all.filter(|(_, vm)| vm.kind == VmKind::PostLaunched)
+            .map(|(id, _)| id),
+    )
+}
+
+impl Vcpu {
+    /// Copies a structure out of the caller's RAM, so that it cannot change after it is checked.
+    pub fn fetch<T: FromBytes + IntoBytes>(&self, address: u64) -> Result<T, Errno> {
+        let mut value = T::new_zeroed();
+        self.ram
+            .read(address, value.as_mut_bytes())
+            .ok_or(Errno::Fault)?;
+        Ok(value)
+    }
+
+    /// Copies a structure into the caller's RAM, whole or not at all.
+    #[inline]
+    pub fn store<T: IntoBytes + Immutable + ?Sized>(
+        &self,
+        address: u64,
+        value: &T,
+    ) -> Result<(), Errno> {
+        self.ram
+            .write(address, value.as_bytes())
+            .ok_or(Errno::Fault)
+    }
+}
+
+/// `error`, unless the condition holds.
+pub fn ensure(condition: bool, error: Errno) -> Result<(), Errno> {
+    if condition { Ok(()) } else { Err(error) }
+}

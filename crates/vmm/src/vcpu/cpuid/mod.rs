@@ -1,0 +1,271 @@
+//! What CPUID tells a guest.
+//!
+//! Every leaf is worked out when the vCPU is made. A VM is one package with a core for each vCPU.
+
+pub mod feature;
+
+use alloc::collections::BTreeMap;
+
+use bulkhead_abi::{CPUID_SIGNATURE, GuestFlags};
+use bulkhead_emulator::state::{Register, gpr};
+pub use feature::Feature;
+use feature::{EAX, EBX, ECX, EDX};
+use x86_64::registers::control::Cr4Flags;
+
+use super::{Vcpu, paravirtual_clock};
+use crate::{
+    apic::{self, timer::TICKS_PER_COUNT},
+    vm::Vm,
+};
+
+const FEATURES: u32 = 1;
+const CACHES: u32 = 4;
+const MORE_FEATURES: u32 = 7;
+const TOPOLOGY: u32 = 0xb;
+const XSAVE: u32 = 0xd;
+const TSC_RATIO: u32 = 0x15;
+const LAST_BASIC: u32 = 0x16;
+const HYPERVISOR: u32 = 0x4000_0000;
+const HYPERVISOR_TIMING: u32 = 0x4000_0010;
+const EXTENDED: u32 = 0x8000_0000;
+const LAST_EXTENDED: u32 = 0x8000_0008;
+
+const HAS_SUBLEAVES: [u32; 4] = [CACHES, MORE_FEATURES, TOPOLOGY, XSAVE];
+/// Leaves that only describe the CPU: its vendor, name, caches and TLBs.
+const COPIED: [u32; 8] = [
+    0,
+    2,
+    EXTENDED,
+    0x8000_0002,
+    0x8000_0003,
+    0x8000_0004,
+    0x8000_0005,
+    0x8000_0006,
+];
+/// The legacy area and the header.
+const XSAVE_BASE_SIZE: u32 = 576;
+const ADDRESS_BITS: u32 = 48;
+const SLOTS: usize = 128;
+
+type Values = [u32; 4];
+
+pub struct Table {
+    /// The leaves that depend on neither ECX nor the vCPU's state, each where [`slot`] says.
+    constants: [(u32, Values); SLOTS],
+    leaves: BTreeMap<(u32, u32), Values>,
+    apic_id: u32,
+}
+
+/// Keeps the first 32 basic, hypervisor and extended leaves apart.
+#[inline(always)]
+fn slot(leaf: u32) -> usize {
+    (leaf | leaf >> 25) as usize % SLOTS
+}
+
+impl Table {
+    pub fn new(vm: &Vm, apic_id: u32) -> Self {
+        let mut table = Self {
+            constants: [(0, [0; 4]); SLOTS],
+            leaves: BTreeMap::new(),
+            apic_id,
+        };
+        // Beyond its last leaf, a CPU repeats another.
+        let host = |leaf: u32, subleaf| match leaf <= vm.host.cpuid(leaf & EXTENDED, 0)[EAX] {
+            true => vm.host.cpuid(leaf, subleaf),
+            false => [0; 4],
+        };
+        for leaf in COPIED {
+            *table.leaf(leaf, 0) = host(leaf, 0);
+        }
+        table.leaf(0, 0)[EAX] = LAST_BASIC;
+        table.leaf(EXTENDED, 0)[EAX] = LAST_EXTENDED;
+        table.add_features(vm, host);
+        table.add_xsave(host);
+        table.add_topology(vm, host);
+        table.add_clocks_and_hypervisor(vm);
+
+        // Where two leaves want one slot, the lower gets it. Leaf 0 marks the slots that are unused.
+        for (&(leaf, _), &values) in table.leaves.iter().rev() {
+            if leaf != FEATURES && !HAS_SUBLEAVES.contains(&leaf) {
+                table.constants[slot(leaf)] = (leaf, values);
+            }
+        }
+        table
+    }
+
+    fn leaf(&mut self, leaf: u32, subleaf: u32) -> &mut Values {
+        self.leaves.entry((leaf, subleaf)).or_default()
+    }
+
+    fn get(&self, leaf: u32, subleaf: u32) -> Values {
+        self.leaves
+            .get(&(leaf, subleaf))
+            .copied()
+            .unwrap_or_default()
+    }
+
+    fn show(&mut self, feature: Feature, bits: u32) {
+        self.leaf(feature.leaf, feature.subleaf)[feature.register] |= feature.mask & bits;
+    }
+
+    fn add_features(&mut self, vm: &Vm, host: impl Fn(u32, u32) -> Values) {
+        let capabilities = vm.vmm.backend.capabilities();
+        for &(feature, _) in feature::PASSED
+            .iter()
+            .filter(|(_, needs)| capabilities.contains(*needs))
+        {
+            self.show(
+                feature,
+                host(feature.leaf, feature.subleaf)[feature.register],
+            );
+        }
+        feature::EMULATED
+            .iter()
+            .for_each(|&feature| self.show(feature, u32::MAX));
+        if !vm.flags.contains(GuestFlags::HIDE_MTRR) {
+            self.show(feature::MTRR, u32::MAX);
+        }
+        for leaf in [FEATURES, EXTENDED + 1] {
+            self.leaf(leaf, 0)[EAX] = host(leaf, 0)[EAX];
+        }
+        // The size of a cache line.
+        self.leaf(FEATURES, 0)[EBX] = host(FEATURES, 0)[EBX] & 0xff00;
+        let physical_bits = (host(LAST_EXTENDED, 0)[EAX] & 0xff).clamp(36, ADDRESS_BITS);
+        self.leaf(LAST_EXTENDED, 0)[EAX] = ADDRESS_BITS << 8 | physical_bits;
+    }
+
+    fn add_xsave(&mut self, host: impl Fn(u32, u32) -> Values) {
+        if self.has(feature::XSAVE) {
+            let components = host(XSAVE, 0)[EAX] & feature::XSAVE_COMPONENTS;
+            for component in (2..32).filter(|component| components >> component & 1 != 0) {
+                *self.leaf(XSAVE, component) = host(XSAVE, component);
+            }
+            *self.leaf(XSAVE, 0) = [components, 0, self.xsave_sizes(components.into()).0, 0];
+        }
+    }
+
+    /// The sizes of an XSAVE area with these components: in the standard form, and compacted.
+    fn xsave_sizes(&self, components: u64) -> (u32, u32) {
+        let parts = self.leaves.range((XSAVE, 2)..(XSAVE, 32));
+        parts
+            .filter(|((_, component), _)| components >> component & 1 != 0)
+            .fold(
+                (XSAVE_BASE_SIZE, XSAVE_BASE_SIZE),
+                |(standard, compacted), (_, &[size, offset, ..])| {
+                    (standard.max(offset + size), compacted + size)
+                },
+            )
+    }
+
+    fn add_topology(&mut self, vm: &Vm, host: impl Fn(u32, u32) -> Values) {
+        let (count, id) = (vm.vcpus.len() as u32, self.apic_id);
+        let id_limit = vm
+            .vcpus
+            .iter()
+            .map(|vcpu| vcpu.apic_id + 1)
+            .max()
+            .unwrap_or(1)
+            .next_power_of_two();
+        let core_bits = id_limit.ilog2();
+        self.leaf(FEATURES, 0)[EBX] |= id << 24 | id_limit.min(128) << 16;
+        self.show(feature::MULTI_CORE, if id_limit > 1 { u32::MAX } else { 0 });
+        // The levels are the thread and the core.
+        *self.leaf(TOPOLOGY, 0) = [0, 1, 1 << 8, id];
+        *self.leaf(TOPOLOGY, 1) = [core_bits, count, 2 << 8 | 1, id];
+        self.leaf(LAST_EXTENDED, 0)[ECX] = core_bits << 12 | (count - 1);
+        let caches = (0..16).map(|index| (index, host(CACHES, index)));
+        for (index, mut cache) in caches.take_while(|(_, cache)| cache[EAX] & 0x1f != 0) {
+            let sharers = if cache[EAX] >> 5 & 0b111 >= 3 {
+                id_limit.min(4096)
+            } else {
+                1
+            };
+            cache[EAX] = cache[EAX] & 0x3fff | (sharers - 1) << 14 | (id_limit.min(64) - 1) << 26;
+            *self.leaf(CACHES, index) = cache;
+        }
+    }
+
+    fn add_clocks_and_hypervisor(&mut self, vm: &Vm) {
+        let hertz = vm.host.ticks_per_second();
+        let megahertz = (hertz / 1_000_000) as u32;
+        // A guest takes the crystal for the APIC timer's clock, which is wrong for a real APIC.
+        if !vm.flags.contains(GuestFlags::LAPIC_PASSTHROUGH) {
+            *self.leaf(TSC_RATIO, 0) = [
+                1,
+                TICKS_PER_COUNT as u32,
+                (hertz / TICKS_PER_COUNT) as u32,
+                0,
+            ];
+        }
+        *self.leaf(LAST_BASIC, 0) = [megahertz, megahertz, 100, 0];
+        *self.leaf(HYPERVISOR, 0) = [
+            HYPERVISOR_TIMING,
+            CPUID_SIGNATURE,
+            CPUID_SIGNATURE,
+            CPUID_SIGNATURE,
+        ];
+        self.leaf(HYPERVISOR + 1, 0)[EAX] = vm.is_service().into();
+        self.leaf(HYPERVISOR_TIMING, 0)[EAX] = (hertz / 1000) as u32;
+        if paravirtual_clock::is_offered(vm) {
+            self.leaves
+                .extend(paravirtual_clock::LEAVES.map(|(leaf, values)| ((leaf, 0), values)));
+        }
+    }
+
+    #[inline(always)]
+    pub fn constant(&self, leaf: u32) -> Option<Values> {
+        let (held, values) = self.constants[slot(leaf)];
+        (held == leaf).then_some(values)
+    }
+
+    /// Whether the guest is shown any of the feature's bits.
+    pub fn has(&self, feature: Feature) -> bool {
+        self.get(feature.leaf, feature.subleaf)[feature.register] & feature.mask != 0
+    }
+
+    pub fn is_amd(&self) -> bool {
+        [*b"Auth", *b"Hygo"].contains(&self.get(0, 0)[EBX].to_le_bytes())
+    }
+
+    /// The family, model and stepping.
+    pub fn signature(&self) -> u32 {
+        self.get(FEATURES, 0)[EAX]
+    }
+
+    pub fn address_bits(&self) -> u8 {
+        self.get(LAST_EXTENDED, 0)[EAX] as u8
+    }
+
+    /// The bits that XCR0 may have.
+    pub fn xsave_components(&self) -> u64 {
+        self.get(XSAVE, 0)[EAX].into()
+    }
+}
+
+impl Vcpu {
+    /// A leaf that is not among the table's constants. One that does not exist is all zeros.
+    pub(super) fn computed_cpuid(&self, leaf: u32) -> Values {
+        let subleaf = if HAS_SUBLEAVES.contains(&leaf) {
+            self.arch.gpr(gpr::RCX) as u32
+        } else {
+            0
+        };
+        let mut values = self.cpuid.get(leaf, subleaf);
+        let xsave_sizes = || self.cpuid.xsave_sizes(self.arch.get(Register::Xcr0));
+        match (leaf, subleaf) {
+            (FEATURES, _) => {
+                if self.arch.get(Register::Cr4) & Cr4Flags::OSXSAVE.bits() != 0 {
+                    values[ECX] |= feature::OSXSAVE.mask;
+                }
+                if self.apic.mode() == apic::Mode::Disabled {
+                    values[EDX] &= !feature::APIC.mask;
+                }
+            }
+            (TOPOLOGY, 2..) => values = [0, 0, subleaf & 0xff, self.cpuid.apic_id],
+            (XSAVE, 0) if values[EAX] != 0 => values[EBX] = xsave_sizes().0,
+            (XSAVE, 1) if values[EAX] != 0 => values[EBX] = xsave_sizes().1,
+            _ => {}
+        }
+        values
+    }
+}

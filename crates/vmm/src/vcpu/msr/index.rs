@@ -1,0 +1,47 @@
+//! The numbers of the MSRs that the policy names.
+
+use core::ops::RangeInclusive;
+
+pub const TSC: u32 = 0x10;
+pub const PLATFORM_ID: u32 = 0x17;
+pub const APIC_BASE: u32 = 0x1b;
+pub const FEATURE_CONTROL: u32 = 0x3a;
+pub const TSC_ADJUST: u32 = 0x3b;
+pub const SPEC_CTRL: u32 = 0x48;
+pub const PRED_CMD: u32 = 0x49;
+pub const MICROCODE_REVISION: u32 = 0x8b;
+pub const MTRR_CAPABILITIES: u32 = 0xfe;
+pub const ARCH_CAPABILITIES: u32 = 0x10a;
+pub const FLUSH_CMD: u32 = 0x10b;
+pub const SYSENTER_CS: u32 = 0x174;
+pub const SYSENTER_ESP: u32 = 0x175;
+pub const SYSENTER_EIP: u32 = 0x176;
+pub const MCG_CAP: u32 = 0x179;
+pub const MCG_STATUS: u32 = 0x17a;
+pub const MISC_ENABLE: u32 = 0x1a0;
+pub const DEBUGCTL: u32 = 0x1d9;
+pub const MTRR_VARIABLE: RangeInclusive<u32> = 0x200..=0x20f;
+pub const MTRR_FIXED_64K: u32 = 0x250;
+pub const MTRR_FIXED_16K: RangeInclusive<u32> = 0x258..=0x259;
+pub const MTRR_FIXED_4K: RangeInclusive<u32> = 0x268..=0x26f;
+pub const PAT: u32 = 0x277;
+pub const MTRR_DEFAULT_TYPE: u32 = 0x2ff;
+pub const TSC_DEADLINE: u32 = 0x6e0;
+pub const X2APIC: RangeInclusive<u32> = 0x800..=0x8ff;
+pub const XSS: u32 = 0xda0;
+pub const WALL_CLOCK: u32 = 0x4b56_4d00;
+pub const SYSTEM_TIME: u32 = 0x4b56_4d01;
+pub const EFER: u32 = 0xc000_0080;
+pub const STAR: u32 = 0xc000_0081;
+pub const LSTAR: u32 = 0xc000_0082;
+pub const CSTAR: u32 = 0xc000_0083;
+pub const SFMASK: u32 = 0xc000_0084;
+pub const FS_BASE: u32 = 0xc000_0100;
+pub const KERNEL_GS_BASE: u32 = 0xc000_0102;
+pub const TSC_AUX: u32 = 0xc000_0103;
+pub const AMD_SYSTEM_CONFIG: u32 = 0xc001_0010;
+pub const AMD_HARDWARE_CONFIG: u32 = 0xc001_0015;
+pub const AMD_NORTHBRIDGE_CONFIG: u32 = 0xc001_001f;
+pub const AMD_INTERRUPT_PENDING: u32 = 0xc001_0055;
+pub const AMD_LOAD_STORE_CONFIG: u32 = 0xc001_1020;
+pub const AMD_DECODE_CONFIG: u32 = 0xc001_1029;

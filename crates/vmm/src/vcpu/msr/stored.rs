@@ -1,0 +1,86 @@
+//! MSRs that keep what the guest writes, and leave the hardware alone.
+//!
+//! MTRRs are among them: the nested table and the guest's PAT alone decide how memory is cached.
+
+use bulkhead_emulator::Ram;
+
+use super::{Refused, Vcpu, index::*, require};
+
+const MTRRS_ENABLED: u64 = 1 << 11;
+const FIXED_MTRRS_ENABLED: u64 = 1 << 10;
+const WRITE_BACK: u64 = 6;
+const RANGE_VALID: u64 = 1 << 11;
+const FAST_STRINGS: u64 = 1 << 0;
+/// There is no branch trace store, and no precise sampling.
+const NO_TRACING: u64 = 0b11 << 11;
+/// The variable ranges, the fixed ranges and the default type.
+const MTRR_COUNT: usize = 16 + 11 + 1;
+
+pub struct Stored {
+    pub tsc_offset: u64,
+    pub wall_clock: u64,
+    pub system_time: u64,
+    misc_enable: u64,
+    mtrrs: [u64; MTRR_COUNT],
+}
+
+impl Default for Stored {
+    /// The values that firmware leaves.
+    fn default() -> Self {
+        let mut mtrrs = [0; MTRR_COUNT];
+        mtrrs[position(MTRR_DEFAULT_TYPE)] = MTRRS_ENABLED | WRITE_BACK;
+        Self {
+            tsc_offset: 0,
+            wall_clock: 0,
+            system_time: 0,
+            misc_enable: FAST_STRINGS | NO_TRACING,
+            mtrrs,
+        }
+    }
+}
+
+fn position(msr: u32) -> usize {
+    let others = MTRR_VARIABLE
+        .chain([MTRR_FIXED_64K])
+        .chain(MTRR_FIXED_16K)
+        .chain(MTRR_FIXED_4K);
+    others.take_while(|&other| other != msr).count()
+}
+
+fn is_mtrr_type(code: u8) -> bool {
+    matches!(code, 0 | 1 | 4 | 5 | 6)
+}
+
+pub fn is_valid_pat(value: u64) -> bool {
+    const WEAKLY_UNCACHED: u8 = 7;
+    value
+        .to_le_bytes()
+        .into_iter()
+        .all(|code| is_mtrr_type(code) || code == WEAKLY_UNCACHED)
+}
+
+pub fn read_mtrr(vcpu: &mut Vcpu, msr: u32) -> Result<u64, Refused> {
+    Ok(vcpu.msrs.mtrrs[position(msr)])
+}
+
+pub fn write_mtrr(vcpu: &mut Vcpu, msr: u32, value: u64) -> Result<(), Refused> {
+    let page_bits = (1 << vcpu.ram.address_bits()) - 0x1000;
+    let has_type_and = |bits: u64| is_mtrr_type(value as u8) && value & !(bits | 0xff) == 0;
+    require(match msr {
+        MTRR_DEFAULT_TYPE => has_type_and(MTRRS_ENABLED | FIXED_MTRRS_ENABLED),
+        _ if !MTRR_VARIABLE.contains(&msr) => value.to_le_bytes().into_iter().all(is_mtrr_type),
+        _ if msr.is_multiple_of(2) => has_type_and(page_bits),
+        _ => value & !(page_bits | RANGE_VALID) == 0,
+    })?;
+    vcpu.msrs.mtrrs[position(msr)] = value;
+    Ok(())
+}
+
+pub fn read_misc_enable(vcpu: &mut Vcpu, _: u32) -> Result<u64, Refused> {
+    Ok(vcpu.msrs.misc_enable)
+}
+
+pub fn write_misc_enable(vcpu: &mut Vcpu, _: u32, value: u64) -> Result<(), Refused> {
+    vcpu.msrs.misc_enable = value | NO_TRACING;
+    Ok(())
+}

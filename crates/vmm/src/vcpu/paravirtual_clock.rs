@@ -1,0 +1,110 @@
+//! The clock interface that Linux knows as kvmclock (`Documentation/virt/kvm/x86/msr.rst`).
+//!
+//! Distributions build their kernels without the ACRN guest code, and on AMD CPUs Linux ignores
+//! the frequencies in CPUID. Without this clock such a guest must measure its TSC against the
+//! PIT, which fails whenever an exit is slow, and it also refuses to use x2APIC.
+
+use zerocopy::{Immutable, IntoBytes};
+
+use super::{Refused, Vcpu, msr::index::WALL_CLOCK};
+use crate::vm::Vm;
+
+/// Guests look for a signature every 0x100 leaves, so this one can follow ACRN's.
+const FIRST_LEAF: u32 = 0x4000_0100;
+const NO_IO_DELAY: u32 = 1 << 1;
+const CLOCK: u32 = 1 << 3;
+const CLOCK_IS_STABLE: u32 = 1 << 24;
+
+pub const LEAVES: [(u32, [u32; 4]); 2] = [
+    (
+        FIRST_LEAF,
+        [
+            FIRST_LEAF + 1,
+            word(b"KVMK"),
+            word(b"VMKV"),
+            word(b"M\0\0\0"),
+        ],
+    ),
+    (
+        FIRST_LEAF + 1,
+        [NO_IO_DELAY | CLOCK | CLOCK_IS_STABLE, 0, 0, 0],
+    ),
+];
+
+const ENABLED: u64 = 1 << 0;
+const TSC_IS_STABLE: u8 = 1 << 0;
+/// An even version means that no update is under way, and none ever is while this vCPU looks.
+const SETTLED: u32 = 2;
+const NANOSECONDS: u64 = 1_000_000_000;
+
+const fn word(text: &[u8; 4]) -> u32 {
+    u32::from_le_bytes(*text)
+}
+
+/// Time is `nanoseconds + (((tsc - self.tsc) << shift) * multiplier >> 32)`.
+#[derive(Default, IntoBytes, Immutable)]
+#[repr(C)]
+struct SystemTime {
+    version: u32,
+    padding0: u32,
+    tsc: u64,
+    nanoseconds: u64,
+    multiplier: u32,
+    shift: i8,
+    flags: u8,
+    padding1: u16,
+}
+
+/// Linux follows the last signature that it finds, and the Service VM must follow ACRN's.
+pub fn is_offered(vm: &Vm) -> bool {
+    !vm.is_service()
+}
+
+pub fn read(vcpu: &mut Vcpu, msr: u32) -> Result<u64, Refused> {
+    Ok(if msr == WALL_CLOCK {
+        vcpu.msrs.wall_clock
+    } else {
+        vcpu.msrs.system_time
+    })
+}
+
+/// Each MSR takes the address of a record to fill in. One that is not RAM gets nothing.
+pub fn write(vcpu: &mut Vcpu, msr: u32, value: u64) -> Result<(), Refused> {
+    if msr == WALL_CLOCK {
+        vcpu.msrs.wall_clock = value;
+        let start = vcpu.vm.wall_time(vcpu.vm.started_at());
+        vcpu.ram.write(
+            value,
+            [SETTLED, start.as_secs() as u32, start.subsec_nanos()].as_bytes(),
+        );
+    } else {
+        vcpu.msrs.system_time = value;
+        publish(vcpu);
+    }
+    Ok(())
+}
+
+/// The TSC's rate never changes, so the record only does when the guest moves its TSC.
+pub fn publish(vcpu: &Vcpu) {
+    if vcpu.msrs.system_time & ENABLED != 0 {
+        let (multiplier, shift) = scale(vcpu.host.ticks_per_second());
+        let tsc = vcpu.vm.started_at().wrapping_add(vcpu.msrs.tsc_offset);
+        let record = SystemTime {
+            version: SETTLED,
+            tsc,
+            multiplier,
+            shift,
+            flags: TSC_IS_STABLE,
+            ..SystemTime::default()
+        };
+        vcpu.ram
+            .write(vcpu.msrs.system_time & !ENABLED, record.as_bytes());
+    }
+}
+
+/// The most precise multiplier that fits 32 bits, with its shift.
+fn scale(hertz: u64) -> (u32, i8) {
+    let exact = (u128::from(NANOSECONDS) << 64) / u128::from(hertz);
+    let dropped = exact.ilog2() - 31;
+    ((exact >> dropped) as u32, dropped as i8 - 32)
+}
