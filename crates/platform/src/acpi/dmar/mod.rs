@@ -38,7 +38,7 @@ impl Scope {
 pub struct Unit {
     pub registers: Range<u64>,
     scope: Scope,
-    includes_all_others: bool,
+    pub includes_all_others: bool,
 }
 
 /// Memory that firmware goes on using through some devices.
