@@ -116,12 +116,13 @@ impl Attachment {
 
     /// Ends the DMA and interrupts of a VM whose vCPUs have stopped, and resets its devices.
     pub fn stop(&self) {
+        // A second caller waits here until the first is done.
+        let holdings = self.holdings.lock();
         if !self.contact.is_running() {
             return;
         }
         self.contact.set_running(false);
         self.link_ends().for_each(|(_, _, end)| end.hang_up());
-        let holdings = self.holdings.lock();
         holdings.assigned().for_each(|function| function.stop());
         self.forget_lines(|_| true);
         // The Service VM's devices go to nobody else, and one of them may be showing our messages.

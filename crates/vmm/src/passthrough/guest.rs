@@ -24,12 +24,13 @@ pub trait Guest: Board + Send + Sync {
     /// Maps memory that does not count as RAM. Refuses, and changes nothing, if that would cover
     /// RAM or an emulated device.
     fn map_device(&self, start: GuestPhys, size: usize, mapping: Mapping) -> bool;
-    /// No vCPU can reach the range once this returns.
+    /// Other vCPUs may reach the range until they have flushed their TLBs.
     fn unmap_device(&self, start: GuestPhys, size: usize);
     /// Visits the normal world's RAM within `range`.
     fn for_each_ram(&self, range: Range<u64>, visit: &mut dyn FnMut(GuestPhys, usize, Mapping));
 
-    /// The first vCPU that `message` names.
+    fn first_vcpu(&self) -> Destination;
+    /// The first vCPU that would take `message` now.
     fn destination(&self, message: Msi) -> Option<Destination>;
     /// What a pin of the VM's IOAPIC sends, unless it is masked.
     fn ioapic_message(&self, pin: u8) -> Option<Msi>;

@@ -5,13 +5,12 @@ use core::ops::Range;
 
 use bulkhead_devices::pci::BarAllocator;
 use bulkhead_loader::PciRoot;
-use bulkhead_loader::layout::{HIGH_RAM_START, PCI_MEMORY, PCI_PORTS};
+use bulkhead_loader::layout::{HIGH_RAM_START, PCI_HIGH_MEMORY, PCI_MEMORY, PCI_PORTS};
 use bulkhead_scenario::VmKind;
 
 use super::inventory::Inventory;
 use super::scan::memory_in_use;
 
-const PCI_HIGH_MEMORY: Range<u64> = 1 << 38..1 << 39;
 const MIB: u64 = 1 << 20;
 const GIB: u64 = 1 << 30;
 /// From here to 4 GiB lie the interrupt controllers and the firmware.

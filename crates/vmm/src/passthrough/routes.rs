@@ -218,8 +218,11 @@ impl Routes {
             route.remapping_entry = route.remapping_entry.or_else(|| iommu.allocate_entry());
             return iommu.remap(route.remapping_entry?, origin, apic_id, aim.vector);
         }
-        let id = u8::try_from(apic_id).ok().filter(|&id| id != EVERY_APIC)?;
-        Some(message_to(id, aim.vector))
+        const EVERY_APIC: u32 = 0xff;
+        (apic_id < EVERY_APIC).then(|| Msi {
+            address: Msi::ADDRESS_BASE | u64::from(apic_id) << Msi::DESTINATION_SHIFT,
+            data: aim.vector.into(),
+        })
     }
 
     fn complain(&self, source: Source, what: &str) {
@@ -311,15 +314,6 @@ impl Routes {
     }
 }
 
-const EVERY_APIC: u8 = 0xff;
-
-fn message_to(apic_id: u8, vector: u8) -> Msi {
-    Msi {
-        address: Msi::ADDRESS_BASE | u64::from(apic_id) << Msi::DESTINATION_SHIFT,
-        data: vector.into(),
-    }
-}
-
 /// The vCPU and vector that the guest wants a route's interrupt at.
 fn wanted(route: &Route, guest: &dyn Guest) -> Option<(Destination, u8)> {
     const LOWEST_PRIORITY: u8 = 1;
@@ -328,13 +322,14 @@ fn wanted(route: &Route, guest: &dyn Guest) -> Option<(Destination, u8)> {
         Target::Message(message) => Some(message),
         Target::Pin(pin) => guest.ioapic_message(pin),
     };
-    let Some(message) = message else {
-        // The pin is masked, but the guest may be using its PICs. Any of its CPUs will do.
-        let first = guest.destination(message_to(EVERY_APIC, 0))?;
+    let Some((message, destination)) = message.and_then(|m| Some((m, guest.destination(m)?)))
+    else {
+        // The guest may be using its PICs, or may set its emulated APICs up later. Any of its CPUs
+        // can pass the interrupt on.
+        let first = guest.first_vcpu();
         let cpu = route.aim.map_or(first.cpu, |aim| aim.cpu);
         return (!first.direct).then_some((Destination { cpu, ..first }, 0));
     };
-    let destination = guest.destination(message)?;
     // No NMI, SMI or INIT of the guest's making may reach a real CPU.
     let is_plain =
         message.delivery_mode() <= LOWEST_PRIORITY && message.vector() >= FIRST_AFTER_EXCEPTIONS;

@@ -11,6 +11,7 @@ use crate::{
     arch::{Caching, Mapping},
     memory::{Purpose, whole_pages},
     passthrough::{Destination, Guest},
+    vcpu::Mailbox,
 };
 
 impl Vm {
@@ -58,15 +59,23 @@ impl Guest for Vm {
     }
 
     fn destination(&self, message: Msi) -> Option<Destination> {
-        let vcpu = self.addressees(Message::from_msi(message)?).next()?;
-        Some(Destination {
-            cpu: vcpu.cpu,
-            direct: vcpu.has_real_apic(),
-        })
+        let mut vcpus = self.addressees(Message::from_msi(message)?);
+        vcpus.next().map(destination)
+    }
+
+    fn first_vcpu(&self) -> Destination {
+        destination(&self.vcpus[0])
     }
 
     fn ioapic_message(&self, pin: u8) -> Option<Msi> {
         let entry = self.controllers.ioapic.entry(pin);
         (!entry.is_masked()).then(|| entry.message())
+    }
+}
+
+fn destination(vcpu: &Mailbox) -> Destination {
+    Destination {
+        cpu: vcpu.cpu,
+        direct: vcpu.has_real_apic(),
     }
 }
