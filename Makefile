@@ -9,7 +9,7 @@ BUILD_PACKAGES := gcc libc6-dev lld
 RUN_PACKAGES := bochs bochsbios bochs-term vgabios qemu-system-x86 ovmf \
 	grub-common grub-efi-amd64-bin grub-pc-bin mtools xorriso \
 	bc bison flex libelf-dev lz4 xz-utils
-TEST_PACKAGES := chromium chromium-driver gdb g++ man-db shellcheck
+TEST_PACKAGES := acpica-tools chromium chromium-driver gdb g++ man-db shellcheck
 
 # Without a working cargo, scripts/install-rust may bring Debian's, which rustup's would hide.
 ifeq ($(shell cargo --version 2>/dev/null),)
@@ -18,7 +18,7 @@ endif
 
 TOOL := target/release/bulkhead
 BARE_METAL := --features bare-metal --package bulkhead-hv --package bulkhead-guests
-BOOT_TESTS := --package bulkhead-boot-tests --package bulkhead-bench
+BOOT_TESTS := bulkhead-boot-tests bulkhead-bench
 SHELL_SCRIPTS := .ci/run fuzz/run packaging/build $(wildcard scripts/* tools/bulkhead/assets/busybox/*)
 export BULKHEAD_GUESTS := $(CURDIR)/target/bare-metal/x86_64-hv/quick
 
@@ -45,10 +45,11 @@ lint: setup
 	shellcheck $(SHELL_SCRIPTS)
 
 host-tests: setup
-	cargo nextest run --locked $(if $(ONLY),--no-tests=pass $(ONLY))
+	cargo nextest run --locked --workspace $(addprefix --exclude ,$(BOOT_TESTS)) \
+		$(if $(ONLY),--no-tests=pass $(ONLY))
 
 boot-tests: setup package guests builtins
-	cargo nextest run --locked --test-threads 2 $(BOOT_TESTS) $(ONLY)
+	cargo nextest run --locked --test-threads 2 $(addprefix --package ,$(BOOT_TESTS)) $(ONLY)
 
 soak: setup build guests builtins
 	cargo nextest run --locked --test-threads 2 --workspace --run-ignored only soak_

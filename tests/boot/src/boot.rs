@@ -1,12 +1,12 @@
 //! Says what to boot, and on which machine.
 
 use std::fs;
-use std::os::unix::fs::{PermissionsExt, symlink};
-use std::path::{Path, PathBuf};
+use std::os::unix::fs::symlink;
+use std::path::PathBuf;
 
 use tempfile::TempDir;
 
-use crate::{Run, guest, repository, scratch, tool};
+use crate::{Overlay, Run, guest, repository, scratch, tool};
 
 /// Long enough for a loaded machine: this only ends runs that hang.
 const DEFAULT_TIMEOUT: u64 = 300;
@@ -23,6 +23,7 @@ pub struct Boot {
     backend: Backend,
     directory: TempDir,
     scenario: PathBuf,
+    overlay: Option<Overlay>,
     timeout: u64,
     options: Vec<String>,
     emulator_options: Vec<String>,
@@ -62,6 +63,7 @@ impl Boot {
             backend,
             directory: scratch(),
             scenario,
+            overlay: None,
             timeout: timeout.map_or(DEFAULT_TIMEOUT, |text| text.parse().unwrap()),
             options: Vec::new(),
             emulator_options: Vec::new(),
@@ -77,15 +79,20 @@ impl Boot {
     pub fn file(self, name: &str, contents: impl AsRef<[u8]>) -> Self {
         let path = self.path(name);
         fs::create_dir_all(path.parent().unwrap()).unwrap();
-        fs::write(&path, contents).unwrap();
-        fs::set_permissions(path, PermissionsExt::from_mode(0o755)).unwrap();
+        fs::write(path, contents).unwrap();
         self
     }
 
     /// Puts an executable file into every `builtin:busybox`. Those in `etc/bulkhead.d` run at
     /// start-up, and fail the run if they fail.
-    pub fn overlay(self, path: &str, contents: impl AsRef<[u8]>) -> Self {
-        self.file(&format!("overlay/{path}"), contents)
+    pub fn overlay(mut self, path: &str, contents: impl AsRef<[u8]>) -> Self {
+        self.overlay.get_or_insert_default().write(path, contents);
+        self
+    }
+
+    pub fn with_overlay(mut self, overlay: Overlay) -> Self {
+        self.overlay = Some(overlay);
+        self
     }
 
     /// Gives `builtin:busybox` guests a shell, for [`Run::shell`].
@@ -117,8 +124,10 @@ impl Boot {
         command.arg("run").arg(&self.scenario).args(&self.options);
         command.args(["--timeout", &self.timeout.to_string()]);
         command.arg("--logs").arg(self.path("logs"));
-        if Path::exists(&self.path("overlay")) {
-            command.arg("--overlay").arg(self.path("overlay"));
+        if let Some(overlay) = &self.overlay {
+            let root = self.path("overlay");
+            fs::rename(overlay.root(), &root).unwrap();
+            command.arg("--overlay").arg(root);
         }
         // GRUB costs a second or two, so only a test that is about the way of booting pays for it.
         let ways = ["--media", "--firmware", "--multiboot"];

@@ -19,11 +19,13 @@
 //! | `BULKHEAD_TEST_TIMEOUT` | seconds after which a run counts as hung |
 
 mod boot;
+mod overlay;
 mod project;
 mod run;
 
 pub use boot::{Backend, Boot};
-pub use project::{guest, repository, scratch, tool};
+pub use overlay::Overlay;
+pub use project::{guest, output_of, repository, scratch, tool};
 pub use run::{HYPERVISOR, Run, wait_for};
 
 /// Makes the tests `NAME::vmx` and `NAME::svm` of each `fn NAME(backend: Backend)`.

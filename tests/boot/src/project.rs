@@ -25,18 +25,14 @@ pub fn guest(name: &str) -> PathBuf {
         return Path::new(&directory).join(name);
     }
     let target = repository().join("target/bare-metal");
-    let build = Command::new(repository().join("scripts/bare-metal-cargo"))
-        .args([
-            "build",
-            "--package=bulkhead-guests",
-            "--features=bare-metal",
-        ])
-        .args(["--profile=quick", "--bin", name])
-        .env("BARE_METAL_DIR", &target)
-        .output()
-        .expect("the build script starts");
-    let log = String::from_utf8_lossy(&build.stderr);
-    assert!(build.status.success(), "cannot build {name}:\n{log}");
+    let mut build = Command::new(repository().join("scripts/bare-metal-cargo"));
+    build.args([
+        "build",
+        "--package=bulkhead-guests",
+        "--features=bare-metal",
+    ]);
+    build.args(["--profile=quick", "--bin", name]);
+    output_of(build.env("BARE_METAL_DIR", &target));
     target.join("x86_64-hv/quick").join(name)
 }
 
@@ -45,4 +41,14 @@ pub fn scratch() -> TempDir {
     let parent = repository().join("target/boot-tests");
     fs::create_dir_all(&parent).expect("target is writable");
     tempfile::tempdir_in(parent).expect("target is writable")
+}
+
+/// Runs a command that must succeed, and returns its standard output.
+#[track_caller]
+pub fn output_of(command: &mut Command) -> String {
+    let output = command.output();
+    let output = output.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+    let [stdout, stderr] = [&output.stdout, &output.stderr].map(|s| String::from_utf8_lossy(s));
+    assert!(output.status.success(), "{command:?}:\n{stdout}{stderr}");
+    stdout.into_owned()
 }
