@@ -1,8 +1,10 @@
 //! Tells the VM that the scenario names of machine checks and of other VMs' failures.
 //!
 //! Its page starts with a 64-bit count of all records so far. Record `n` is the 64 bytes at
-//! offset `64 * (1 + n % 63)`, and is complete before the count includes it.
+//! offset `64 * (1 + n % 63)`, and is complete before the count includes it. The hypervisor keeps
+//! the originals, so the handler also learns of what happened while it was starting.
 
+use alloc::collections::VecDeque;
 use core::{ops::Range, sync::atomic::Ordering::Release};
 
 use bulkhead_abi::pad_text;
@@ -48,7 +50,14 @@ struct Handler {
     vm: usize,
     page: u64,
     vector: u8,
-    count: Mutex<u64>,
+    history: Mutex<History>,
+}
+
+#[derive(Default)]
+struct History {
+    count: u64,
+    /// As many as the page holds, newest first.
+    records: VecDeque<Record>,
 }
 
 pub struct Failures(Option<Handler>);
@@ -66,7 +75,7 @@ impl Failures {
                         vm,
                         page: handler.page,
                         vector: handler.vector,
-                        count: Mutex::new(0),
+                        history: Mutex::default(),
                     })
                 }),
         )
@@ -130,34 +139,38 @@ impl Failures {
     }
 
     fn record(&self, vmm: &Vmm, record: Record) {
-        let Some((handler, vm)) = self
-            .0
-            .as_ref()
-            .and_then(|handler| Some((handler, vmm.vm(handler.vm)?)))
-        else {
-            return;
-        };
-        let Some(page) = vm
-            .memory
-            .lookup(handler.page.into())
-            .and_then(|page| vmm.host.guest_page(page.target))
-        else {
-            return;
-        };
-        let mut count = handler.count.lock();
-        let record = Record {
+        let Some(handler) = &self.0 else { return };
+        let mut history = handler.history.lock();
+        history.records.truncate(RECORDS as usize - 1);
+        history.records.push_front(Record {
             tsc: vmm.host.now(),
             ..record
-        };
-        write_page(
-            page,
-            size_of::<Record>() * (1 + *count % RECORDS) as usize,
-            record.as_bytes(),
-        );
-        *count += 1;
-        page[0].store(*count, Release);
-        if vm.state() == State::Running {
+        });
+        history.count += 1;
+        drop(history);
+        if let Some(vm) = vmm.vm(handler.vm).filter(|vm| vm.state() == State::Running) {
+            self.publish(&vm);
             vm.deliver(Message::fixed(handler.vector, 0));
         }
+    }
+
+    /// Brings the page up to date, if `vm` is the one that has it.
+    pub fn publish(&self, vm: &Vm) {
+        let Some(handler) = self.0.as_ref().filter(|handler| handler.vm == vm.id) else {
+            return;
+        };
+        let mapping = vm.memory.lookup(handler.page.into());
+        let Some(page) = mapping.and_then(|mapping| vm.host.guest_page(mapping.target)) else {
+            return;
+        };
+        let history = handler.history.lock();
+        for (number, record) in (0..history.count).rev().zip(&history.records) {
+            write_page(
+                page,
+                size_of::<Record>() * (1 + number % RECORDS) as usize,
+                record.as_bytes(),
+            );
+        }
+        page[0].store(history.count, Release);
     }
 }

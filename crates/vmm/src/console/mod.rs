@@ -4,6 +4,8 @@
 //! number of bytes each time. A full queue holds up its own writer and nobody else.
 
 mod channel;
+#[cfg(test)]
+mod tests;
 mod wire;
 
 use alloc::{format, sync::Arc, vec::Vec};

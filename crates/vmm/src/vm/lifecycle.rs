@@ -11,7 +11,7 @@
 //! A post-launched VM is loaded by the device model and skips `Scrubbing`. The Service VM moves it
 //! between `Created`, `Running`, `Paused` and `Destroyed`.
 
-use core::sync::atomic::Ordering::SeqCst;
+use core::{fmt, sync::atomic::Ordering::SeqCst};
 
 use bulkhead_devices::{Board, Device};
 use bulkhead_scenario::OnCrash;
@@ -141,6 +141,7 @@ impl Vm {
         if accepted {
             self.started_at.store(self.now(), SeqCst);
             self.vmm.set_failed(self.id, false);
+            self.vmm.failures.publish(self);
             self.report(Level::Info, format_args!("started"));
             self.wake_at(0);
             self.tell_vcpus();
@@ -247,11 +248,16 @@ impl Vm {
         } else {
             Level::Info
         };
+        // Only the operator can start a VM that is off, so its last line is never held back.
+        let say = |message: fmt::Arguments| match next {
+            State::Off => log::log!(level, "{}: {message}", self.name()),
+            _ => self.report(level, message),
+        };
         match ending {
-            Ending::PowerOff => self.report(level, format_args!("powered off")),
-            Ending::Exit(status) => self.report(level, format_args!("exited with status {status}")),
-            Ending::Watchdog => self.report(level, format_args!("crashed: its watchdog expired")),
-            Ending::Stopped => self.report(level, format_args!("stopped")),
+            Ending::PowerOff => say(format_args!("powered off")),
+            Ending::Exit(status) => say(format_args!("exited with status {status}")),
+            Ending::Watchdog => say(format_args!("crashed: its watchdog expired")),
+            Ending::Stopped => say(format_args!("stopped")),
             Ending::Reboot | Ending::Crash => {}
         }
         if restarts {

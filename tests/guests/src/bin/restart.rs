@@ -1,11 +1,12 @@
 //! Ends in a different way on each boot, and checks that the next one finds a clean machine.
-//! With `crashes=N` it crashes N times instead, and then stops.
+//! With `crashes=N` it crashes N times instead, and then stops. With `wait=key` it first waits for one.
 
 #![no_std]
 #![no_main]
 
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+use bulkhead_guests::console::COM1;
 use bulkhead_guests::cpu::{inb, outb, outl, peek, poke, rdmsr, wrmsr};
 use bulkhead_guests::{apic, boot, cmos, guest, ioapic, power, println};
 
@@ -30,6 +31,9 @@ fn main() {
         "the clock was reset"
     );
     make_dirty();
+    if boots == 0 && boot::argument("wait").is_some() {
+        COM1.receive();
+    }
     match (boot::number("crashes"), boots) {
         (Some(crashes), _) if u64::from(boots) == crashes => {}
         (Some(_), _) | (None, 0) => power::triple_fault(),
@@ -37,7 +41,7 @@ fn main() {
         (None, 2) => reboot_by_keyboard_controller(),
         (None, 3) => starve_the_watchdog(),
         (None, 4) => use_the_fpu_on_a_device(),
-        (None, _) => {}
+        (None, _) => power::exit(boot::number("status").unwrap_or(0) as u32),
     }
 }
 

@@ -5,17 +5,26 @@ use core::time::Duration;
 use bulkhead_guests::apic::{
     self, CURRENT_COUNT, DIVIDE, INITIAL_COUNT, LVT_TIMER, TSC_DEADLINE_MSR,
 };
-use bulkhead_guests::cpu::{rdmsr, rdtsc, wait_for_interrupt, wrmsr};
+use bulkhead_guests::cpu::{cpuid, rdmsr, rdtsc, wait_for_interrupt, wrmsr};
 use bulkhead_guests::{check, check_eq, interrupts, time};
 
 const PERIOD: Duration = Duration::from_millis(2);
 
-/// Undivided, the timer counts at the rate of the TSC. Returns when it started.
+/// The timer counts at the rate of the crystal that CPUID names.
+fn ticks_per_count() -> u64 {
+    let ratio = cpuid(0x15, 0);
+    (ratio.ebx / ratio.eax).into()
+}
+
+/// Returns when the timer started.
 fn start(entry: u32) -> u64 {
     apic::write(DIVIDE, apic::DIVIDE_BY_1);
     apic::write(LVT_TIMER, entry);
     let start = rdtsc();
-    apic::write(INITIAL_COUNT, time::ticks(PERIOD) as u32);
+    apic::write(
+        INITIAL_COUNT,
+        (time::ticks(PERIOD) / ticks_per_count()) as u32,
+    );
     start
 }
 
@@ -24,9 +33,11 @@ pub fn the_count_falls_at_the_divided_rate() {
     apic::write(LVT_TIMER, apic::MASKED);
     apic::write(DIVIDE, DIVIDE_BY_128);
     apic::write(INITIAL_COUNT, u32::MAX);
-    time::check_rate(time::ticks_per_second() / 128, u32::MAX, || {
-        !apic::read(CURRENT_COUNT)
-    });
+    time::check_rate(
+        time::ticks_per_second() / ticks_per_count() / 128,
+        u32::MAX,
+        || !apic::read(CURRENT_COUNT),
+    );
     apic::write(INITIAL_COUNT, 0);
     check_eq!(apic::read(CURRENT_COUNT), 0);
 }

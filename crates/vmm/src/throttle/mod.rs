@@ -1,5 +1,8 @@
 //! Keeps a guest from flooding the log.
 
+#[cfg(test)]
+mod tests;
+
 /// This many messages may come at once.
 const BURST: u64 = 64;
 /// In the long run, this many may come in a second.

@@ -1,0 +1,81 @@
+use alloc::{string::String, vec::Vec};
+
+use bulkhead_devices::chardev::CharDevice;
+
+use super::{Channel, Console, wire::Wire};
+
+struct Rig {
+    channels: [Channel; 2],
+    wire: Wire,
+}
+
+impl Rig {
+    fn new() -> Self {
+        Self {
+            channels: ["a", "b"].map(Channel::new),
+            wire: Wire::new(2),
+        }
+    }
+
+    /// What goes on the wire once the channels have written these texts.
+    fn after(&mut self, texts: [&str; 2]) -> String {
+        for (channel, text) in self.channels.iter().zip(texts) {
+            assert_eq!(channel.write_at(0, text.as_bytes()), text.len());
+        }
+        while self.wire.take_turn(|index| &self.channels[index], false) {}
+        self.wire.bytes.drain(..).map(char::from).collect()
+    }
+}
+
+#[test]
+fn channels_take_turns_by_whole_lines() {
+    let mut rig = Rig::new();
+    assert_eq!(
+        rig.after(["1\n2\r\n3", "x\n"]),
+        "[a] 1\r\n[b] x\r\n[a] 2\r\n"
+    );
+    assert_eq!(rig.after(["4\n", ""]), "[a] 34\r\n");
+}
+
+#[test]
+fn a_prompt_is_sent_once_it_stands_still_and_is_cut_for_a_neighbour() {
+    let mut rig = Rig::new();
+    assert_eq!(rig.after(["# ", ""]), "");
+    rig.wire.age();
+    rig.wire.age();
+    assert_eq!(rig.after(["", ""]), "[a] # ");
+    assert_eq!(rig.after(["l", ""]), "l");
+    assert_eq!(rig.after(["", "x\n"]), "\x1f\r\n[b] x\r\n");
+    assert_eq!(rig.after(["s\n", ""]), "[a] s\r\n");
+}
+
+#[test]
+fn an_endless_line_does_not_keep_a_neighbour_waiting() {
+    let output = Rig::new().after([&"y".repeat(5000), "x\n"]);
+    assert!(output.find("[b] x").is_some_and(|position| position < 300));
+    assert_eq!(output.matches('y').count(), 5000);
+}
+
+#[test]
+fn a_guest_can_forge_neither_a_cut_nor_a_tag() {
+    assert_eq!(
+        Rig::new().after(["\x1f\n[b] x\n", ""]),
+        "[a] \x1f\x1f\r\n[a] [b] x\r\n"
+    );
+}
+
+#[test]
+fn a_full_log_drops_whole_messages_and_then_says_how_many() {
+    let console = Console::new(core::iter::empty(), false);
+    let log = &console.channels[1];
+    let text = "x".repeat(log.room() / 2);
+    (0..3).for_each(|_| console.log(format_args!("{text}")));
+    let read = || {
+        let mut bytes: Vec<u8> = alloc::vec![0; log.output.len()];
+        log.output.pop(&mut bytes);
+        String::from_utf8(bytes).unwrap()
+    };
+    assert_eq!(read(), text + "\n");
+    console.log(format_args!("next"));
+    assert_eq!(read(), "2 messages did not fit the log\nnext\n");
+}
