@@ -211,6 +211,6 @@ macro_rules! written_as_text {
     };
 }
 
-written_as_text!(Size, { "type": ["string", "integer"], "format": "size", "examples": ["256M"] });
+written_as_text!(Size, { "type": ["string", "integer"], "format": "size", "examples": ["2M", "256M"] });
 written_as_text!(Bdf, { "type": "string", "format": "bdf", "examples": ["00:03.0"] });
 written_as_text!(Uuid, { "type": "string", "format": "uuid" });

@@ -22,7 +22,7 @@ pub struct Diagnostic {
     pub help: String,
     /// The source line before, at and after the problem.
     #[serde(skip)]
-    excerpt: [String; 3],
+    pub(crate) excerpt: [String; 3],
 }
 
 impl Diagnostic {

@@ -7,14 +7,18 @@
 #![forbid(unsafe_code)]
 
 pub mod board;
+pub mod configure;
 mod conform;
 mod diagnostic;
 mod document;
+pub mod edit;
+mod folder;
 pub mod import;
 mod load;
 mod rules;
 pub mod schema;
 mod source;
+pub mod templates;
 pub mod text;
 mod write;
 

@@ -3,9 +3,11 @@
 use std::path::{Path, PathBuf};
 
 use bulkhead_scenario::{Machine, Problem, Report, Scenario, decode, encode, validate};
+use serde_json::Value;
 
 use crate::{
-    Diagnostic, Diagnostics, Source, board::Board, document::Document, rules, schema, text,
+    Diagnostic, Diagnostics, Source, board::Board, document::Document, folder::Folder, rules,
+    schema, text,
 };
 
 /// A scenario without errors.
@@ -25,29 +27,71 @@ pub struct Compiled {
     pub images: Vec<(String, Source)>,
 }
 
+/// As much as can be made of a scenario's text, with or without errors.
+#[derive(Default)]
+pub(crate) struct Analysis {
+    /// The values as they are written.
+    pub tree: Value,
+    /// Missing if the text is too broken to tell.
+    pub scenario: Option<Scenario>,
+    pub board: Option<Board>,
+    pub diagnostics: Diagnostics,
+}
+
 /// Reads and checks a scenario, against `board` or else the board that it names.
 pub fn load(path: &Path, board: Option<&Path>) -> Result<Loaded, Diagnostics> {
     let text = text::read(path, text::LARGEST_TOML)?;
-    let mut document = Document::parse(path, &text)?;
-    let mut scenario: Scenario = document.read(schema::scenario())?;
-    let folder = text::folder_of(path);
-    let board = board
-        .map(PathBuf::from)
-        .or_else(|| Some(folder.join(scenario.board.as_ref()?)));
-    let (board, board_errors) = match board.as_deref().map(Board::load).transpose() {
-        Ok(board) => (board, Diagnostics::default()),
-        Err(errors) => (None, errors),
-    };
-    let mut report = rules::check(&mut scenario, board.as_ref());
-    rules::files::check(&scenario, folder, &mut report);
-    let mut diagnostics = document.finish(report.problems);
-    diagnostics.0.extend(board_errors.0);
-    Ok(Loaded {
-        path: path.into(),
+    let Analysis {
         scenario,
         board,
-        warnings: diagnostics.into_result()?,
+        diagnostics,
+        ..
+    } = Analysis::of(path, &text, board, &Folder::open(text::folder_of(path)));
+    let warnings = diagnostics.into_result()?;
+    Ok(Loaded {
+        path: path.into(),
+        scenario: scenario.unwrap_or_default(),
+        board,
+        warnings,
     })
+}
+
+impl Analysis {
+    pub fn of(path: &Path, text: &str, board: Option<&Path>, folder: &Folder) -> Self {
+        let attempt = || {
+            let mut document = Document::parse(path, text)?;
+            let mut scenario: Scenario = document.read(schema::scenario())?;
+            let named = || {
+                scenario
+                    .board
+                    .as_ref()
+                    .map(|name| Board::load(&folder.reach(name)?))
+            };
+            let (board, board_errors) = match board.map(Board::load).or_else(named).transpose() {
+                Ok(board) => (board, Diagnostics::default()),
+                Err(errors) => (None, errors),
+            };
+            let mut report = rules::check(&mut scenario, board.as_ref());
+            rules::files::check(&scenario, folder, &mut report);
+            let mut diagnostics = document.finish(report.problems);
+            diagnostics
+                .0
+                .extend(board_errors.0.into_iter().map(|error| Diagnostic {
+                    place: "board".into(),
+                    ..error
+                }));
+            Ok(Self {
+                tree: document.tree,
+                scenario: Some(scenario),
+                board,
+                diagnostics,
+            })
+        };
+        attempt().unwrap_or_else(|diagnostics| Self {
+            diagnostics,
+            ..Self::default()
+        })
+    }
 }
 
 impl Loaded {

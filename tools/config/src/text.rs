@@ -100,13 +100,13 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
 
 /// Writes a whole file or, on failure, changes nothing.
 pub fn write(path: &Path, text: &str, overwrite: bool) -> Result<(), Diagnostics> {
-    write_with_mode(path, text, overwrite, 0o666)
+    write_bytes(path, text.as_bytes(), overwrite, 0o666)
 }
 
 /// `mode` is for a new file; one that is replaced keeps its own.
-pub(crate) fn write_with_mode(
+pub(crate) fn write_bytes(
     path: &Path,
-    text: &str,
+    bytes: &[u8],
     overwrite: bool,
     mode: u32,
 ) -> Result<(), Diagnostics> {
@@ -118,7 +118,7 @@ pub(crate) fn write_with_mode(
         if let Ok(old) = fs::metadata(path) {
             file.as_file().set_permissions(old.permissions())?;
         }
-        file.write_all(text.as_bytes())?;
+        file.write_all(bytes)?;
         file.as_file().sync_all()?;
         if overwrite {
             file.persist(path)?

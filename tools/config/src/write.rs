@@ -6,7 +6,7 @@ use toml_edit::{Array, ArrayOfTables, DocumentMut, InlineTable, Item, Table};
 
 use crate::schema;
 
-const HEX_KEYS: [&str; 17] = [
+pub const HEX_KEYS: [&str; 17] = [
     "address",
     "class",
     "control",

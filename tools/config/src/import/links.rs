@@ -140,8 +140,7 @@ pub fn serial_links(hv: &Element, drafts: &[Draft]) -> Vec<SerialLink> {
             .unwrap_or(false);
         let end = |end: &Element| LinkEnd {
             vm: end
-                .text("vm_name")
-                .map(|name| name_of(drafts, name).unwrap_or(name.into()))
+                .get("vm_name", |name| name_of(drafts, name))
                 .unwrap_or_default(),
             port: if is_pci {
                 None
@@ -160,9 +159,16 @@ pub fn serial_links(hv: &Element, drafts: &[Draft]) -> Vec<SerialLink> {
             ends: xml.all("endpoint").into_iter().map(end).collect(),
         }
     };
+    // A link to a VM that does not exist stays unused, and so is listed.
+    let is_whole = |xml: &&Element| {
+        xml.peek("endpoint/vm_name")
+            .filter_map(|name| name_of(drafts, name))
+            .count()
+            == 2
+    };
     hv.all("vuart_connections/vuart_connection")
         .into_iter()
-        .filter(|xml| xml.has("endpoint"))
+        .filter(is_whole)
         .map(link)
         .collect()
 }

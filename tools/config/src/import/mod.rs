@@ -17,14 +17,17 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use bulkhead_scenario::MAX_VMS;
+use bulkhead_scenario::{MAX_VMS, Problem};
 use draft::Draft;
 use scenario::Converted;
 use toml_edit::Item;
-pub(crate) use xml::LARGEST_XML;
-use xml::{Element, one_line};
+use xml::{Element, LARGEST_XML, one_line};
 
-use crate::{Diagnostics, rules::files::TO_FILL_IN, schema, text, write};
+use crate::{
+    Diagnostics,
+    rules::{self, files::TO_FILL_IN},
+    schema, text, write,
+};
 
 pub(crate) const BOARD_FILE: &str = "board.toml";
 const SCENARIO_FILE: &str = "scenario.toml";
@@ -130,6 +133,13 @@ pub fn convert(files: &[(PathBuf, Vec<u8>)]) -> Result<Imported, Diagnostics> {
                 )
             }));
         }
+        let conflicts = rules::check(&mut converted.scenario.clone(), board.as_ref())
+            .problems
+            .into_iter()
+            .filter(Problem::is_error);
+        converted
+            .notes
+            .extend(conflicts.map(|problem| one_line(&format!("to resolve: {problem}"))));
         imported.scenario = Some(render(&converted));
         let of_vms = converted
             .scenario
@@ -140,7 +150,7 @@ pub fn convert(files: &[(PathBuf, Vec<u8>)]) -> Result<Imported, Diagnostics> {
         imported.notes = converted
             .notes
             .iter()
-            .map(|note| format!("hypervisor: {note}"))
+            .map(|note| format!("scenario: {note}"))
             .chain(of_vms)
             .collect();
     }

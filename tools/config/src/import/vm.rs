@@ -146,6 +146,11 @@ fn memory(xml: &Element, draft: &mut Draft) {
         xml.get("memory/size", |text| {
             text.starts_with("CONFIG_").then_some(())
         });
+        if let Some(size @ 1..) = xml.number("memory/size") {
+            draft.note(format!(
+                "its memory/size was {size:#x}; it now gets all RAM that is left, to lend from"
+            ));
+        }
         return;
     }
     let is_v3 = xml.has("load_order") && !xml.has("severity|uuid|guest_flags");

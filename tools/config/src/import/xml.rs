@@ -172,6 +172,13 @@ impl Element {
             .collect()
     }
 
+    /// The texts at `path`, which do not count as used yet.
+    pub fn peek(&self, path: &str) -> impl Iterator<Item = &str> {
+        self.all(path)
+            .into_iter()
+            .map(|element| element.text.as_str())
+    }
+
     pub fn text(&self, path: &str) -> Option<&str> {
         self.get(path, Some)
     }

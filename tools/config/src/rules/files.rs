@@ -5,20 +5,16 @@ use std::{fs, path::Path};
 use bulkhead_scenario::{Report, Scenario, Vm, placed};
 
 use super::fit;
-use crate::{Builtin, Source, conform::nearest};
+use crate::{Builtin, Source, conform::nearest, folder::Folder};
 
 /// Starts a path that `import` could not know.
 pub const TO_FILL_IN: &str = "FILL-IN/";
 const SHORTEST_SEED: u64 = 32;
 
-pub fn check(scenario: &Scenario, folder: &Path, report: &mut Report) {
+pub fn check(scenario: &Scenario, folder: &Folder, report: &mut Report) {
     let mut files = Files { folder, report };
-    // Another Service VM finds its guests' files on its own disks, which cannot be seen from here.
-    let packs_guests = scenario
-        .service_vm()
-        .is_some_and(|vm| vm.initrd.as_deref() == Some(Builtin::Busybox.name()));
     for (at, vm) in placed("vm", &scenario.vms) {
-        if vm.starts_at_boot() || packs_guests {
+        if is_packed(scenario, vm) {
             files.images(&at, vm);
         } else if let Some(kernel) = &vm.kernel {
             files.is_filled_in(&format!("{at}.kernel"), kernel);
@@ -44,8 +40,32 @@ pub fn check(scenario: &Scenario, folder: &Path, report: &mut Report) {
     }
 }
 
+/// Whether `vm`'s files go into the image. Any other Service VM than the built-in one finds its
+/// guests' files on its own disks, which cannot be seen from here.
+fn is_packed(scenario: &Scenario, vm: &Vm) -> bool {
+    let is_built_in = |service: &Vm| service.initrd.as_deref() == Some(Builtin::Busybox.name());
+    vm.starts_at_boot() || scenario.service_vm().is_some_and(is_built_in)
+}
+
+/// Every name of a file that building or running `scenario` opens.
+pub fn names(scenario: &Scenario) -> impl Iterator<Item = &String> {
+    let vms = scenario.vms.iter().filter(|vm| is_packed(scenario, vm));
+    let images = vms.flat_map(|vm| {
+        vm.kernel
+            .iter()
+            .chain(&vm.initrd)
+            .chain(vm.modules.iter().map(|module| &module.file))
+    });
+    let disks = scenario
+        .emulator
+        .devices
+        .iter()
+        .flat_map(|device| &device.file);
+    images.chain(disks).chain(&scenario.hypervisor.seed_file)
+}
+
 struct Files<'a> {
-    folder: &'a Path,
+    folder: &'a Folder,
     report: &'a mut Report,
 }
 
@@ -67,13 +87,19 @@ impl Files<'_> {
             .map(|length| length.unwrap_or(0))
             .collect::<Vec<_>>();
         if let Some(name) = vm.kernel.as_ref().filter(|_| kernel.is_some()) {
-            fit::check(at, vm, &self.folder.join(name), &lengths, self.report);
+            fit::check(
+                at,
+                vm,
+                &self.folder.root().join(name),
+                &lengths,
+                self.report,
+            );
         }
     }
 
     /// The length of an image that is a file.
     fn image(&mut self, place: &str, name: &str, is_kernel: bool) -> Option<u64> {
-        match Source::new(self.folder, name) {
+        match Source::new(self.folder.root(), name) {
             Source::Builtin(builtin) if builtin.is_kernel() == is_kernel => None,
             Source::File(_) if !name.starts_with(Builtin::PREFIX) => self.length(place, name),
             _ => {
@@ -111,7 +137,14 @@ impl Files<'_> {
         if !self.is_filled_in(place, name) {
             return None;
         }
-        let path = self.folder.join(name);
+        let path = match self.folder.reach(name) {
+            Ok(path) => path,
+            Err(mut refusal) => {
+                let refusal = refusal.0.remove(0);
+                self.report.warning(place, refusal.cause).help(refusal.help);
+                return None;
+            }
+        };
         // Opening comes last, because opening a pipe would wait for a writer.
         let defect = match fs::metadata(&path) {
             Err(error) => error

@@ -6,19 +6,14 @@ pub mod files;
 mod fit;
 mod pci;
 
-use bulkhead_scenario::{Machine, Power, Report, Scenario, validate};
+use bulkhead_scenario::{MAX_VMS, Machine, Power, Report, Scenario, Severity, placed, validate};
 
 use crate::board::Board;
 
 /// Completes `scenario` from `board`, and applies every rule that needs no other file.
 pub fn check(scenario: &mut Scenario, board: Option<&Board>) -> Report {
-    let Some(board) = board else {
-        let mut report = Report {
-            problems: validate(scenario, &Machine::default()),
-        };
-        emulator::check(scenario, &mut report);
-        return report;
-    };
+    let unknown = Board::default();
+    let board = board.unwrap_or(&unknown);
     complete(scenario, board);
     let cpus = Some(board.cpus.len()).filter(|&count| count > 0);
     let mut report = Report {
@@ -30,12 +25,29 @@ pub fn check(scenario: &mut Scenario, board: Option<&Board>) -> Report {
             },
         ),
     };
-    emulator::check(scenario, &mut report);
-    let mut as_booted = scenario.clone();
-    as_booted.assign_spare_cpus(board.cpus.len());
-    cores::check(&as_booted, board, &mut report);
-    pci::check(&as_booted, board, &mut report);
+    if scenario.vms.len() <= MAX_VMS {
+        emulator::check(scenario, &mut report);
+        device_model(scenario, &mut report);
+        let mut as_booted = scenario.clone();
+        as_booted.assign_spare_cpus(board.cpus.len());
+        cores::check(&as_booted, board, &mut report);
+        pci::check(&as_booted, board, &mut report);
+    }
     report
+}
+
+fn device_model(scenario: &Scenario, report: &mut Report) {
+    for (at, vm) in placed("vm", &scenario.vms) {
+        if !vm.starts_at_boot() && vm.severity() > Severity::Service && !vm.virtio.is_empty() {
+            report
+                .warning(
+                    format!("{at}.virtio"),
+                    format!("the virtio devices of {:?} raise no interrupts", vm.name),
+                )
+                .because("the Service VM may not interrupt a VM of higher severity")
+                .help("use drivers that poll, or set severity = \"standard\"");
+        }
+    }
 }
 
 /// Copies what the hypervisor cannot find out without running firmware's AML.

@@ -1,6 +1,11 @@
 //! The toolset as its users meet it: through files and messages.
 
 mod board_rules;
+mod editing;
+mod import;
+mod page;
 mod reading;
 mod rules;
+mod server;
 mod support;
+mod templates;

@@ -1,8 +1,11 @@
 //! A folder with a scenario in it, and a notation for the problems that it should have.
 
-use std::{fs, path::PathBuf};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
-use bulkhead_config::{Diagnostics, Loaded, load};
+use bulkhead_config::{Diagnostics, Loaded, configure::Server, load};
 use tempfile::TempDir;
 
 pub const BOARD: &str = include_str!("board.toml");
@@ -91,4 +94,14 @@ pub fn expect_on_board(short: &str) {
     let folder = Folder::new();
     folder.write("board.toml", BOARD);
     folder.expect(&expand(&format!("board = \"board.toml\"\n{short}")));
+}
+
+/// Serves `scenario.toml` until the tests end, and gives the page's address. A script stands in
+/// for the tool: it shows its arguments, and echoes its input to the first VM's console.
+pub fn serve(folder: &Folder) -> String {
+    let tool = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/all/stand-in-tool");
+    let server = Server::bind(&folder.path("scenario.toml"), 0, &tool).unwrap();
+    let url = server.url();
+    std::thread::spawn(move || server.run());
+    url
 }
