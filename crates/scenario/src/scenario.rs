@@ -4,12 +4,16 @@ use alloc::{string::String, vec::Vec};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ClassOfService, Emulator, Hypervisor, SerialLink, SharedMemory, Vm, VmKind};
+use crate::{
+    ClassOfService, Emulator, Flag, Hypervisor, SerialLink, SharedMemory, Size, Vm, VmKind,
+};
 
 /// The `version` of the scenario and board files that this crate understands.
 pub const FILE_VERSION: u32 = 1;
 pub const MAX_VMS: usize = 32;
 pub const MAX_CPUS: usize = 64;
+/// The RAM that each secure world gets at boot, beyond its VM's.
+pub const SECURE_WORLD_MEMORY: Size = Size::mib(16);
 
 /// How one machine is divided among its VMs.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -89,7 +93,12 @@ impl Scenario {
             .filter(|vm| vm.starts_at_boot())
             .map(Vm::memory_bytes);
         let shared = self.shared_memory.iter().map(|region| region.size.0);
-        vms.chain(shared).fold(0, u64::saturating_add)
+        let secure = self
+            .vms
+            .iter()
+            .filter(|vm| vm.has(Flag::SecureWorld))
+            .map(|_| SECURE_WORLD_MEMORY.0);
+        vms.chain(shared).chain(secure).fold(0, u64::saturating_add)
     }
 
     /// The bytes of RAM that the Service VM lends when all post-launched VMs run.

@@ -165,7 +165,7 @@ pub enum Flag {
     IoCompletionPolling,
     /// The guest sees no MTRRs.
     HideMtrr,
-    /// The guest may run a trusted OS in a second, secure world.
+    /// The guest may run a trusted OS in a second, secure world, which gets 16M of its own.
     SecureWorld,
 }
 

@@ -141,7 +141,11 @@ fn append_to_top(table: &mut Table, comments: &str) {
     let Some((mut key, _)) = table.iter_mut().find(|(_, item)| item.is_value()) else {
         return append(table.decor_mut(), comments);
     };
-    let lines: String = comments.lines().skip(1).map(|line| format!("{line}\n")).collect();
+    let lines: String = comments
+        .lines()
+        .skip(1)
+        .map(|line| format!("{line}\n"))
+        .collect();
     let prefix = key.leaf_decor().prefix().and_then(|prefix| prefix.as_str());
     let prefix = lines + prefix.unwrap_or_default();
     key.leaf_decor_mut().set_prefix(prefix);

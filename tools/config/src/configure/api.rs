@@ -91,7 +91,11 @@ fn open(workspace: &Workspace) -> Result<Value, Diagnostics> {
     let (stored, boards) = (workspace.stored()?, workspace.boards());
     let blank = || {
         let board = boards.first().filter(|_| boards.len() == 1).cloned();
-        let scenario = Scenario { version: FILE_VERSION, board, ..Scenario::default() };
+        let scenario = Scenario {
+            version: FILE_VERSION,
+            board,
+            ..Scenario::default()
+        };
         write::document(&scenario, schema::scenario()).to_string()
     };
     Ok(json!({

@@ -37,7 +37,16 @@ pub fn check(scenario: &mut Scenario, board: Option<&Board>) -> Report {
 }
 
 fn device_model(scenario: &Scenario, report: &mut Report) {
+    let is_byte = |text: &str| text.len() == 2 && u8::from_str_radix(text, 16).is_ok();
+    let is_mac = |text: &str| text.split(':').count() == 6 && text.split(':').all(is_byte);
     for (at, vm) in placed("vm", &scenario.vms) {
+        for (at, device) in placed(format!("{at}.virtio"), &vm.virtio) {
+            if let Some(mac) = device.mac.as_ref().filter(|mac| !is_mac(mac)) {
+                report
+                    .error(format!("{at}.mac"), format!("{mac:?} is not a MAC address"))
+                    .help("write six bytes in hex, such as \"52:54:00:12:34:56\"");
+            }
+        }
         if !vm.starts_at_boot() && vm.severity() > Severity::Service && !vm.virtio.is_empty() {
             report
                 .warning(

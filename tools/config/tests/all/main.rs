@@ -1,6 +1,7 @@
 //! The toolset as its users meet it: through files and messages.
 
 mod board_rules;
+mod docs;
 mod editing;
 mod import;
 mod page;

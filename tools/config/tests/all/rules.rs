@@ -194,7 +194,12 @@ fn links_join_real_vms_at_free_places() {
         virtio = [
           { type = "block" }, #! set `path`
           { type = "net", tap = "tap0", read_only = true }, #! does not apply
-        ]"#,
+          { type = "net", tap = "tap1", mac = "52:54" }, #! not a MAC address
+        ]
+        VM fast [2]
+        kind = "post-launched"
+        flags = ["real-time"]
+        virtio = [{ type = "entropy" }] #! warning: the virtio devices"#,
     );
 }
 
@@ -232,4 +237,37 @@ fn a_missing_file_gets_the_name_of_a_similar_one() {
     folder.expect(&expand(
         "VM a [0]\ninitrd = \"initrd.cpoi\" #! did you mean \"initrd.cpio\"\nVM b [1]\ninitrd = \".\" #! not a regular file\nVM c [2]\ninitrd = \"empty\" #! it is empty",
     ));
+}
+
+#[test]
+fn a_kernel_must_be_one_and_fit_its_vm_with_its_initrd() {
+    let folder = Folder::new();
+    folder.write("raw", vec![0x90; 3 << 20]);
+    folder.expect(
+        r#"version = 1
+        [[vm]]
+        name = "fits"
+        cpus = [0]
+        memory = "8M"
+        kernel = "raw"
+        load_address = 0x20_0000
+        [[vm]]
+        name = "tight"
+        cpus = [1]
+        memory = "4M" #! it fits with memory = "8M"
+        kernel = "raw"
+        load_address = 0x20_0000
+        [[vm]]
+        name = "crowded"
+        cpus = [2]
+        memory = "6M" #! the initrd
+        kernel = "raw"
+        initrd = "raw"
+        load_address = 0x20_0000
+        [[vm]]
+        name = "unknown"
+        cpus = [3]
+        memory = "8M"
+        kernel = "raw" #! not a bzImage, Multiboot or ELF file"#,
+    );
 }
