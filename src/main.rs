@@ -17,9 +17,12 @@ mod vmx;
 use alloc::string::ToString;
 
 use bulkhead_platform::multiboot::{self, BootInfo};
+use bulkhead_platform::virtualization::Extension;
 use bulkhead_scenario::{Hypervisor, Mitigations};
+use bulkhead_vmm::Vmm;
 
-use host::{Causes, Machine, Memory, clock, frames, image, ram, smp, termination};
+use guest::Virtualization;
+use host::{Causes, Machine, Memory, clock, console, frames, image, pci, ram, smp, termination};
 
 /// Runs on the boot CPU, once the image is where it will stay.
 fn main(info: Result<BootInfo, multiboot::Error>) -> ! {
@@ -37,25 +40,41 @@ fn main(info: Result<BootInfo, multiboot::Error>) -> ! {
     backend.inspect(|backend| log::info!("{backend}"));
 
     // Start-up.
+    let classes = scenario
+        .clone()
+        .filter(|s| scenario::can_allocate(s, &mut causes));
     let failed_cpus = smp::start(&machine.apic_ids, move || {
-        backend.map_or(Ok(()), |backend| {
-            backend.enable().map_err(|e| e.to_string())
-        })
+        classes.iter().try_for_each(scenario::allocate)?;
+        let enabled = backend.map_or(Ok(()), Virtualization::enable);
+        enabled.map_err(|error| error.to_string())
     });
-    let _scenario = scenario.map(|s| scenario::fit(s, machine, failed_cpus, &mut causes));
+    let scenario = scenario.map(|s| scenario::fit(s, machine, failed_cpus, &mut causes));
+    let (Some(scenario), Some(backend), true) = (scenario, backend, causes.is_empty()) else {
+        causes.fail()
+    };
+    let parts = bulkhead_vmm::Machine {
+        host: machine,
+        backend,
+        hardware: pci::hardware(),
+        maintenance: machine,
+    };
+    let vmm = Vmm::start(scenario, parts).unwrap_or_else(|causes| termination::fail(causes));
     report_start_up();
-    causes.check();
 
     // Operational.
-    smp::run_everywhere(|| termination::finish(true))
+    console::hand_over(vmm);
+    smp::run_everywhere(move |cpu| match backend.extension {
+        Extension::Vmx(_) => vmm.run_cpu::<vmx::Vcpu>(cpu),
+        Extension::Svm(_) => vmm.run_cpu::<svm::Vcpu>(cpu),
+    })
 }
 
 fn report_start_up() {
-    let loading = ram::loading_ticks();
+    let moving = ram::moving_ticks();
     log::info!(
-        "start-up took {} us, and loading guests {} us; the hypervisor keeps {} KiB",
-        clock::to_micros(clock::now() - image::entered_at() - loading),
-        clock::to_micros(loading),
+        "start-up took {} us, and moving guests' images {} us; the hypervisor keeps {} KiB",
+        clock::to_micros(clock::now() - image::entered_at() - moving),
+        clock::to_micros(moving),
         frames::kept_bytes() / 1024,
     );
 }

@@ -1,10 +1,16 @@
 //! Finds the scenario among the boot modules, and checks it against this machine.
 
-use alloc::{boxed::Box, string::String, vec::Vec};
+use alloc::{
+    boxed::Box,
+    format,
+    string::{String, ToString},
+    vec::Vec,
+};
 
 use bulkhead_scenario::{DecodeError, MAGIC, Scenario, VmKind, decode, validate};
+use bulkhead_vmm::{cache, host::Host};
 
-use crate::host::{Causes, Machine, ram::Module};
+use crate::host::{Causes, Machine, machine, ram::Module};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -58,4 +64,20 @@ pub fn fit(
         }
     }
     Box::leak(Box::new(scenario))
+}
+
+/// Whether this CPU can divide its caches and memory bandwidth as the scenario says.
+pub fn can_allocate(scenario: &Scenario, causes: &mut Causes) -> bool {
+    let registers = cache::registers(scenario, |leaf, subleaf| machine().cpuid(leaf, subleaf));
+    registers.map_err(|errors| causes.extend(errors)).is_ok()
+}
+
+/// Gives this CPU the scenario's classes of service.
+pub fn allocate(scenario: &Scenario) -> Result<(), String> {
+    let registers = cache::registers(scenario, |leaf, subleaf| machine().cpuid(leaf, subleaf));
+    for (msr, value) in registers.map_err(|errors| errors[0].to_string())? {
+        let refusal = || format!("it refuses {value:#x} in MSR {msr:#x}, for cache allocation");
+        machine().write_msr(msr, value).ok_or_else(refusal)?;
+    }
+    Ok(())
 }

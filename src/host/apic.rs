@@ -6,11 +6,11 @@ use core::arch::asm;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
-use bulkhead_vmm::host::NEVER;
+use bulkhead_vmm::host::{COUNTER_VECTOR, KICK_VECTOR, NEVER, TIMER_VECTOR};
 use raw_cpuid::CpuId;
 use x86::msr::{IA32_APIC_BASE, IA32_TSC_DEADLINE, rdmsr, wrmsr};
 
-use super::interrupts::{self, KICK, SPURIOUS, TIMER};
+use super::interrupts::{self, SPURIOUS};
 use super::{clock, cpu, msr};
 
 /// Offsets in the xAPIC page.
@@ -23,13 +23,14 @@ const ERROR_STATUS: u32 = 0x280;
 const COMMAND: u32 = 0x300;
 const DESTINATION: u32 = 0x310;
 const LVT_TIMER: u32 = 0x320;
+const LVT_COUNTERS: u32 = 0x340;
 const INITIAL_COUNT: u32 = 0x380;
 const CURRENT_COUNT: u32 = 0x390;
 const DIVIDER: u32 = 0x3e0;
 const VERSION: u32 = 0x30;
 /// The timer, LINT0, LINT1, errors, performance counters, thermal and corrected machine checks.
 /// An APIC with fewer entries lacks the last ones.
-const LVT: [u32; 7] = [LVT_TIMER, 0x350, 0x360, 0x370, 0x340, 0x330, 0x2f0];
+const LVT: [u32; 7] = [LVT_TIMER, 0x350, 0x360, 0x370, LVT_COUNTERS, 0x330, 0x2f0];
 const X2APIC_MSRS: u32 = 0x800;
 
 const BASE_ADDRESS: u64 = 0x000f_ffff_ffff_f000;
@@ -148,6 +149,16 @@ pub fn end_of_interrupt() {
     write(EOI, 0);
 }
 
+/// The APIC masks this entry again whenever it delivers the interrupt.
+pub fn arm_counter_interrupt(armed: bool) {
+    if !is_lent() {
+        write(
+            LVT_COUNTERS,
+            if armed { COUNTER_VECTOR.into() } else { MASKED },
+        );
+    }
+}
+
 pub fn send(apic_id: u32, ipi: Ipi) {
     let command = ASSERT
         | match ipi {
@@ -183,7 +194,7 @@ pub fn kick(index: usize) {
     loan.kickers.fetch_add(1, SeqCst);
     match loan.lent.load(SeqCst) {
         true => send(target.apic_id(), Ipi::Nmi),
-        false => send(target.apic_id(), Ipi::Fixed(KICK)),
+        false => send(target.apic_id(), Ipi::Fixed(KICK_VECTOR)),
     }
     loan.kickers.fetch_sub(1, SeqCst);
 }
@@ -241,8 +252,8 @@ fn quiesce() -> bool {
 fn take_timer() {
     write(DIVIDER, DIVIDE_BY_1);
     match has_tsc_deadline() {
-        true => write(LVT_TIMER, TSC_DEADLINE_MODE | u32::from(TIMER)),
-        false => write(LVT_TIMER, TIMER.into()),
+        true => write(LVT_TIMER, TSC_DEADLINE_MODE | u32::from(TIMER_VECTOR)),
+        false => write(LVT_TIMER, TIMER_VECTOR.into()),
     }
     // The change of mode must land before the first deadline does (SDM volume 3, 11.5.4.1).
     core::sync::atomic::fence(SeqCst);

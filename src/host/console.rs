@@ -9,6 +9,7 @@ use core::fmt::{self, Write};
 
 use bulkhead_platform::screen::{Display, Screen};
 use bulkhead_scenario::{Hypervisor, LogLevel};
+use bulkhead_vmm::Vmm;
 use log::LevelFilter;
 use spin::{Mutex, Once};
 use uart_16550::spec::registers::LSR;
@@ -21,13 +22,6 @@ const TAG: &[u8] = b"[bulkhead] ";
 const CUT: &[u8] = b"\x1f\r\n";
 /// A port that takes no byte for this long is given up.
 const PATIENCE_MICROS: u64 = 10_000_000;
-
-/// Where lines go while VMs run.
-pub trait Mux: Sync {
-    fn log(&self, line: fmt::Arguments);
-    /// Sends what is still queued, as far as that is possible after a fatal error.
-    fn flush(&self);
-}
 
 struct Console {
     /// Whether `open` has decided on `uart` and `screen`.
@@ -48,7 +42,7 @@ static CONSOLE: Mutex<Console> = Mutex::new(Console {
     mid_line: false,
     is_ending: false,
 });
-static MUX: Once<&'static dyn Mux> = Once::new();
+static VMM: Once<&'static Vmm> = Once::new();
 
 /// Prints the banner, and starts the log. The banner is sent at once, as a sign of life.
 pub fn open(uart: Option<Uart>, display: Option<Display>, level: LogLevel) {
@@ -85,8 +79,9 @@ pub fn print(line: fmt::Arguments) {
     CONSOLE.lock().line(line);
 }
 
-pub fn hand_over(mux: &'static dyn Mux) {
-    MUX.call_once(|| mux);
+/// From now on the log goes through the VMM's multiplexer.
+pub fn hand_over(vmm: &'static Vmm) {
+    VMM.call_once(|| vmm);
 }
 
 /// Sends what the port takes now, and says how much that was.
@@ -107,8 +102,8 @@ pub fn read() -> Option<u8> {
 }
 
 pub fn flush_mux() {
-    if let Some(mux) = MUX.get() {
-        mux.flush();
+    if let Some(vmm) = VMM.get() {
+        vmm.console.flush(vmm.host);
     }
 }
 
@@ -223,9 +218,9 @@ impl log::Log for Logger {
     }
 
     fn log(&self, record: &log::Record) {
-        match MUX.get() {
+        match VMM.get() {
             _ if !self.enabled(record.metadata()) => {}
-            Some(mux) => mux.log(*record.args()),
+            Some(vmm) => (vmm.diagnostics.log).write(vmm, record.level(), *record.args()),
             None => print(*record.args()),
         }
     }

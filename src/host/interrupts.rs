@@ -6,7 +6,7 @@
 use core::arch::{asm, global_asm};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use bulkhead_vmm::host::HostEvent;
+use bulkhead_vmm::host::{HostEvent, TIMER_VECTOR};
 use x86::irq::{
     DOUBLE_FAULT_VECTOR, GENERAL_PROTECTION_FAULT_VECTOR, MACHINE_CHECK_VECTOR,
     NONMASKABLE_INTERRUPT_VECTOR,
@@ -20,8 +20,6 @@ use super::{apic, cpu, machine_check, msr, pci, termination};
 
 /// The vectors below belong to exceptions, and the ones from here on to devices.
 const FIRST_DEVICE: u8 = 0x20;
-pub const TIMER: u8 = 0xf0;
-pub const KICK: u8 = 0xf1;
 pub const SPURIOUS: u8 = 0xff;
 const VECTORS: usize = 256;
 
@@ -122,7 +120,7 @@ pub fn dispatch(vector: u8) {
     inbox.record(vector);
     match vector {
         SPURIOUS => return,
-        FIRST_DEVICE..TIMER => {
+        FIRST_DEVICE..TIMER_VECTOR => {
             pci::mask_if_level(vector);
             let word = &inbox.pending[usize::from(vector / 64)];
             word.store(word.load(Relaxed) | 1 << (vector % 64), Relaxed);

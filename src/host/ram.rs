@@ -16,17 +16,11 @@ use super::{clock, frames};
 
 const CHUNK: u64 = 2 * MIB;
 
-/// TSC ticks spent on moving guests' images and on clearing and filling their RAM.
-static LOADING_TICKS: AtomicU64 = AtomicU64::new(0);
+/// TSC ticks spent on moving guests' images.
+static MOVING_TICKS: AtomicU64 = AtomicU64::new(0);
 
-pub fn loading_ticks() -> u64 {
-    LOADING_TICKS.load(Relaxed)
-}
-
-fn loading(work: impl FnOnce()) {
-    let start = clock::now();
-    work();
-    LOADING_TICKS.fetch_add(clock::now().saturating_sub(start), Relaxed);
+pub fn moving_ticks() -> u64 {
+    MOVING_TICKS.load(Relaxed)
 }
 
 pub struct Module {
@@ -50,8 +44,10 @@ impl Module {
         let home = higher(&mut frames::pool());
         let mirrored = |address| (MIRROR + address) as *mut u8;
         if let Some(home) = home {
+            let began = clock::now();
             // SAFETY: both ranges are ours alone.
-            loading(|| unsafe { mirrored(home).copy_from(mirrored(range.start), length as usize) });
+            unsafe { mirrored(home).copy_from(mirrored(range.start), length as usize) };
+            MOVING_TICKS.fetch_add(clock::now() - began, Relaxed);
             // A page at either end may be shared with another module.
             frames::pool().release(round_in(range.clone(), PAGE));
         }
@@ -133,13 +129,13 @@ impl GuestRam {
 
     pub fn zero(&self, start: u64, size: usize) {
         // SAFETY: `bytes` has checked the range.
-        loading(|| unsafe { self.bytes(start, size).write_bytes(0, size) });
+        unsafe { self.bytes(start, size).write_bytes(0, size) };
     }
 
     pub fn copy_to(&self, start: u64, source: &[u8]) {
         let size = source.len();
         // SAFETY: `bytes` has checked the range.
-        loading(|| unsafe { self.bytes(start, size).copy_from(source.as_ptr(), size) });
+        unsafe { self.bytes(start, size).copy_from(source.as_ptr(), size) };
     }
 
     fn bytes(&self, start: u64, size: usize) -> *mut u8 {

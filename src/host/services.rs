@@ -9,7 +9,7 @@ use bulkhead_vmm::address::{HostPhys, Page};
 use bulkhead_vmm::host::{Host, HostEvent, SerialPort};
 
 use super::apic::{self, Ipi};
-use super::{Machine, clock, console, cpu, interrupts, msr, smp, termination};
+use super::{Machine, clock, console, cpu, interrupts, msr, random, smp, termination};
 
 fn number(address: HostPhys) -> u64 {
     address.as_usize() as u64
@@ -45,6 +45,10 @@ impl Host for Machine {
         // SAFETY: the VMM names only MSRs from its own lists, unless the scenario has handed the
         // whole machine to the shell's user.
         unsafe { msr::try_write(index, value) }.then_some(())
+    }
+
+    fn random(&self) -> Option<u64> {
+        random::number()
     }
 
     fn now(&self) -> u64 {

@@ -36,7 +36,7 @@ struct Muster {
 static MUSTER: Once<Muster> = Once::new();
 /// A bit for each CPU that is of no use.
 static OFFLINE: AtomicU64 = AtomicU64::new(0);
-static WORK: Once<&'static (dyn Fn() + Sync)> = Once::new();
+static WORK: Once<&'static (dyn Fn(usize) + Sync)> = Once::new();
 
 /// Starts the CPUs with these APIC IDs, of which the first is this one, and has each
 /// `prepare`. Returns the number of each CPU that is of no use, with the reason.
@@ -80,8 +80,8 @@ pub fn is_online(index: usize) -> bool {
     OFFLINE.load(SeqCst) & 1 << index == 0
 }
 
-/// Has every CPU that can run guests do `work`, this one included.
-pub fn run_everywhere(work: impl Fn() + Sync + 'static) -> ! {
+/// Has every CPU that can run guests do `work` with its number, this one included.
+pub fn run_everywhere(work: impl Fn(usize) + Sync + 'static) -> ! {
     WORK.call_once(|| Box::leak(Box::new(work)));
     (1..MAX_CPUS).for_each(apic::kick);
     await_work()
@@ -149,7 +149,7 @@ pub(super) extern "C" fn other_cpu() -> ! {
 fn await_work() -> ! {
     loop {
         match WORK.get() {
-            Some(work) => work(),
+            Some(work) => work(cpu::current().index()),
             None => interrupts::wait(),
         }
     }

@@ -48,11 +48,12 @@ impl Causes {
         result.map_err(|cause| self.add(cause)).ok()
     }
 
-    /// Ends the run if there is any cause.
-    pub fn check(&self) {
-        if !self.0.is_empty() {
-            fail(&self.0);
-        }
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn fail(&self) -> ! {
+        fail(&self.0)
     }
 }
 

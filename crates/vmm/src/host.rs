@@ -46,6 +46,9 @@ pub trait Host: Sync {
     /// Writes an MSR of this CPU, or returns `None` if that faults.
     fn write_msr(&self, msr: u32, value: u64) -> Option<()>;
 
+    /// A number from the CPU's own generator, if it has one that works.
+    fn random(&self) -> Option<u64>;
+
     fn now(&self) -> u64;
     fn ticks_per_second(&self) -> u64;
     /// Interrupts this CPU once, at `deadline` or soon after; at once if it has passed. Replaces
@@ -60,6 +63,10 @@ pub trait Host: Sync {
     /// Sleeps until an interrupt comes. While a guest has this CPU's APIC it only pauses, and
     /// takes none of that guest's interrupts.
     fn idle(&self);
+    /// Pauses in a loop that waits for another CPU.
+    fn relax(&self) {
+        core::hint::spin_loop();
+    }
     /// The next event that this CPU has noted.
     fn take_event(&self) -> Option<HostEvent>;
 
@@ -97,3 +104,36 @@ pub trait Host: Sync {
     /// machine as the scenario says.
     fn finish(&self, success: bool) -> !;
 }
+
+/// In bytes.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct MemoryUse {
+    /// All that the hypervisor has, beyond guests' RAM, images and page tables.
+    pub kept: u64,
+    /// What is allocated on the heap, page tables included.
+    pub heap: u64,
+    /// What belongs to nobody.
+    pub free: u64,
+}
+
+/// What only the shell and the profiler ask of the machine.
+pub trait Maintenance: Sync {
+    /// Reads physical memory, or gives `None` if part of it is not mapped.
+    fn read_memory(&self, address: u64, bytes: &mut [u8]) -> Option<()>;
+    /// Writes physical memory, or gives `None` if part of it is not mapped for writing.
+    fn write_memory(&self, address: u64, bytes: &[u8]) -> Option<()>;
+    fn memory_use(&self) -> MemoryUse;
+    /// How often a vector has interrupted a CPU. It wraps.
+    fn interrupt_count(&self, cpu: usize, vector: u8) -> u32;
+    /// Each line of the physical IOAPICs, with its redirection entry.
+    fn ioapic_entries(&self) -> Vec<(u32, u64)>;
+    /// Lets this CPU's performance counters raise [`COUNTER_VECTOR`] once, or forbids that.
+    fn arm_counter_interrupt(&self, armed: bool);
+    /// Ends the run and resets the machine.
+    fn reboot(&self) -> !;
+}
+
+/// The host vectors of the timer, of kicks, and of a performance counter's overflow.
+pub const TIMER_VECTOR: u8 = 0xf0;
+pub const KICK_VECTOR: u8 = 0xf1;
+pub const COUNTER_VECTOR: u8 = 0xf2;

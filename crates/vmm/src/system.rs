@@ -22,9 +22,11 @@ use crate::{
     arch::{ArchVcpu, Backend},
     console::Console,
     cpu::{Cpu, Inbox},
+    diagnostics::{Diagnostics, TraceHub},
     failures::Failures,
-    host::{Host, NEVER},
+    host::{Host, Maintenance, NEVER},
     passthrough::{Hardware, Passthrough},
+    shell::Shell,
     throttle::Throttle,
     vm::{Ending, State, Vm},
 };
@@ -36,6 +38,7 @@ pub struct Machine {
     pub host: &'static dyn Host,
     pub backend: &'static dyn Backend,
     pub hardware: &'static dyn Hardware,
+    pub maintenance: &'static dyn Maintenance,
 }
 
 /// What outlasts a post-launched VM's destruction.
@@ -53,6 +56,7 @@ pub struct Vmm {
     pub console: Console,
     pub passthrough: Passthrough,
     pub failures: Failures,
+    pub diagnostics: Diagnostics,
     pub cpus: Vec<Inbox>,
     /// The CPU that serves the console, and does whatever else belongs to no VM.
     pub housekeeper: usize,
@@ -69,6 +73,9 @@ pub struct Vmm {
     powered: AtomicUsize,
     fatal: AtomicBool,
     next_fault_poll: AtomicU64,
+    shell: Shell,
+    /// When the console was to be polled next, as of the shell's last turn.
+    console_due: AtomicU64,
 }
 
 impl Vmm {
@@ -82,6 +89,7 @@ impl Vmm {
             host,
             backend,
             hardware,
+            maintenance,
         } = machine;
         let passthrough = Passthrough::start(scenario, host, hardware)
             .map_err(|refusals| refusals.iter().map(ToString::to_string).collect::<Vec<_>>())?;
@@ -96,8 +104,14 @@ impl Vmm {
             ),
             passthrough,
             failures: Failures::new(scenario),
+            diagnostics: Diagnostics::new(
+                scenario,
+                cpu_count,
+                maintenance,
+                TraceHub::new(hardware),
+            ),
             cpus: (0..cpu_count).map(|cpu| Inbox::new(host, cpu)).collect(),
-            housekeeper: least_critical_cpu(scenario, cpu_count),
+            housekeeper: least_critical_cpu(scenario, host),
             epoch: host.wall_clock() - (host.now() / host.ticks_per_second()) as i64,
             management: Mutex::new(()),
             upcall_vector: AtomicU8::new(DEFAULT_UPCALL_VECTOR),
@@ -107,6 +121,8 @@ impl Vmm {
             powered: AtomicUsize::new(0),
             fatal: AtomicBool::new(false),
             next_fault_poll: AtomicU64::new(0),
+            shell: Shell::default(),
+            console_due: AtomicU64::new(0),
         }));
         bulkhead_emulator::warm_up();
 
@@ -229,6 +245,7 @@ impl Vmm {
                 self.destroy(&borrower);
             }
             self.upcall_vector.store(DEFAULT_UPCALL_VECTOR, SeqCst);
+            self.diagnostics.release(vm.vmm);
         }
     }
 
@@ -248,7 +265,7 @@ impl Vmm {
     }
 
     /// Does the housekeeper's work, and says when there is more.
-    pub(crate) fn keep_house(&self, now: u64) -> u64 {
+    pub(crate) fn keep_house(&'static self, now: u64) -> u64 {
         let fatal = self.fatal.load(SeqCst);
         if fatal || self.powered.load(SeqCst) == 0 {
             self.passthrough.poll();
@@ -264,6 +281,11 @@ impl Vmm {
         let console = self.console.poll(self.host, now, |id| {
             self.vm(id).iter().for_each(|vm| vm.console_changed())
         });
+        if self.console_due.load(SeqCst) != console {
+            self.console_due.store(console, SeqCst);
+            self.shell.poll(self);
+            self.diagnostics.log.forward(self);
+        }
         console.min(self.poll_faults(now))
     }
 
@@ -283,7 +305,7 @@ impl Vmm {
 }
 
 /// Never a real-time VM's CPU, since a valid scenario gives none of those CPU 0.
-fn least_critical_cpu(scenario: &Scenario, count: usize) -> usize {
+fn least_critical_cpu(scenario: &Scenario, host: &dyn Host) -> usize {
     let weight = |vm: &bulkhead_scenario::Vm| {
         // The Service VM may ask for a post-launched VM to be real-time when it creates it.
         let could_be_real_time = !vm.starts_at_boot();
@@ -294,7 +316,7 @@ fn least_critical_cpu(scenario: &Scenario, count: usize) -> usize {
         )
     };
     // A CPU that no VM uses is allowed to have failed to start.
-    let alive = (0..count).filter(|&cpu| cpu == 0 || scenario.vms_on(cpu).next().is_some());
+    let alive = (0..host.apic_ids().len()).filter(|&cpu| host.is_online(cpu));
     alive
         .min_by_key(|&cpu| scenario.vms_on(cpu).map(weight).max())
         .unwrap_or(0)

@@ -98,6 +98,7 @@ impl<A: ArchVcpu + 'static> Cpu<A> {
             self.dispatch(event);
         }
         self.take_duties();
+        self.vmm.diagnostics.cpus[self.index].errands.run();
         let now = host.now();
         let mut deadline = self.tick_devices(now);
         self.serve_vcpus(now);
@@ -231,6 +232,9 @@ impl<A: ArchVcpu + 'static> Cpu<A> {
         if self.bound != Some(index) {
             self.unbind();
             self.vcpus[index].arch.bind();
+            if let Some((msr, value)) = self.vcpus[index].class {
+                self.vmm.host.write_msr(msr, value);
+            }
             self.bound = Some(index);
         }
     }

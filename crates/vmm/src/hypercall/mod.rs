@@ -4,10 +4,14 @@ mod info;
 mod interrupts;
 mod lifecycle;
 mod memory;
+mod passthrough;
+mod power;
+mod profiling;
+mod tracing;
 
 use alloc::sync::Arc;
 
-use bulkhead_abi::{Errno, GuestFlags, Id, RegionBatch};
+use bulkhead_abi::{Errno, GuestFlags, Id, RegionBatch, power::Query};
 use bulkhead_emulator::state::Exception;
 use bulkhead_scenario::VmKind;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
@@ -36,6 +40,7 @@ enum Target {
     None,
     FirstParameter,
     RegionBatch,
+    PowerQuery,
 }
 
 #[derive(Clone, Copy)]
@@ -110,6 +115,19 @@ const HYPERCALLS: &[Row] = &[
         .disturbing()
         .exclusive(),
     Row::on_vm(Id::GpaToHpa, memory::translate),
+    Row::on_vm(Id::MonitorInterrupts, passthrough::monitor),
+    Row::on_vm(Id::SetPassthroughInterrupt, passthrough::set_intx).exclusive(),
+    Row::on_vm(Id::ResetPassthroughInterrupt, passthrough::reset_intx).exclusive(),
+    Row::on_vm(Id::AssignPciDevice, passthrough::assign_function).exclusive(),
+    Row::on_vm(Id::DeassignPciDevice, passthrough::deassign_function).exclusive(),
+    Row::on_vm(Id::AssignMmioDevice, passthrough::assign_windows).exclusive(),
+    Row::on_vm(Id::DeassignMmioDevice, passthrough::deassign_windows).exclusive(),
+    Row::on_vm(Id::AddVirtualDevice, passthrough::add_link).exclusive(),
+    Row::on_vm(Id::RemoveVirtualDevice, passthrough::remove_link).exclusive(),
+    Row::service(Id::SetupSharedBuffer, tracing::set_up_ring),
+    Row::service(Id::SetupNpkLog, tracing::set_up_trace_hub),
+    Row::service(Id::Profiling, profiling::command).exclusive(),
+    Row::service(Id::GetCpuPowerState, power::cpu_state).target(Target::PowerQuery),
 ];
 
 /// The rows by the low byte of their IDs.
@@ -177,6 +195,7 @@ fn find_target(caller: &Vcpu, row: &Row, parameter: u64) -> Result<Option<Arc<Vm
         Target::None => return Ok(None),
         Target::FirstParameter => parameter as u16,
         Target::RegionBatch => caller.fetch::<RegionBatch>(parameter)?.vm_id,
+        Target::PowerQuery => Query::try_from(parameter)?.vm_id.into(),
     };
     let vmm = caller.vm.vmm;
     let id = post_launched(vmm)
@@ -197,6 +216,13 @@ pub fn post_launched(vmm: &Vmm) -> impl Iterator<Item = (u16, usize)> {
         all.filter(|(_, vm)| vm.kind == VmKind::PostLaunched)
             .map(|(id, _)| id),
     )
+}
+
+/// The ID in hypercalls of the VM at this position in the scenario. The Service VM's is 0.
+pub fn relative_id(vmm: &Vmm, id: usize) -> Option<u16> {
+    let service = vmm.service_vm().map(|service| (0, service.id));
+    let found = post_launched(vmm).chain(service).find(|vm| vm.1 == id);
+    found.map(|(relative, _)| relative)
 }
 
 impl Vcpu {

@@ -17,6 +17,7 @@ mod reset;
 mod run;
 mod snapshot;
 mod state;
+mod watched;
 
 use alloc::{boxed::Box, sync::Arc};
 use core::{fmt, sync::atomic::Ordering::SeqCst};
@@ -30,7 +31,9 @@ pub use state::{State, Wait};
 use crate::{
     apic::LocalApic,
     arch::{ApicMode, ArchVcpu, Exit, OutOfFrames, Signals, VcpuSetup},
+    cache,
     cpu::{Doorbell, HostTimer},
+    diagnostics::CpuDiagnostics,
     host::{Host, NEVER},
     memory::PageCache,
     vm::{self, Ending, Vm},
@@ -48,7 +51,10 @@ pub struct Vcpu<A: ?Sized = dyn ArchVcpu> {
     pub mailbox: Arc<Mailbox>,
     pub ram: PageCache,
     pub host: &'static dyn Host,
+    /// The MSR write that selects its class of service, if the scenario has classes.
+    pub class: Option<(u32, u64)>,
     doorbell: &'static Doorbell,
+    diagnostics: &'static CpuDiagnostics,
     /// The physical CPU's timer. It is only meaningful while this vCPU runs.
     timer: HostTimer,
     apic: LocalApic,
@@ -86,7 +92,9 @@ impl<A: ArchVcpu + 'static> Vcpu<A> {
         Ok(Box::new(Self {
             ram: PageCache::new(host, vm.memory.clone(), cpuid.address_bits()),
             host,
+            class: cache::selection(vm.vmm.scenario, vm.config, mailbox.cpu),
             doorbell: mailbox.doorbell,
+            diagnostics: &vm.vmm.diagnostics.cpus[mailbox.cpu],
             timer: HostTimer::default(),
             apic: LocalApic::new(
                 mailbox.apic_page.clone(),

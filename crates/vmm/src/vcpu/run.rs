@@ -37,6 +37,9 @@ impl<A: ArchVcpu + 'static> Vcpu<A> {
         if self.wait.is_none() {
             self.plain().prepare_entry();
         }
+        if self.diagnostics.is_watched() {
+            self.run_watched();
+        }
         while !self.doorbell.has_rung() {
             let exit = self.arch.run();
             self.mailbox.exits.count(exit);
@@ -58,7 +61,7 @@ impl<A: ArchVcpu + 'static> Vcpu<A> {
 
     /// Keeps a second copy of the handlers out of the loop's own code.
     #[inline(never)]
-    fn handle_slowly(&mut self, exit: Exit) {
+    pub(super) fn handle_slowly(&mut self, exit: Exit) {
         self.handle(exit);
     }
 

@@ -130,7 +130,7 @@ impl Vm {
         let here = self.host.current_cpu();
         for vcpu in self.vcpus.iter().filter(|vcpu| vcpu.cpu != here) {
             while !has_answered(vcpu) {
-                core::hint::spin_loop();
+                self.host.relax();
             }
         }
     }

@@ -1,0 +1,91 @@
+//! The operator's shell, on the physical console.
+//!
+//! The housekeeper runs it between guests. A command's answer is produced a line at a time, as
+//! the console has room, so that neither a long answer nor a wait holds that CPU.
+
+mod arguments;
+mod commands;
+mod editor;
+mod machine;
+mod vms;
+
+use alloc::{boxed::Box, collections::VecDeque, format, string::String};
+
+use bulkhead_devices::chardev::CharDevice;
+use editor::Editor;
+use spin::Mutex;
+
+use crate::Vmm;
+
+const PROMPT: &str = "> ";
+const CTRL_C: u8 = 0x03;
+/// Bounds the work of one visit.
+const STEPS_PER_POLL: usize = 64;
+
+/// What a command prints, piece by piece. An empty piece means that the next is not ready yet.
+type Answer = Box<dyn Iterator<Item = String> + Send>;
+
+#[derive(Default)]
+pub struct Shell(Mutex<Session>);
+
+#[derive(Default)]
+struct Session {
+    editor: Editor,
+    answer: Option<Answer>,
+    /// What the console has had no room for yet.
+    output: String,
+    /// Keys that were typed during an answer.
+    typed_ahead: VecDeque<u8>,
+    has_focus: bool,
+}
+
+impl Shell {
+    /// Takes input and produces output, as far as either can go now.
+    pub fn poll(&self, vmm: &'static Vmm) {
+        let (session, channel) = (&mut *self.0.lock(), vmm.console.shell());
+        let had_focus = core::mem::replace(&mut session.has_focus, vmm.console.shell_has_focus());
+        if session.has_focus && !had_focus && session.answer.is_none() {
+            session.output += &format!("\n{PROMPT}{}", session.editor.resume());
+        }
+        session.listen(channel);
+        for _ in 0..STEPS_PER_POLL {
+            let room = session.output.floor_char_boundary(channel.room());
+            channel.write_at(0, session.output.drain(..room).as_str().as_bytes());
+            if !session.output.is_empty() || !session.step(vmm) {
+                break;
+            }
+        }
+    }
+}
+
+impl Session {
+    /// Reads ahead, so that Ctrl-C can end an answer.
+    fn listen(&mut self, channel: &dyn CharDevice) {
+        const MOST_TYPED_AHEAD: usize = 1024;
+        let mut key = [0];
+        while self.typed_ahead.len() < MOST_TYPED_AHEAD && channel.read_at(0, &mut key) == 1 {
+            if key == [CTRL_C] {
+                self.answer = None;
+                self.typed_ahead.clear();
+            }
+            self.typed_ahead.extend(key);
+        }
+    }
+
+    /// Returns whether there was anything to do.
+    fn step(&mut self, vmm: &'static Vmm) -> bool {
+        if let Some(answer) = &mut self.answer {
+            let piece = answer.next();
+            self.answer.take_if(|_| piece.is_none());
+            self.output = piece.unwrap_or_else(|| PROMPT.into());
+            return !self.output.is_empty();
+        }
+        let Some(key) = self.typed_ahead.pop_front() else {
+            return false;
+        };
+        if let Some(line) = self.editor.key(key, commands::names(), &mut self.output) {
+            self.answer = Some(commands::run(vmm, &line));
+        }
+        true
+    }
+}

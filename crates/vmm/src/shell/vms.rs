@@ -1,0 +1,214 @@
+//! The commands about VMs and their vCPUs.
+
+use alloc::{
+    boxed::Box,
+    format,
+    string::{String, ToString},
+    sync::Arc,
+    vec::Vec,
+};
+
+use bulkhead_devices::IoApic;
+use bulkhead_scenario::{Flag, VmKind};
+
+use super::{
+    Answer,
+    arguments::{Arguments, Error},
+    commands::{Outcome, hex_dump, ioapic_table, later, lines, table},
+};
+use crate::{
+    memory::PageCache,
+    vcpu::{self, Mailbox, REASONS, Requests, Snapshot},
+    vm::{Ending, State, Vm},
+};
+
+pub fn list(arguments: &mut Arguments) -> Outcome {
+    let vmm = arguments.vmm;
+    let row = |(id, config): (usize, &bulkhead_scenario::Vm)| {
+        let kind = match config.kind {
+            VmKind::PreLaunched => "pre-launched",
+            VmKind::Service => "service",
+            VmKind::PostLaunched => "post-launched",
+        };
+        let state = match vmm.vm(id).map(|vm| vm.state()) {
+            None | Some(State::Destroyed) => "absent",
+            Some(State::Created) => "created",
+            Some(State::Scrubbing(_)) => "starting",
+            Some(State::Running) => "running",
+            Some(State::Stopping(_) | State::Draining(_) | State::Ended(_)) => "stopping",
+            Some(State::Off) => "off",
+            Some(State::Paused) => "paused",
+        };
+        format!(
+            "{id:>2}  {:16} {kind:14} {state:9} {:?}",
+            config.name, config.cpus
+        )
+    };
+    Ok(table(
+        "ID  NAME             KIND           STATE     CPUS",
+        vmm.scenario.vms.iter().enumerate().map(row),
+    ))
+}
+
+pub fn vcpus(arguments: &mut Arguments) -> Outcome {
+    let rows = |vm: Arc<Vm>| {
+        let row = |vcpu: &Arc<Mailbox>| {
+            let state = format!("{:?}", vcpu.state()).to_lowercase();
+            format!(
+                "{:16} {:>4} {:>4} {:>5}  {state}",
+                vm.name(),
+                vcpu.index,
+                vcpu.cpu,
+                vcpu.apic_id
+            )
+        };
+        vm.vcpus.iter().map(row).collect::<Vec<_>>()
+    };
+    Ok(table(
+        "VM               VCPU  CPU  APIC  STATE",
+        arguments.vmm.vms().flat_map(rows),
+    ))
+}
+
+/// The log tells how these go on.
+fn acted(vm: &Vm, accepted: bool, otherwise: &'static str) -> Outcome {
+    accepted
+        .then(|| lines([]))
+        .ok_or(Error::WrongState(vm.name(), otherwise))
+}
+
+pub fn start(arguments: &mut Arguments) -> Outcome {
+    let vm = arguments.vm()?;
+    let otherwise = if vm.is_post_launched() {
+        "is started by its device model"
+    } else {
+        "is not off"
+    };
+    acted(&vm, vm.power_on(), otherwise)
+}
+
+pub fn stop(arguments: &mut Arguments) -> Outcome {
+    let vm = arguments.vm()?;
+    acted(&vm, vm.stop(Ending::Stopped), "is not running")
+}
+
+pub fn restart(arguments: &mut Arguments) -> Outcome {
+    let vm = arguments.vm()?;
+    acted(
+        &vm,
+        vm.stop(Ending::Reboot) || vm.power_on(),
+        "is not running",
+    )
+}
+
+pub fn console(arguments: &mut Arguments) -> Outcome {
+    arguments.vmm.console.focus(arguments.vm_id()?);
+    Ok(lines([]))
+}
+
+pub fn exits(arguments: &mut Arguments) -> Outcome {
+    let vm = arguments.vm()?;
+    let heading: String = vm
+        .vcpus
+        .iter()
+        .map(|vcpu| format!("{:>12}", format!("VCPU{}", vcpu.index)))
+        .collect();
+    let row = |(index, reason): (usize, &&str)| {
+        let counts = vm
+            .vcpus
+            .iter()
+            .filter_map(|vcpu| vcpu.exits.by_reason().nth(index));
+        format!(
+            "{reason:12}{}",
+            counts
+                .map(|(_, count)| format!("{count:>12}"))
+                .collect::<String>()
+        )
+    };
+    Ok(table(
+        &format!("{:12}{heading}", "REASON"),
+        REASONS.iter().enumerate().map(row),
+    ))
+}
+
+pub fn ioapic(arguments: &mut Arguments) -> Outcome {
+    let ioapic = &arguments.vm()?.controllers.ioapic;
+    Ok(ioapic_table(
+        (0..IoApic::PINS as u8).map(|pin| (pin.into(), ioapic.entry(pin).0)),
+    ))
+}
+
+pub fn registers(arguments: &mut Arguments) -> Outcome {
+    let vm = arguments.vm()?;
+    with_snapshot(arguments, &vm, |snapshot| lines([snapshot.to_string()]))
+}
+
+pub fn physical_memory(arguments: &mut Arguments) -> Outcome {
+    let (vm, address) = (arguments.vm()?, arguments.hex()?);
+    let (length, ram) = (
+        arguments.optional(Arguments::number)?,
+        Reader::of(arguments, vm)?,
+    );
+    Ok(hex_dump(address, length, move |address, row| {
+        ram.pages().read(address, row)
+    }))
+}
+
+pub fn virtual_memory(arguments: &mut Arguments) -> Outcome {
+    let (vm, address) = (arguments.vm()?, arguments.hex()?);
+    let (length, ram) = (
+        arguments.optional(Arguments::number)?,
+        Reader::of(arguments, vm.clone())?,
+    );
+    with_snapshot(arguments, &vm, move |snapshot| {
+        let ram = ram.clone();
+        hex_dump(address, length, move |address, row| {
+            (snapshot.paging.read(&*ram.pages(), address, row) == row.len()).then_some(())
+        })
+    })
+}
+
+/// The right to read a VM's memory.
+#[derive(Clone)]
+struct Reader(Arc<Vm>);
+
+impl Reader {
+    fn of(arguments: &Arguments, vm: Arc<Vm>) -> Result<Self, Error> {
+        guard_secrets(arguments, &vm).map(|()| Self(vm))
+    }
+
+    /// Nothing is cached from one row to the next, since the VM may lose a page in between.
+    fn pages(&self) -> Box<PageCache> {
+        const ADDRESS_BITS: u8 = 52;
+        Box::new(PageCache::new(
+            self.0.host,
+            self.0.memory.clone(),
+            ADDRESS_BITS,
+        ))
+    }
+}
+
+fn guard_secrets(arguments: &Arguments, vm: &Vm) -> Result<(), Error> {
+    match vm.config.has(Flag::SecureWorld) {
+        true => arguments.need_host_access(),
+        false => Ok(()),
+    }
+}
+
+/// Asks the vCPU that the next argument names for its registers, which makes it exit once.
+fn with_snapshot(
+    arguments: &mut Arguments,
+    vm: &Arc<Vm>,
+    show: impl Fn(Box<Snapshot>) -> Answer + Send + 'static,
+) -> Outcome {
+    guard_secrets(arguments, vm)?;
+    let (vcpu, vm) = (arguments.vcpu(vm)?, vm.clone());
+    *vcpu.snapshot.lock() = None;
+    vcpu.request(Requests::SNAPSHOT);
+    Ok(later(move || {
+        let is_gone = vcpu.state() == vcpu::State::Invalid || vm.state() == State::Destroyed;
+        let gone =
+            || is_gone.then(|| lines([format!("error: {} no longer has that vCPU", vm.name())]));
+        vcpu.snapshot.lock().take().map(&show).or_else(gone)
+    }))
+}

@@ -1,0 +1,85 @@
+//! The way of an exit while it is traced or profiled. Otherwise none of this costs anything.
+
+use bulkhead_abi::{
+    profiling::{Sample, SwitchRecord},
+    trace::BufferKind,
+};
+use bulkhead_emulator::state::{Register, SegmentRegister, gpr::*};
+use zerocopy::IntoBytes;
+
+use super::Vcpu;
+use crate::{
+    arch::{ArchVcpu, Exit},
+    diagnostics::{Event, is_private},
+    hypercall::relative_id,
+};
+
+impl<A: ArchVcpu + 'static> Vcpu<A> {
+    /// Runs the guest until the doorbell rings.
+    #[inline(never)]
+    pub(super) fn run_watched(&mut self) {
+        let (vmm, cpu, diagnostics) = (self.vm.vmm, self.mailbox.cpu, self.diagnostics);
+        let is_public = !is_private(self.vm.config) && !self.vm.outranks_service();
+        let vm_id = relative_id(vmm, self.vm.id).unwrap_or_default();
+        while !self.doorbell.has_rung() {
+            if is_public {
+                diagnostics.probe.before_entry(vmm, cpu);
+            }
+            let entry_tsc = self.host.now();
+            let exit = self.arch.run();
+            let exit_tsc = self.host.now();
+            self.mailbox.exits.count(exit);
+            if is_public {
+                let exit_reason = exit.reason() as u64;
+                let switch = SwitchRecord {
+                    entry_tsc,
+                    exit_tsc,
+                    exit_reason,
+                    vm_id,
+                    padding: [0; 3],
+                };
+                diagnostics
+                    .probe
+                    .after_exit(vmm, cpu, switch, || self.sample(vm_id));
+            }
+            let detail = self.detail(exit);
+            self.handle_slowly(exit);
+            if let Some(history) = &diagnostics.history {
+                let event = Event {
+                    time: exit_tsc,
+                    cost: self.host.now().saturating_sub(exit_tsc),
+                    vm: self.vm.id as u8,
+                    vcpu: self.mailbox.index as u8,
+                    reason: exit.reason() as u8,
+                    detail,
+                };
+                history.record(event);
+                if is_public {
+                    diagnostics.publish(BufferKind::Trace, event.to_element(cpu).as_bytes());
+                }
+            }
+        }
+    }
+
+    fn detail(&self, exit: Exit) -> u64 {
+        match exit {
+            Exit::Cpuid => (self.arch.gpr(RAX) as u32).into(),
+            Exit::PortRead { port, .. } | Exit::PortWrite { port, .. } => port.into(),
+            Exit::MsrRead | Exit::MsrWrite => (self.arch.gpr(RCX) as u32).into(),
+            Exit::NestedFault { address, .. } => address.as_u64(),
+            Exit::Hypercall => self.arch.gpr(R8),
+            _ => self.arch.get(Register::Rip),
+        }
+    }
+
+    fn sample(&self, vm_id: u16) -> Sample {
+        Sample {
+            vm_id,
+            rip: self.arch.get(Register::Rip),
+            cpu: self.mailbox.cpu as u32,
+            rflags: self.arch.get(Register::Rflags) as u32,
+            cs: self.arch.segment(SegmentRegister::Cs).selector.into(),
+            ..Sample::default()
+        }
+    }
+}
