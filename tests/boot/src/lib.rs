@@ -18,6 +18,7 @@
 //! | `BULKHEAD_GUESTS` | where the guests are; without it, a test builds those that it needs |
 //! | `BULKHEAD_TEST_TIMEOUT` | seconds after which a run counts as hung |
 
+pub mod bochs;
 mod boot;
 mod overlay;
 mod project;

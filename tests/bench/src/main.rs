@@ -1,0 +1,180 @@
+//! `make bench`: prints every figure of `docs/performance.md`, or the sections that are named.
+
+use std::{env, fs, process::ExitCode};
+
+use bulkhead_bench::exits::{self, OPERATIONS};
+use bulkhead_bench::linux::BootCost;
+use bulkhead_bench::{cost, device_model, kvm, scaling};
+use bulkhead_boot_tests::repository;
+
+const SECTIONS: &[(&str, fn())] = &[
+    ("exits", print_exits),
+    ("profile", print_profile),
+    ("svm", print_svm),
+    ("scaling", print_scaling),
+    ("boot", print_boot),
+    ("device-model", print_device_model),
+];
+
+fn main() -> ExitCode {
+    let wanted: Vec<_> = env::args().skip(1).collect();
+    let names: Vec<_> = SECTIONS.iter().map(|(name, _)| *name).collect();
+    if let Some(unknown) = wanted.iter().find(|name| !names.contains(&name.as_str())) {
+        eprintln!(
+            "error: there is no section {unknown:?}; the sections are {}",
+            names.join(", ")
+        );
+        return ExitCode::from(2);
+    }
+    for (name, print) in SECTIONS {
+        if wanted.is_empty() || wanted.iter().any(|wanted| wanted == name) {
+            print();
+        }
+    }
+    ExitCode::SUCCESS
+}
+
+fn row(title: &str, cells: impl IntoIterator<Item = impl ToString>) {
+    let cells: String = cells
+        .into_iter()
+        .map(|cell| format!("{:>11}", cell.to_string()))
+        .collect();
+    println!("  {title:<36}{cells}");
+}
+
+fn compare(title: &str, ours: u64, kvm: u64) {
+    row(
+        title,
+        [
+            ours.to_string(),
+            kvm.to_string(),
+            format!("{:.2}", kvm as f64 / ours as f64),
+        ],
+    );
+}
+
+fn print_exits() {
+    let kernel = kvm::Kernel::fetch();
+    for mitigations in ["off", "auto"] {
+        println!(
+            "\nInstructions for each operation on VMX, mitigations {mitigations} (KVM takes minutes to boot)"
+        );
+        let (ours, theirs) = (
+            exits::on_vmx(mitigations).log,
+            exits::costs(&kernel.exits(mitigations)),
+        );
+        row("", ["Bulkhead", "KVM", "ratio"]);
+        for (index, operation) in OPERATIONS.iter().enumerate() {
+            let ours = cost(&ours, operation.name);
+            match theirs.get(index) {
+                Some(&kvm) => compare(operation.title, ours, kvm),
+                None => row(operation.title, [ours]),
+            }
+        }
+    }
+}
+
+fn print_profile() {
+    let directory = repository().join("target/bench");
+    fs::create_dir_all(&directory).unwrap();
+    println!("\nInstructions that are slow on a real CPU; the whole traces are in target/bench");
+    let measured = exits::on_vmx("off");
+    row("", ["goal", "all", "VMREAD", "VMWRITE", "WRMSR", "locked"]);
+    for (operation, trace) in OPERATIONS.iter().zip(&measured.traces) {
+        let (all, slow) = (
+            cost(&measured.log, operation.name),
+            trace.slow_instructions(),
+        );
+        row(
+            operation.title,
+            [
+                operation.goal,
+                all,
+                slow.vmread,
+                slow.vmwrite,
+                slow.wrmsr,
+                slow.locked,
+            ],
+        );
+        fs::write(
+            directory.join(operation.name).with_extension("trace"),
+            &trace.0,
+        )
+        .unwrap();
+    }
+    row(
+        "Mapping 100 and 1,000 regions",
+        ["map-100", "map-1000"].map(|name| cost(&measured.log, name)),
+    );
+}
+
+fn print_svm() {
+    println!("\nInstructions for each operation on SVM, by mitigations");
+    let logs = ["off", "auto"].map(exits::on_svm);
+    row("", ["off", "auto"]);
+    for operation in &OPERATIONS {
+        row(
+            operation.title,
+            logs.iter().map(|log| cost(log, operation.name)),
+        );
+    }
+}
+
+fn print_scaling() {
+    println!("\nInstructions for each operation on VMX, by the size of the scenario");
+    let columns = [
+        scaling::with_vms(2),
+        scaling::with_vms(20),
+        scaling::with_devices(5),
+        scaling::with_devices(50),
+    ];
+    row("", ["2 VMs", "20 VMs", "5 devices", "50 devices"]);
+    for (index, operation) in OPERATIONS.iter().enumerate().take(columns[0].len()) {
+        row(operation.title, columns.iter().map(|costs| costs[index]));
+    }
+}
+
+fn print_boot() {
+    println!("\nInstructions from the start of Debian's kernel to /init");
+    let (ours, bare) = (BootCost::under_bulkhead(), BootCost::bare());
+    row("", ["Bulkhead", "bare", "change"]);
+    let change = (ours.instructions as f64 / bare.instructions as f64 - 1.0) * 100.0;
+    row(
+        "",
+        [
+            ours.instructions.to_string(),
+            bare.instructions.to_string(),
+            format!("{change:+.2}%"),
+        ],
+    );
+    println!(
+        "  CPU flags only under Bulkhead: {}",
+        ours.features_beyond(&bare)
+    );
+    println!(
+        "  CPU flags only on the bare machine: {}",
+        bare.features_beyond(&ours)
+    );
+}
+
+fn print_device_model() {
+    println!("\nInstructions for devices in user space, on VMX with mitigations off");
+    let kernel = kvm::Kernel::fetch();
+    row("", ["Bulkhead", "KVM", "ratio"]);
+    compare(
+        "Round trip",
+        device_model::round_trip(),
+        cost(&kernel.exits("off"), "rtc"),
+    );
+    let (ours, theirs) = (
+        device_model::under_bulkhead(),
+        device_model::under_kvm(&kernel),
+    );
+    for (index, transfer) in device_model::TRANSFERS.iter().enumerate() {
+        compare(
+            &format!("virtio {transfer}, for each KiB"),
+            ours[index],
+            theirs[index],
+        );
+    }
+}

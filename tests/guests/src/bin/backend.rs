@@ -1,0 +1,261 @@
+//! Checks what the two back ends each have to get right in their own way.
+//!
+//! With `seed=N` it instead fills every register that stays in the CPU between exits, and checks
+//! them while it takes turns with a neighbour that has another seed.
+
+#![no_std]
+#![no_main]
+
+use core::arch::asm;
+use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use core::time::Duration;
+
+use bulkhead_guests::cpu::{self, rdmsr, wrmsr};
+use bulkhead_guests::fault::{Fault, catch};
+use bulkhead_guests::interrupts::{self, Frame, NMI};
+use bulkhead_guests::{apic, boot, check, check_eq, guest, run, time};
+
+const DEBUG: u8 = 1;
+const VECTOR: u8 = 0x40;
+const EFER: u32 = 0xc000_0080;
+const EFER_SVME: u64 = 1 << 12;
+const CR4_VMXE: u64 = 1 << 13;
+const CR4_OSXSAVE: u64 = 1 << 18;
+const DR6_CLEAR: u64 = 0xffff_0ff0;
+/// STAR, LSTAR, FS base, GS base, kernel GS base, TSC_AUX, SYSENTER_ESP and SYSENTER_EIP.
+const MSRS: [u32; 8] = [
+    0xc000_0081,
+    0xc000_0082,
+    0xc000_0100,
+    0xc000_0101,
+    0xc000_0102,
+    0xc000_0103,
+    0x175,
+    0x176,
+];
+
+/// Where the last event interrupted the guest.
+static INTERRUPTED_AT: AtomicU64 = AtomicU64::new(0);
+
+/// `asm!`, for instructions that change nothing but their operands and the state under test.
+macro_rules! execute {
+    ($($asm:tt)*) => {
+        // SAFETY: as the description says.
+        unsafe { asm!($($asm)*) }
+    };
+}
+
+macro_rules! read {
+    ($register:literal) => {{
+        let value: u64;
+        execute!(concat!("mov {}, ", $register), out(reg) value);
+        value
+    }};
+}
+
+guest!(main);
+
+fn main() {
+    apic::enable_x2apic();
+    match boot::number("seed") {
+        Some(seed) => no_register_is_shared_with_a_neighbour(seed),
+        None => run![
+            virtualization_is_hidden,
+            an_exit_changes_no_general_register,
+            an_nmi_waits_for_the_iret_of_the_last_and_no_longer,
+            an_interrupt_waits_for_the_shadow_of_sti_and_no_longer,
+            debug_exceptions_reach_the_guest,
+        ],
+    }
+}
+
+fn virtualization_is_hidden() {
+    macro_rules! undefined {
+        ($($code:literal),+) => {$(
+            let ending = catch(|| execute!($code, in("rax") 0, in("rcx") 0, in("rdx") 0));
+            check!(ending == Err(Fault::INVALID_OPCODE), "{} gave {ending:?}", $code);
+        )+};
+    }
+    undefined!(
+        "vmxon [rax]",
+        "vmxoff",
+        "vmptrld [rax]",
+        "vmread rax, rax",
+        "vmlaunch",
+        "invept rax, [rax]",
+        "vmfunc"
+    );
+    undefined!(
+        "vmrun rax",
+        "vmload rax",
+        "vmsave rax",
+        "clgi",
+        "stgi",
+        "skinit eax",
+        "invlpga rax, ecx"
+    );
+    undefined!("monitor", "mwait", "getsec", "vmcall", "vmmcall");
+    check_eq!(
+        catch(|| execute!("rdpmc", in("ecx") 0, out("eax") _, out("edx") _)),
+        Err(Fault::GENERAL_PROTECTION)
+    );
+    check_eq!(cpu::read_cr4() & CR4_VMXE, 0);
+    check_eq!(rdmsr(EFER) & EFER_SVME, 0);
+}
+
+fn an_exit_changes_no_general_register() {
+    let differences: u64;
+    execute!(
+        "push rbx", "push rbp",
+        ".set ordinal, 1",
+        ".irp register, rax, rcx, rdx, rbx, rbp, rsi, rdi, r8, r9, r10, r11, r12, r13, r14, r15",
+        "mov \\register, offset ordinal", "neg \\register", ".set ordinal, ordinal + 1",
+        ".endr",
+        "out 0x80, al",
+        "inc rax", ".set ordinal, 2",
+        ".irp register, rcx, rdx, rbx, rbp, rsi, rdi, r8, r9, r10, r11, r12, r13, r14, r15",
+        "add \\register, offset ordinal", "or rax, \\register", ".set ordinal, ordinal + 1",
+        ".endr",
+        "pop rbp", "pop rbx",
+        out("rax") differences, out("r12") _, out("r13") _, out("r14") _, out("r15") _, clobber_abi("C"),
+    );
+    check_eq!(differences, 0);
+}
+
+fn an_nmi_waits_for_the_iret_of_the_last_and_no_longer() {
+    static ENTRIES: AtomicU64 = AtomicU64::new(0);
+    fn handler(frame: &mut Frame) {
+        const TRAP_FLAG: u64 = 1 << 8;
+        check_eq!(frame.rflags & TRAP_FLAG, 0);
+        if ENTRIES.fetch_add(1, SeqCst) == 0 {
+            INTERRUPTED_AT.store(frame.rip, SeqCst);
+            // The CPU remembers only one of these.
+            (0..2).for_each(|_| apic::send_ipi(apic::id(), apic::NMI));
+            check_eq!(ENTRIES.load(SeqCst), 1);
+        } else {
+            check_eq!(frame.rip, INTERRUPTED_AT.load(SeqCst));
+        }
+    }
+    interrupts::set_handler(NMI, handler);
+    apic::send_ipi(apic::id(), apic::NMI);
+    check!(time::eventually(|| ENTRIES.load(SeqCst) >= 2));
+    time::delay(Duration::from_millis(1));
+    check_eq!(ENTRIES.load(SeqCst), 2);
+    check_eq!(read!("dr6"), DR6_CLEAR);
+}
+
+fn an_interrupt_waits_for_the_shadow_of_sti_and_no_longer() {
+    interrupts::set_handler(VECTOR, |frame| {
+        INTERRUPTED_AT.store(frame.rip, SeqCst);
+        apic::end_of_interrupt();
+    });
+    macro_rules! comes_after {
+        ($($code:literal),+) => {
+            let expected: u64;
+            apic::write(apic::SELF_IPI, VECTOR.into());
+            execute!("lea {}, [rip + 2f]", $($code,)+ "2: nop", "cli", out(reg) expected);
+            check!(INTERRUPTED_AT.swap(0, SeqCst) == expected, "not just after {:?}", [$($code),+]);
+        };
+    }
+    comes_after!("sti", "nop");
+    comes_after!("sti", "out 0x80, al");
+    comes_after!("sti", "hlt");
+    comes_after!("sti", "cli", "out 0x80, al", "sti", "nop");
+}
+
+fn debug_exceptions_reach_the_guest() {
+    const WATCH_WRITES_AT_DR1: u64 = 1 << 2 | 1 << 20;
+    const DR6_HIT_DR1: u64 = 1 << 1;
+    static WATCHED: AtomicU64 = AtomicU64::new(0);
+    interrupts::set_handler(DEBUG, |frame| INTERRUPTED_AT.store(frame.rip, SeqCst));
+    let mut expected: u64;
+
+    execute!("lea {}, [rip + 2f]", ".byte 0xf1 /* INT1 */", "2:", out(reg) expected);
+    check_eq!(INTERRUPTED_AT.load(SeqCst), expected);
+
+    execute!(
+        "lea {next}, [rip + 2f]",
+        "mov dr1, {watched}", "mov dr7, {control}",
+        "out 0x80, al",
+        "mov byte ptr [{watched}], 1",
+        "2: mov dr7, {off}",
+        next = out(reg) expected, watched = in(reg) &WATCHED, control = in(reg) WATCH_WRITES_AT_DR1, off = in(reg) 0u64,
+    );
+    check_eq!(INTERRUPTED_AT.load(SeqCst), expected);
+    check_eq!(read!("dr6"), DR6_CLEAR | DR6_HIT_DR1);
+}
+
+fn xcr0() -> u64 {
+    let low;
+    execute!("xgetbv", in("ecx") 0, out("rax") low, out("rdx") _);
+    low
+}
+
+/// A few registers of each kind, and the memory behind one address.
+fn resident_state() -> ([u64; 8], [u64; 8], [u64; 4]) {
+    let (mut ymm, xcr0) = ([0; 4], xcr0());
+    execute!("vmovdqu [{}], ymm15", in(reg) &raw mut ymm);
+    let memory = INTERRUPTED_AT.load(SeqCst);
+    let registers = [
+        read!("dr0"),
+        read!("dr1"),
+        read!("dr2"),
+        read!("dr3"),
+        read!("dr6"),
+        read!("cr2"),
+        xcr0,
+        memory,
+    ];
+    (registers, MSRS.map(rdmsr), ymm)
+}
+
+fn no_register_is_shared_with_a_neighbour(seed: u64) {
+    const X87_SSE_AVX: u64 = 0b111;
+    const X87: u64 = 0b001;
+    let set_xcr0 = |value: u64| execute!("xsetbv", in("ecx") 0, in("rax") value, in("rdx") 0);
+    cpu::write_cr4(cpu::read_cr4() | CR4_OSXSAVE);
+    set_xcr0(X87_SSE_AVX);
+    check_eq!(
+        resident_state(),
+        ([0, 0, 0, 0, DR6_CLEAR, 0, X87_SSE_AVX, 0], [0; 8], [0; 4])
+    );
+
+    execute!("mov dr0, {0}", "mov dr1, {0}", "mov dr2, {0}", "mov dr3, {0}", "mov cr2, {0}", in(reg) seed);
+    execute!("mov dr6, {}", in(reg) DR6_CLEAR | seed);
+    execute!("vmovdqu ymm15, [{}]", in(reg) &[seed; 4]);
+    MSRS.into_iter().for_each(|msr| wrmsr(msr, seed));
+    INTERRUPTED_AT.store(seed, SeqCst);
+    let own = (
+        [
+            seed,
+            seed,
+            seed,
+            seed,
+            DR6_CLEAR | seed,
+            seed,
+            X87_SSE_AVX,
+            seed,
+        ],
+        [seed; 8],
+        [seed; 4],
+    );
+
+    apic::write(apic::LVT_TIMER, apic::TIMER_DEADLINE | u32::from(VECTOR));
+    for round in 0..20 {
+        // State that a guest has turned off must be kept too.
+        let asleep = if round % 2 == seed % 2 {
+            X87
+        } else {
+            X87_SSE_AVX
+        };
+        set_xcr0(asleep);
+        wrmsr(
+            apic::TSC_DEADLINE_MSR,
+            cpu::rdtsc() + time::ticks(Duration::from_millis(2)),
+        );
+        cpu::wait_for_interrupt();
+        check_eq!(xcr0(), asleep);
+        set_xcr0(X87_SSE_AVX);
+        check_eq!(resident_state(), own);
+    }
+}
