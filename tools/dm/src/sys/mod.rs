@@ -1,0 +1,17 @@
+//! Thin wrappers of the system calls that have no safe interface. All `unsafe` code is here.
+
+mod hsm;
+mod ram;
+mod tap;
+mod vectored;
+
+use std::io;
+
+pub use hsm::Hsm;
+pub use ram::Ram;
+pub use tap::{open_tap, set_tap_offloads};
+pub use vectored::{read_vectored, write_vectored};
+
+fn check(result: impl TryInto<usize>) -> io::Result<usize> {
+    result.try_into().map_err(|_| io::Error::last_os_error())
+}

@@ -1,0 +1,11 @@
+//! The whole device model, over a fake of Linux's driver. Each test plays the guest.
+
+mod block;
+mod console;
+mod fake;
+mod flags;
+mod guest;
+mod life;
+mod net;
+mod ring;
+mod transport;

@@ -1,0 +1,171 @@
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed, TestRunner};
+
+use super::guest::{Host, config, eventually, mmio, port};
+use super::ring::*;
+
+const ENTROPY: &str = "-s 3,virtio-rnd";
+const BUFFER: Descriptor = (DATA, 64, WRITE, 0);
+
+#[test]
+fn entropy_is_asked_for_by_ioeventfd_and_announced_by_irqfd() {
+    let guest = Host::new().launch(ENTROPY);
+    assert_eq!(guest.read(mmio(0xe000_0000 + (3 << 15)), 4), 0x1044_1af4);
+    let virtio = Virtio::started(&guest, 0);
+    let kick = virtio.structure(2);
+    assert!(guest.host.fake.state().ioeventfds.contains_key(&kick));
+
+    let mut seen = vec![vec![0; 64]];
+    for _ in 0..20 {
+        assert_eq!(virtio.complete(0, &[BUFFER]), 64);
+        virtio.await_message(1);
+        assert!(!seen.contains(&guest.peek(DATA, 64)));
+        seen.push(guest.peek(DATA, 64));
+    }
+    assert_eq!(guest.host.fake.state().irqfds.len(), 1);
+}
+
+#[test]
+fn without_msix_the_line_stays_asserted_until_the_isr_is_read() {
+    let guest = Host::new().launch(ENTROPY);
+    let virtio = Virtio::find(&guest);
+    let gsi = guest.read(config(SLOT, 0x3c), 1) as u32;
+    let line = || guest.host.fake.state().lines.get(&gsi).copied();
+    virtio.start(VERSION_1 | EVENT_IDX);
+    virtio.complete(0, &[BUFFER]);
+    assert!(eventually(line));
+    assert_eq!(guest.read(mmio(virtio.structure(3)), 1), 1);
+    assert_eq!(line(), Some(false));
+}
+
+#[test]
+fn the_ioeventfds_follow_the_bar() {
+    let guest = Host::new().launch(ENTROPY);
+    let mut virtio = Virtio::started(&guest, 0);
+    virtio.bar = 0x9000_0000;
+    guest.write(config(SLOT, 0x10), 4, virtio.bar);
+    let bound: Vec<_> = guest.host.fake.state().ioeventfds.keys().copied().collect();
+    assert_eq!(bound, [virtio.structure(2)]);
+    assert_eq!(virtio.complete(0, &[BUFFER]), 64);
+    guest.reboot();
+    assert!(guest.host.fake.state().ioeventfds.is_empty());
+}
+
+#[test]
+fn kicks_work_where_ioeventfds_are_refused() {
+    let guest = Host::new().launch(ENTROPY);
+    guest.host.fake.state().refuse = "bind an ioeventfd";
+    assert_eq!(Virtio::started(&guest, 0).complete(0, &[BUFFER]), 64);
+}
+
+#[test]
+fn a_legacy_driver_and_features_that_were_not_offered_are_refused() {
+    let guest = Host::new().launch(ENTROPY);
+    let virtio = Virtio::find(&guest);
+    for features in [0, VERSION_1 | 1 << 3] {
+        virtio.start(features);
+        assert_eq!(virtio.status(), 0x3);
+    }
+}
+
+#[test]
+fn configuration_space_has_a_window_on_the_bar() {
+    let guest = Host::new().launch(ENTROPY);
+    let virtio = Virtio::find(&guest);
+    let window = virtio.capability(9, 5);
+    guest.write(config(SLOT, window + 8), 4, 20);
+    guest.write(config(SLOT, window + 12), 4, 1);
+    guest.write(config(SLOT, window + 16), 1, 3);
+    assert_eq!(
+        (virtio.status(), guest.read(config(SLOT, window + 16), 1)),
+        (3, 3)
+    );
+}
+
+#[test]
+fn a_malformed_ring_stops_the_device_until_it_is_reset() {
+    let mut guest = Host::new().launch(ENTROPY);
+    let virtio = Virtio::started(&guest, 0);
+    guest.poke(DATA + 0x1000, &encode(&[(DATA + 0x1000, 16, INDIRECT, 0)]));
+    let chains: [&[Descriptor]; 6] = [
+        &[(DATA, 1, WRITE | NEXT, 0)],
+        &[(DATA, 1, WRITE | NEXT, 200)],
+        &[(0xff_ffff, 2, WRITE, 0)],
+        &[(u64::MAX, u32::MAX, WRITE, 0)],
+        &[(DATA, 1, WRITE | NEXT, 1), (DATA, 1, 0, 0)],
+        &[(DATA + 0x1000, 16, INDIRECT, 0)],
+    ];
+    let stops_and_recovers = || {
+        virtio.await_message(0);
+        assert_eq!(virtio.status(), 0xf | NEEDS_RESET);
+        virtio.start(VERSION_1);
+        assert_eq!(virtio.complete(0, &[BUFFER]), 64);
+    };
+    for chain in chains {
+        virtio.submit(0, chain);
+        stops_and_recovers();
+    }
+    virtio.advance(0, 100);
+    stops_and_recovers();
+
+    virtio.set(20, 1, 0);
+    for (offset, size, value) in [
+        (8, 4, 1),
+        (12, 4, 1),
+        (16, 2, 0),
+        (32, 8, 1 << 40),
+        (28, 2, 1),
+        (20, 1, 0xf),
+    ] {
+        virtio.set(offset, size, value);
+    }
+    stops_and_recovers();
+    guest.power_off();
+}
+
+#[test]
+fn no_access_and_no_ring_harms_the_device_model() {
+    let host = Host::new();
+    host.write("disk", [0; 4096]);
+    let mut guest = host.launch("-s 3,virtio-blk,~/disk,mq=2 -l com1,file:/dev/null");
+    let value = prop_oneof![0..20_u64, any::<u64>()];
+    let access = (
+        0..4_u8,
+        prop_oneof![0..0x40_u64, 0..0x4000_u64],
+        0..10_u64,
+        prop::option::of(value),
+    );
+    let descriptor = (
+        prop_oneof![DATA..DATA + 64, any::<u64>()],
+        prop_oneof![0..600_u32, any::<u32>()],
+        0..8_u16,
+        0..9_u16,
+    );
+    let case = (
+        prop::collection::vec(access, 0..20),
+        prop::collection::vec(descriptor, 1..8),
+    );
+    let settings = Config {
+        cases: 40,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Config::default()
+    };
+    let outcome = TestRunner::new(settings).run(&case, |(accesses, descriptors)| {
+        guest.write(config(SLOT, 0x10), 4, 0x8000_0000);
+        guest.write(config(SLOT, 0x14), 4, 0x8100_0000);
+        let virtio = Virtio::started(&guest, EVENT_IDX);
+        virtio.submit(0, &descriptors);
+        for (place, offset, size, written) in accesses {
+            let request = match place {
+                0 => config(SLOT, offset % 0x110),
+                1 => port(0x3f8 + offset % 8),
+                _ => mmio(virtio.bar + offset),
+            };
+            guest.access(request, size, written);
+        }
+        Ok(())
+    });
+    outcome.unwrap();
+    guest.power_off();
+}
