@@ -1,0 +1,9 @@
+//! Boards that we cannot try, as the tables that their firmware would give.
+
+mod acpi;
+mod clocks;
+mod firmware;
+mod memory;
+mod multiboot;
+mod rtc;
+mod screen;
