@@ -27,7 +27,7 @@ export BULKHEAD_GUESTS := $(CURDIR)/target/bare-metal/x86_64-hv/quick
 .NOTPARALLEL:
 
 # The tool is static, so that `bulkhead inspect` runs on any board's Linux.
-build: build-setup
+build: guests
 	cargo rustc --locked --release --package bulkhead --bin bulkhead -- \
 		-C target-feature=+crt-static -C strip=symbols
 
@@ -48,20 +48,21 @@ host-tests: setup
 	cargo nextest run --locked --workspace $(addprefix --exclude ,$(BOOT_TESTS)) \
 		$(if $(ONLY),--no-tests=pass $(ONLY))
 
-boot-tests: setup package guests builtins
+boot-tests: setup package builtins
 	cargo nextest run --locked --test-threads 2 $(addprefix --package ,$(BOOT_TESTS)) $(ONLY)
 
-soak: setup build guests builtins
+soak: setup builtins
 	cargo nextest run --locked --test-threads 2 --workspace --run-ignored only soak_
 	cargo fuzz --version || cargo install --locked cargo-fuzz
 	fuzz/run
 
-bench: run-setup build guests
+bench: run-setup build
 	cargo run --locked --quiet --package bulkhead-bench -- $(ONLY)
 
 package: build
 	packaging/build
 
+# Some scenarios in configs boot these too, through the link configs/guests.
 guests: build-setup
 	scripts/bare-metal-cargo build --locked --profile quick --features bare-metal \
 		--package bulkhead-guests

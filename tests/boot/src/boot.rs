@@ -19,6 +19,11 @@ pub enum Backend {
     Svm,
 }
 
+fn guests_in(scenario: &str) -> impl Iterator<Item = &str> {
+    let mentions = scenario.split("\"guests/").skip(1);
+    mentions.filter_map(|mention| mention.split('"').next())
+}
+
 pub struct Boot {
     backend: Backend,
     directory: TempDir,
@@ -35,8 +40,7 @@ impl Boot {
         let mut boot = Self::at(backend, PathBuf::new()).file("scenario.toml", scenario);
         boot.scenario = boot.path("scenario.toml");
         fs::create_dir(boot.path("guests")).unwrap();
-        for mention in scenario.split("\"guests/").skip(1) {
-            let name = mention.split('"').next().unwrap_or_default();
+        for name in guests_in(scenario) {
             let link = boot.path("guests").join(name);
             if !link.is_symlink() {
                 symlink(guest(name), link).unwrap();
@@ -54,7 +58,11 @@ impl Boot {
 
     /// Boots a file of `configs` where it lies.
     pub fn config(backend: Backend, name: &str) -> Self {
-        Self::at(backend, repository().join("configs").join(name))
+        let path = repository().join("configs").join(name);
+        for name in guests_in(&fs::read_to_string(&path).unwrap()) {
+            guest(name);
+        }
+        Self::at(backend, path)
     }
 
     fn at(backend: Backend, scenario: PathBuf) -> Self {

@@ -19,11 +19,13 @@
 //! | `BULKHEAD_TEST_TIMEOUT` | seconds after which a run counts as hung |
 
 pub mod bochs;
+mod board;
 mod boot;
 mod overlay;
 mod project;
 mod run;
 
+pub use board::Board;
 pub use boot::{Backend, Boot};
 pub use overlay::Overlay;
 pub use project::{guest, output_of, repository, scratch, tool};

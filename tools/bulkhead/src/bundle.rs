@@ -85,7 +85,7 @@ impl Bundle {
         files::create_directory(directory)?;
         let mut drafts = Vec::new();
         self.for_each_file(|name, contents| {
-            drafts.push(Draft::holding(&directory.join(name), contents)?);
+            drafts.push(Draft::new(&directory.join(name))?.fill(contents)?);
             Ok(())
         })?;
         drafts.into_iter().try_for_each(Draft::commit)

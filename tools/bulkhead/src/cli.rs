@@ -27,12 +27,30 @@ Environment:
 #[derive(Parser)]
 #[command(name = "bulkhead", version, after_long_help = EPILOGUE)]
 pub enum Command {
+    /// Describe the board that this runs on, and say what Bulkhead can do there
+    Inspect {
+        /// The board file to write [default: standard output]
+        #[arg(short, long, value_name = "BOARD")]
+        output: Option<PathBuf>,
+    },
     /// Write a commented scenario to start from
     New {
         /// The file to write
         #[arg(default_value = "scenario.toml")]
         scenario: PathBuf,
         /// Replace the file if it exists
+        #[arg(long)]
+        force: bool,
+    },
+    /// Turn ACRN's board, scenario and launch files into DIR/board.toml and DIR/scenario.toml
+    Import {
+        /// ACRN's files, of any generation and in any order
+        #[arg(required = true, value_name = "FILE.xml")]
+        files: Vec<PathBuf>,
+        /// The directory to write to
+        #[arg(short, long, value_name = "DIR")]
+        output: PathBuf,
+        /// Replace the files if they exist
         #[arg(long)]
         force: bool,
     },

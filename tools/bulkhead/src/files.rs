@@ -56,11 +56,10 @@ impl Draft {
         Ok(Self { temporary, target })
     }
 
-    pub fn holding(path: &Path, contents: &[u8]) -> Result<Self> {
-        let draft = Self::new(path)?;
-        fs::write(draft.path(), contents)
-            .with_context(|| format!("cannot write {}", path.display()))?;
-        Ok(draft)
+    pub fn fill(self, contents: &[u8]) -> Result<Self> {
+        fs::write(self.path(), contents)
+            .with_context(|| format!("cannot write {}", self.target.display()))?;
+        Ok(self)
     }
 
     pub fn path(&self) -> &Path {

@@ -7,6 +7,7 @@ mod cli;
 mod emulator;
 mod files;
 mod image;
+mod inspect;
 mod interrupt;
 mod payload;
 mod process;
@@ -18,7 +19,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
-use bulkhead_config::{Diagnostics, Loaded, Source, schema};
+use bulkhead_config::{Diagnostics, Loaded, Source, import, schema};
 use clap::{CommandFactory, Parser};
 
 use cli::{BootOptions, Command};
@@ -43,10 +44,16 @@ fn main() -> ExitCode {
 
 fn execute(command: Command) -> Result<ExitCode> {
     match command {
+        Command::Inspect { output } => inspect(output.as_deref())?,
         Command::New { scenario, force } => {
             bulkhead_config::new(&scenario, force)?;
             say(format_args!("wrote {}", scenario.display()));
         }
+        Command::Import {
+            files,
+            output,
+            force,
+        } => print(format!("{}\n", import::import(&files, &output, force)?))?,
         Command::Check(input) => print(format!("{}: ok\n", input.load()?.path.display()))?,
         Command::Image { output, boot } => write_image(&boot, &output)?,
         Command::Files { output, boot } => write_files(&boot, &output)?,
@@ -57,7 +64,8 @@ fn execute(command: Command) -> Result<ExitCode> {
             userland,
         } => {
             interrupt::catch()?;
-            Draft::holding(&output, &builtin::contents(name, &userland)?)?.commit()?;
+            let draft = Draft::new(&output)?;
+            draft.fill(&builtin::contents(name, &userland)?)?.commit()?;
         }
         Command::Schema { board: false } => print(format!("{:#}\n", schema::scenario()))?,
         Command::Schema { board: true } => print(format!("{:#}\n", schema::board()))?,
@@ -80,6 +88,16 @@ fn print(text: impl AsRef<[u8]>) -> Result<()> {
         Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),
     }
+}
+
+fn inspect(output: Option<&Path>) -> Result<()> {
+    let draft = output.map(Draft::new).transpose()?;
+    let inspection = inspect::Inspection::of_this_machine();
+    let Some(draft) = draft else {
+        return print(inspection.file());
+    };
+    draft.fill(inspection.file().as_bytes())?.commit()?;
+    print(inspection.verdict.join("\n") + "\n")
 }
 
 fn write_image(boot: &BootOptions, output: &Path) -> Result<()> {
