@@ -5,13 +5,16 @@ use alloc::{string::String, vec::Vec};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    ClassOfService, Emulator, Flag, Hypervisor, SerialLink, SharedMemory, Size, Vm, VmKind,
+    ClassOfService, Emulator, Flag, Hypervisor, Passthrough, SerialLink, SharedMemory, Size, Vm,
+    VmKind,
 };
 
 /// The `version` of the scenario and board files that this crate understands.
 pub const FILE_VERSION: u32 = 1;
 pub const MAX_VMS: usize = 32;
 pub const MAX_CPUS: usize = 64;
+/// Rules compare entries in pairs, so this bounds the time that validation takes.
+const MAX_ENTRIES: usize = 4096;
 /// The RAM that each secure world gets at boot, beyond its VM's.
 pub const SECURE_WORLD_MEMORY: Size = Size::mib(16);
 
@@ -56,6 +59,39 @@ impl Scenario {
 
     pub fn vms_on(&self, cpu: usize) -> impl Iterator<Item = &Vm> {
         self.vms.iter().filter(move |vm| vm.cpus.contains(&cpu))
+    }
+
+    /// What the scenario has too many of, with their number and the limit.
+    pub fn excess(&self) -> Option<(&'static str, usize, usize)> {
+        let of_vms = self.vms.iter().flat_map(|vm| {
+            let Passthrough {
+                pci,
+                mmio,
+                ports,
+                interrupts,
+            } = &vm.passthrough;
+            let cache = vm.cache.iter().map(|entry| 1 + entry.cpus.len()).sum();
+            let own = [
+                vm.cpus.len(),
+                vm.flags.len(),
+                vm.devices.len(),
+                vm.virtio.len(),
+                cache,
+            ];
+            own.into_iter()
+                .chain([pci.len(), mmio.len(), ports.len(), interrupts.len()])
+        });
+        let peers = self
+            .shared_memory
+            .iter()
+            .map(|region| 1 + region.peers.len());
+        let ends = self.serial_links.iter().map(|link| 1 + link.ends.len());
+        let entries = of_vms.chain(peers).chain(ends).sum();
+        let counts = [
+            ("VMs", self.vms.len(), MAX_VMS),
+            ("entries in its lists", entries, MAX_ENTRIES),
+        ];
+        counts.into_iter().find(|(_, count, limit)| count > limit)
     }
 
     /// The fewest CPUs that a board needs.

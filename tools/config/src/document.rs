@@ -58,11 +58,11 @@ impl<'a> Document<'a> {
         for error in errors.iter().take(Report::LIMIT) {
             let span = error.span().unwrap_or_default();
             let holds = |(place, value): &(&String, &Range<usize>)| {
-                let pointer = format!("/{}", place.replace('.', "/"));
+                let pointer = || format!("/{}", place.replace('.', "/"));
                 (value.start..=value.end).contains(&span.start)
                     && document
                         .tree
-                        .pointer(&pointer)
+                        .pointer(&pointer())
                         .is_some_and(|value| !value.is_object() && !value.is_array())
             };
             let place = document

@@ -72,7 +72,9 @@ impl Analysis {
                 Err(errors) => (None, errors),
             };
             let mut report = rules::check(&mut scenario, board.as_ref());
-            rules::files::check(&scenario, folder, &mut report);
+            if scenario.excess().is_none() {
+                rules::files::check(&scenario, folder, &mut report);
+            }
             let mut diagnostics = document.finish(report.problems);
             diagnostics
                 .0

@@ -12,7 +12,7 @@ mod settings;
 use alloc::{format, string::String, vec::Vec};
 use core::{fmt, ops::Range};
 
-use crate::{FILE_VERSION, MAX_VMS, Scenario, Vm};
+use crate::{FILE_VERSION, Scenario, Vm};
 
 /// What is known of the board.
 #[derive(Clone, Debug, Default)]
@@ -33,13 +33,10 @@ pub fn validate(scenario: &Scenario, machine: &Machine) -> Vec<Problem> {
             )
             .help(format!("this Bulkhead reads version {FILE_VERSION}"));
     }
-    if scenario.vms.len() > MAX_VMS {
+    if let Some((what, count, limit)) = scenario.excess() {
         report
-            .error(
-                format!("vm.{MAX_VMS}"),
-                format!("there are {} VMs", scenario.vms.len()),
-            )
-            .help(format!("keep at most {MAX_VMS}"));
+            .error("vm", format!("the scenario has {count} {what}"))
+            .help(format!("keep at most {limit}"));
         return report.problems;
     }
     settings::check(scenario, &mut report);
@@ -154,7 +151,8 @@ impl Report {
     /// Finds the VM that `at.vm` names, or reports that there is none.
     fn vm<'a>(&mut self, scenario: &'a Scenario, at: &str, name: &str) -> Option<&'a Vm> {
         let vm = scenario.vm(name);
-        if vm.is_none() {
+        // A VM without a name is reported already, and may be the one that is meant.
+        if vm.is_none() && scenario.vm("").is_none() {
             let names: Vec<_> = scenario.vms.iter().map(|vm| &vm.name).collect();
             self.error(format!("{at}.vm"), format!("no VM is named {name:?}"))
                 .help(format!("the VMs are {names:?}"));

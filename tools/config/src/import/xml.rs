@@ -3,6 +3,7 @@
 use std::{cell::Cell, path::Path};
 
 use bulkhead_scenario::Size;
+use encoding_rs::Encoding;
 use xmlparser::{ElementEnd, Token, Tokenizer};
 
 use crate::{Diagnostics, text};
@@ -31,14 +32,9 @@ pub fn number<T: TryFrom<i64>>(text: &str) -> Option<T> {
 
 pub fn parse(path: &Path, bytes: &[u8]) -> Result<Element, Diagnostics> {
     text::refuse_past(LARGEST_XML, path, bytes)?;
-    let declaration = bytes.split(|&byte| byte == b'>').next().unwrap_or_default();
-    let text = match String::from_utf8_lossy(declaration)
-        .to_ascii_lowercase()
-        .contains("iso-8859-1")
-    {
-        true => bytes.iter().copied().map(char::from).collect(),
-        false => text::decode(path, bytes)?,
-    };
+    let declared = declared_encoding(bytes)
+        .and_then(|encoding| encoding.decode_without_bom_handling_and_without_replacement(bytes));
+    let text = text::decode(path, declared.as_deref().map_or(bytes, str::as_bytes))?;
     refuse_deep_nesting(path, &text)?;
     // XML allows nothing before its declaration, but a pasted file often has a blank line there.
     let start = text.len() - text.trim_start().len();
@@ -62,17 +58,22 @@ pub fn parse(path: &Path, bytes: &[u8]) -> Result<Element, Diagnostics> {
     Ok(Element::new(document.root_element()))
 }
 
+/// The code page that the file names. UTF-16 is recognized by its bytes, whatever is named.
+fn declared_encoding(bytes: &[u8]) -> Option<&'static Encoding> {
+    let declaration = bytes
+        .strip_prefix(b"<?xml")?
+        .split(|&byte| byte == b'>')
+        .next()?;
+    let (_, rest) = str::from_utf8(declaration).ok()?.split_once("encoding")?;
+    Encoding::for_label(rest.split(['"', '\'']).nth(1)?.as_bytes())
+        .filter(|encoding| encoding.is_ascii_compatible())
+}
+
 /// The parser recurses, but its tokenizer does not.
 fn refuse_deep_nesting(path: &Path, text: &str) -> Result<(), Diagnostics> {
     let mut depth = 0usize;
-    for token in Tokenizer::from_fragment(
-        text,
-        text.find("?>")
-            .filter(|_| text.trim_start().starts_with("<?xml"))
-            .map_or(0, |end| end + 2)..text.len(),
-    )
-    .map_while(Result::ok)
-    {
+    let start = text.len() - text.trim_start().len();
+    for token in Tokenizer::from(&text[start..]).map_while(Result::ok) {
         match token {
             Token::ElementEnd {
                 end: ElementEnd::Open,
@@ -82,7 +83,7 @@ fn refuse_deep_nesting(path: &Path, text: &str) -> Result<(), Diagnostics> {
                 return Err(Diagnostics::at(
                     path,
                     text,
-                    span.range(),
+                    start + span.start()..start + span.end(),
                     cause,
                     "look for elements that are not closed",
                 ));

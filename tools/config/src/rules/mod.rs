@@ -6,7 +6,7 @@ pub mod files;
 mod fit;
 mod pci;
 
-use bulkhead_scenario::{MAX_VMS, Machine, Power, Report, Scenario, Severity, placed, validate};
+use bulkhead_scenario::{Machine, Power, Report, Scenario, Severity, placed, validate};
 
 use crate::board::Board;
 
@@ -25,7 +25,7 @@ pub fn check(scenario: &mut Scenario, board: Option<&Board>) -> Report {
             },
         ),
     };
-    if scenario.vms.len() <= MAX_VMS {
+    if scenario.excess().is_none() {
         emulator::check(scenario, &mut report);
         device_model(scenario, &mut report);
         let mut as_booted = scenario.clone();

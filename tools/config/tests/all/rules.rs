@@ -271,3 +271,10 @@ fn a_kernel_must_be_one_and_fit_its_vm_with_its_initrd() {
         kernel = "raw" #! not a bzImage, Multiboot or ELF file"#,
     );
 }
+
+#[test]
+fn too_many_vms_or_entries_are_refused_with_the_limit() {
+    let refusal = |short: String| Folder::new().load(expand(&short)).unwrap_err().to_string();
+    assert!(refusal("VM a [0]\n".repeat(33)).contains("33 VMs"));
+    assert!(refusal(format!("VM a [{}]", "0,".repeat(4097))).contains("at most 4096"));
+}
