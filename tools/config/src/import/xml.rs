@@ -4,12 +4,15 @@ use std::{cell::Cell, path::Path};
 
 use bulkhead_scenario::Size;
 use encoding_rs::Encoding;
-use xmlparser::{ElementEnd, Token, Tokenizer};
+use xmlparser::{ElementEnd, Stream, Token, Tokenizer};
 
 use crate::{Diagnostics, text};
 
 pub const LARGEST_XML: Size = Size::mib(16);
 const DEEPEST: usize = 64;
+
+/// A line, a column, and what is wrong there.
+type Defect = (u32, u32, String);
 
 #[derive(Debug, Default)]
 pub struct Element {
@@ -35,27 +38,30 @@ pub fn parse(path: &Path, bytes: &[u8]) -> Result<Element, Diagnostics> {
     let declared = declared_encoding(bytes)
         .and_then(|encoding| encoding.decode_without_bom_handling_and_without_replacement(bytes));
     let text = text::decode(path, declared.as_deref().map_or(bytes, str::as_bytes))?;
-    refuse_deep_nesting(path, &text)?;
     // XML allows nothing before its declaration, but a pasted file often has a blank line there.
-    let start = text.len() - text.trim_start().len();
-    let document = roxmltree::Document::parse(&text[start..]).map_err(|error| {
-        let lines = text[start..]
+    let body = text.trim_start();
+    let attempt = || {
+        refuse_deep_nesting(body)?;
+        let document = roxmltree::Document::parse(body)
+            .map_err(|error| (error.pos().row, error.pos().col, error.to_string()))?;
+        Ok(Element::new(document.root_element()))
+    };
+    attempt().map_err(|(row, column, defect): Defect| {
+        let line: usize = body
             .split_inclusive('\n')
-            .take(error.pos().row.saturating_sub(1) as usize);
-        let line = start + lines.map(str::len).sum::<usize>();
-        let column = text[line..]
-            .chars()
-            .take(error.pos().col.saturating_sub(1) as usize);
-        let at = line + column.map(char::len_utf8).sum::<usize>();
+            .take(row.saturating_sub(1) as usize)
+            .map(str::len)
+            .sum();
+        let before = body[line..].chars().take(column.saturating_sub(1) as usize);
+        let at = text.len() - body.len() + line + before.map(char::len_utf8).sum::<usize>();
         Diagnostics::at(
             path,
             &text,
             at..at,
-            format!("this is not valid XML: {error}"),
+            format!("this is not valid XML: {defect}"),
             "repair it, or export it from ACRN again",
         )
-    })?;
-    Ok(Element::new(document.root_element()))
+    })
 }
 
 /// The code page that the file names. UTF-16 is recognized by its bytes, whatever is named.
@@ -70,33 +76,25 @@ fn declared_encoding(bytes: &[u8]) -> Option<&'static Encoding> {
 }
 
 /// The parser recurses, but its tokenizer does not.
-fn refuse_deep_nesting(path: &Path, text: &str) -> Result<(), Diagnostics> {
+fn refuse_deep_nesting(text: &str) -> Result<(), Defect> {
     let mut depth = 0usize;
-    let start = text.len() - text.trim_start().len();
-    for token in Tokenizer::from(&text[start..]).map_while(Result::ok) {
-        match token {
-            Token::ElementEnd {
-                end: ElementEnd::Open,
-                span,
-            } if depth == DEEPEST => {
-                let cause = format!("elements are nested deeper than the limit of {DEEPEST}");
-                return Err(Diagnostics::at(
-                    path,
-                    text,
-                    start + span.start()..start + span.end(),
-                    cause,
-                    "look for elements that are not closed",
-                ));
-            }
-            Token::ElementEnd {
-                end: ElementEnd::Open,
-                ..
-            } => depth += 1,
-            Token::ElementEnd {
-                end: ElementEnd::Close(..),
-                ..
-            } => depth = depth.saturating_sub(1),
-            _ => {}
+    for token in Tokenizer::from(text) {
+        let token = token.map_err(|error| (error.pos().row, error.pos().col, error.to_string()))?;
+        let Token::ElementEnd { end, span } = token else {
+            continue;
+        };
+        match end {
+            ElementEnd::Open => depth += 1,
+            ElementEnd::Close(..) => depth = depth.saturating_sub(1),
+            ElementEnd::Empty => {}
+        }
+        if depth > DEEPEST {
+            let at = Stream::from(text).gen_text_pos_from(span.start());
+            return Err((
+                at.row,
+                at.col,
+                format!("elements are nested deeper than the limit of {DEEPEST}"),
+            ));
         }
     }
     Ok(())
