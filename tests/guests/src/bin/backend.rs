@@ -170,8 +170,11 @@ fn debug_exceptions_reach_the_guest() {
     interrupts::set_handler(DEBUG, |frame| INTERRUPTED_AT.store(frame.rip, SeqCst));
     let mut expected: u64;
 
-    execute!("lea {}, [rip + 2f]", ".byte 0xf1 /* INT1 */", "2:", out(reg) expected);
-    check_eq!(INTERRUPTED_AT.load(SeqCst), expected);
+    // Only VMX intercepts INT1, and QEMU does not know it.
+    if cpu::cpuid(0, 0).ebx == u32::from_le_bytes(*b"Genu") {
+        execute!("lea {}, [rip + 2f]", ".byte 0xf1 /* INT1 */", "2:", out(reg) expected);
+        check_eq!(INTERRUPTED_AT.load(SeqCst), expected);
+    }
 
     execute!(
         "lea {next}, [rip + 2f]",
