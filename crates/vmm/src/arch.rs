@@ -4,7 +4,7 @@
 //! at a time, and every method but `create` and `bind` is called only while it is.
 
 use alloc::{boxed::Box, sync::Arc};
-use core::sync::atomic::AtomicU32;
+use core::{any::Any, sync::atomic::AtomicU32};
 
 use bitflags::bitflags;
 pub use bulkhead_emulator::state::TaskSwitchCause;
@@ -213,7 +213,7 @@ pub struct DebugControl {
 }
 
 /// One virtual CPU. Dispatch to it is static, so the methods that common exits use are inlined.
-pub trait ArchVcpu: CpuState {
+pub trait ArchVcpu: CpuState + Any {
     /// A vCPU that is not bound, with every port and MSR intercepted and an emulated APIC. No
     /// other vCPU is bound during this call.
     fn create(setup: VcpuSetup) -> Result<Self, OutOfFrames>

@@ -9,7 +9,7 @@
 extern crate alloc;
 
 pub mod address;
-mod apic;
+pub mod apic;
 pub mod arch;
 pub mod cache;
 pub mod console;
@@ -20,6 +20,7 @@ pub mod host;
 pub mod hypercall;
 pub mod memory;
 pub mod passthrough;
+mod secure;
 mod shell;
 mod system;
 mod throttle;

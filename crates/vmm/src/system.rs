@@ -13,7 +13,7 @@ use core::{
 };
 
 use bulkhead_abi::{DEFAULT_UPCALL_VECTOR, GuestFlags};
-use bulkhead_scenario::{MAX_VMS, Scenario, Severity};
+use bulkhead_scenario::{Flag, MAX_VMS, Scenario, Severity};
 use flatten_objects::FlattenObjects;
 use spin::{Mutex, Once, RwLock};
 
@@ -25,10 +25,12 @@ use crate::{
     diagnostics::{Diagnostics, TraceHub},
     failures::Failures,
     host::{Host, Maintenance, NEVER},
+    hypercall::post_launched,
     passthrough::{Hardware, Passthrough},
+    secure::{Vault, keys::PlatformSeed},
     shell::Shell,
     throttle::Throttle,
-    vm::{Ending, State, Vm},
+    vm::{BuildError, Ending, State, Vm},
 };
 
 const FAULT_POLLS_PER_SECOND: u64 = 20;
@@ -47,6 +49,7 @@ struct Record {
     /// Its latest run ended badly.
     failed: AtomicBool,
     log: Mutex<Throttle>,
+    vault: Vault,
 }
 
 pub struct Vmm {
@@ -56,6 +59,7 @@ pub struct Vmm {
     pub console: Console,
     pub passthrough: Passthrough,
     pub failures: Failures,
+    pub seed: PlatformSeed,
     pub diagnostics: Diagnostics,
     pub cpus: Vec<Inbox>,
     /// The CPU that serves the console, and does whatever else belongs to no VM.
@@ -94,6 +98,8 @@ impl Vmm {
         let passthrough = Passthrough::start(scenario, host, hardware)
             .map_err(|refusals| refusals.iter().map(ToString::to_string).collect::<Vec<_>>())?;
         let cpu_count = host.apic_ids().len();
+        let seed =
+            PlatformSeed::find(&scenario.hypervisor, host).map_err(|error| [error.to_string()])?;
         let vmm = &*Box::leak(Box::new(Self {
             scenario,
             host,
@@ -104,6 +110,7 @@ impl Vmm {
             ),
             passthrough,
             failures: Failures::new(scenario),
+            seed,
             diagnostics: Diagnostics::new(
                 scenario,
                 cpu_count,
@@ -157,6 +164,13 @@ impl Vmm {
 
     fn create_at_boot(&'static self, id: usize) -> Result<(), Box<dyn core::error::Error>> {
         let vm = Vm::build(self, id, &self.scenario.vms[id].cpus, GuestFlags::empty())?;
+        if vm.is_service() {
+            // Whatever is left afterwards is too little to count on.
+            let trusting = |&(_, id): &(u16, usize)| self.scenario.vms[id].has(Flag::SecureWorld);
+            post_launched(self)
+                .filter(trusting)
+                .try_for_each(|(_, id)| self.provide_vault(id))?;
+        }
         vm.claim_ram()?;
         self.failures.provide_page(&vm)?;
         vm.io.connect(vm.clone())?;
@@ -169,7 +183,7 @@ impl Vmm {
     }
 
     /// Runs physical CPU `index` for ever, with back end `A`.
-    pub fn run_cpu<A: ArchVcpu + 'static>(&'static self, index: usize) -> ! {
+    pub fn run_cpu<A: ArchVcpu>(&'static self, index: usize) -> ! {
         let mut cpu = Cpu::<A>::new(self, index);
         loop {
             cpu.turn();
@@ -187,6 +201,17 @@ impl Vmm {
 
     pub fn service_vm(&self) -> Option<&Arc<Vm>> {
         self.service.get()
+    }
+
+    pub fn vault(&self, id: usize) -> &Vault {
+        &self.records[id].vault
+    }
+
+    pub(crate) fn provide_vault(&self, id: usize) -> Result<(), BuildError> {
+        self.vault(id)
+            .claim(self.host)
+            .map(drop)
+            .map_err(|_| BuildError::NoSecureMemory(&self.scenario.vms[id].name))
     }
 
     pub(crate) fn insert(&self, vm: Arc<Vm>) {
@@ -310,7 +335,7 @@ fn least_critical_cpu(scenario: &Scenario, host: &dyn Host) -> usize {
         // The Service VM may ask for a post-launched VM to be real-time when it creates it.
         let could_be_real_time = !vm.starts_at_boot();
         (
-            vm.has(bulkhead_scenario::Flag::RealTime),
+            vm.has(Flag::RealTime),
             vm.severity() > Severity::Service,
             could_be_real_time,
         )

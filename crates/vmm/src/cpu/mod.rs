@@ -76,7 +76,7 @@ pub struct Cpu<A> {
     timer: HostTimer,
 }
 
-impl<A: ArchVcpu + 'static> Cpu<A> {
+impl<A: ArchVcpu> Cpu<A> {
     pub fn new(vmm: &'static Vmm, index: usize) -> Self {
         Self {
             vmm,

@@ -16,7 +16,11 @@ use bulkhead_emulator::state::Exception;
 use bulkhead_scenario::VmKind;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::{Vmm, vcpu::Vcpu, vm::Vm};
+use crate::{
+    Vmm,
+    vcpu::{Vcpu, worlds},
+    vm::Vm,
+};
 
 /// A call that has passed the permission check.
 pub struct Call {
@@ -65,6 +69,13 @@ impl Row {
             target: Target::None,
             disturbs: false,
             exclusive: false,
+        }
+    }
+
+    const fn needs(flags: GuestFlags, id: Id, handler: Handler) -> Self {
+        Self {
+            flags,
+            ..Self::service(id, handler)
         }
     }
 
@@ -128,6 +139,19 @@ const HYPERCALLS: &[Row] = &[
     Row::service(Id::SetupNpkLog, tracing::set_up_trace_hub),
     Row::service(Id::Profiling, profiling::command).exclusive(),
     Row::service(Id::GetCpuPowerState, power::cpu_state).target(Target::PowerQuery),
+    Row::needs(
+        GuestFlags::SECURE_WORLD,
+        Id::InitializeSecureWorld,
+        worlds::initialize,
+    )
+    .exclusive(),
+    Row::needs(GuestFlags::SECURE_WORLD, Id::WorldSwitch, worlds::switch),
+    Row::needs(
+        GuestFlags::SECURE_WORLD,
+        Id::SaveRestoreSecureWorld,
+        worlds::save_or_restore,
+    )
+    .exclusive(),
 ];
 
 /// The rows by the low byte of their IDs.
@@ -139,6 +163,7 @@ static BY_INDEX: [Option<&Row>; 256] = {
         rows[index] = Some(&HYPERCALLS[position]);
         position += 1;
     }
+    assert!(HYPERCALLS.len() == Id::ALL.len(), "a call has no row");
     rows
 };
 

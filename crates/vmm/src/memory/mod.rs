@@ -4,7 +4,7 @@
 
 mod cache;
 
-use alloc::{boxed::Box, vec::Vec};
+use alloc::{boxed::Box, sync::Arc, vec::Vec};
 use core::ops::Range;
 
 pub use cache::PageCache;
@@ -88,6 +88,46 @@ impl MappingBackend for Linear {
 struct Space {
     areas: MemorySet<Linear>,
     table: Box<dyn NestedTable>,
+    mirror: Option<Mirror>,
+}
+
+/// A secure world's address space, which follows this one outside the range that is its own. It
+/// may read and write what it finds here, and not run it.
+pub type Mirror = (Arc<GuestMemory>, Range<GuestPhys>);
+
+impl Space {
+    fn first_run(&self, range: Range<GuestPhys>) -> Option<(GuestPhys, usize, Mapping)> {
+        let start = (!range.is_empty())
+            .then(|| self.table.next_mapped(range.start))?
+            .filter(|start| range.contains(start))?;
+        let (mapping, size) = self.table.lookup(start)?;
+        Some((start, size.min(range.end - start), mapping))
+    }
+
+    fn update_mirror(&self, range: Range<GuestPhys>) -> Result<(), MapError> {
+        let Some((mirror, own)) = &self.mirror else {
+            return Ok(());
+        };
+        let parts = [
+            range.start..range.end.min(own.start),
+            range.start.max(own.end)..range.end,
+        ];
+        for mut part in parts.into_iter().filter(|part| !part.is_empty()) {
+            mirror.set_pages(part.start, part.end - part.start, None)?;
+            while let Some((start, size, mapping)) = self.first_run(part.clone()) {
+                mirror.set_pages(
+                    start,
+                    size,
+                    Some(Mapping {
+                        rights: mapping.rights - Rights::EXECUTE,
+                        ..mapping
+                    }),
+                )?;
+                part.start = start + size;
+            }
+        }
+        Ok(())
+    }
 }
 
 pub struct GuestMemory(RwLock<Space>);
@@ -97,6 +137,7 @@ impl GuestMemory {
         Self(RwLock::new(Space {
             areas: MemorySet::new(),
             table,
+            mirror: None,
         }))
     }
 
@@ -113,7 +154,8 @@ impl GuestMemory {
         purpose: Purpose,
     ) -> Result<(), MapError> {
         let range = whole_pages(start, size)?;
-        let Space { areas, table } = &mut *self.0.write();
+        let mut space = self.0.write();
+        let Space { areas, table, .. } = &mut *space;
         if areas.overlaps(range)
             || table
                 .next_mapped(start)
@@ -137,18 +179,18 @@ impl GuestMemory {
             table.unmap(start, size)?;
             return Err(OutOfFrames.into());
         }
-        Ok(())
+        space.update_mirror(start..range.end)
     }
 
     /// Takes a range out of the areas that it touches.
     pub fn remove(&self, start: GuestPhys, size: usize) -> Result<(), MapError> {
         whole_pages(start, size)?;
-        let Space { areas, table } = &mut *self.0.write();
+        let mut space = self.0.write();
+        let Space { areas, table, .. } = &mut *space;
         // Splitting a large page can fail, and the set would panic if it met that failure itself.
         table.unmap(start, size)?;
-        areas
-            .unmap(start, size, table)
-            .map_err(|_| OutOfFrames.into())
+        areas.unmap(start, size, table).map_err(|_| OutOfFrames)?;
+        space.update_mirror(start..start + size)
     }
 
     /// Maps or unmaps pages and leaves the areas alone.
@@ -162,11 +204,19 @@ impl GuestMemory {
         mapping: Option<Mapping>,
     ) -> Result<(), MapError> {
         whole_pages(start, size)?;
-        let table = &mut self.0.write().table;
-        Ok(match mapping {
-            Some(mapping) => table.map(start, size, mapping),
-            None => table.unmap(start, size),
-        }?)
+        let space = &mut self.0.write();
+        let changed = match mapping {
+            Some(mapping) => space.table.map(start, size, mapping),
+            None => space.table.unmap(start, size),
+        };
+        space.update_mirror(start..start + size)?;
+        Ok(changed?)
+    }
+
+    pub fn set_mirror(&self, mirror: Option<Mirror>) -> Result<(), MapError> {
+        let space = &mut self.0.write();
+        space.mirror = mirror;
+        space.update_mirror(GuestPhys::from_usize(0)..GuestPhys::from_usize(ADDRESS_LIMIT))
     }
 
     /// Unmaps everything.
@@ -192,14 +242,9 @@ impl GuestMemory {
         let end = range.end.min(GuestPhys::from_usize(ADDRESS_LIMIT));
         let mut next = range.start;
         core::iter::from_fn(move || {
-            let table = &self.0.read().table;
-            let start = (next < end)
-                .then(|| table.next_mapped(next))?
-                .filter(|&start| start < end)?;
-            let (mapping, size) = table.lookup(start)?;
-            let size = size.min(end - start);
+            let run @ (start, size, _) = self.0.read().first_run(next..end)?;
             next = start + size;
-            Some((start, size, mapping))
+            Some(run)
         })
     }
 

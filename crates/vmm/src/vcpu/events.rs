@@ -108,6 +108,7 @@ impl Vcpu {
 
     /// Brings the hardware up to date with all that has happened since the guest last ran.
     pub(super) fn prepare_entry(&mut self) {
+        self.finish_world_switch();
         if self.take_pending(Requests::FLUSH_TLB) {
             self.arch.flush_tlb();
         }

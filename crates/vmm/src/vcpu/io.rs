@@ -12,7 +12,7 @@ use crate::{address::Page, apic::registers, arch::ArchVcpu};
 /// A guest that ignores its UART's status waits once this many bytes are held back.
 const CONSOLE_BACKLOG: usize = 256;
 
-impl<A: ArchVcpu + 'static> Vcpu<A> {
+impl<A: ArchVcpu> Vcpu<A> {
     /// Returns what was read; for a write, nothing of meaning.
     #[inline(always)]
     pub(super) fn access(&mut self, access: Access) -> Result<u64, Pending> {
@@ -114,7 +114,7 @@ impl<A> Ram for Vcpu<A> {
     }
 }
 
-impl<A: ArchVcpu + 'static> Machine for Vcpu<A> {
+impl<A: ArchVcpu> Machine for Vcpu<A> {
     type Cpu = A;
 
     #[inline(always)]

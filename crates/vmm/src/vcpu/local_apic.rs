@@ -213,6 +213,16 @@ impl Vcpu {
         self.apic_changed = true;
     }
 
+    /// Tells another world's vCPU all that the hardware needs to know of the APIC.
+    pub(super) fn restate_apic(&mut self) {
+        self.arch.set_apic_mode(self.apic_mode);
+        if matches!(self.apic_mode, ApicMode::Assisted { .. }) {
+            self.arch.set_eoi_exits(self.eoi_exits);
+        }
+        self.pass_apic_msrs();
+        self.apic_changed = true;
+    }
+
     /// INIT resets the APIC, the real one too, and leaves its mode.
     pub(super) fn init_apic(&mut self) {
         self.apic.init();

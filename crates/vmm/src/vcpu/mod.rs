@@ -3,6 +3,7 @@
 //! `Vcpu<A>` names its back end, so the exit path in [`run`] is compiled for it. Plain `Vcpu`
 //! hides the back end, so that all rarer work is compiled only once.
 
+mod context;
 mod control;
 mod counts;
 mod cpuid;
@@ -18,6 +19,7 @@ mod run;
 mod snapshot;
 mod state;
 mod watched;
+pub(crate) mod worlds;
 
 use alloc::{boxed::Box, sync::Arc};
 use core::{fmt, sync::atomic::Ordering::SeqCst};
@@ -35,7 +37,7 @@ use crate::{
     cpu::{Doorbell, HostTimer},
     diagnostics::CpuDiagnostics,
     host::{Host, NEVER},
-    memory::PageCache,
+    memory::{GuestMemory, PageCache},
     vm::{self, Ending, Vm},
 };
 
@@ -73,20 +75,25 @@ pub struct Vcpu<A: ?Sized = dyn ArchVcpu> {
     device_model: Option<Box<device_model::Journal>>,
     /// An exit to handle again, now that the device model has answered.
     unfinished: Option<Exit>,
+    worlds: Option<Box<worlds::Worlds>>,
     pub arch: A,
 }
 
-impl<A: ArchVcpu + 'static> Vcpu<A> {
+fn setup(vm: &Vm, mailbox: &Mailbox, cpuid: &cpuid::Table, memory: &GuestMemory) -> VcpuSetup {
+    VcpuSetup {
+        nested_root: memory.root(),
+        apic_page: mailbox.apic_page.clone(),
+        may_hypercall: crate::hypercall::may_call(vm),
+        allowed_cr4: control::allowed_cr4(cpuid).bits(),
+    }
+}
+
+impl<A: ArchVcpu> Vcpu<A> {
     /// Sets a vCPU up on this CPU, to which no other is bound.
     pub fn new(vm: Arc<Vm>, index: usize) -> Result<Box<Self>, OutOfFrames> {
         let (host, mailbox) = (vm.host, vm.vcpus[index].clone());
         let cpuid = cpuid::Table::new(&vm, mailbox.apic_id);
-        let arch = A::create(VcpuSetup {
-            nested_root: vm.memory.root(),
-            apic_page: mailbox.apic_page.clone(),
-            may_hypercall: crate::hypercall::may_call(&vm),
-            allowed_cr4: control::allowed_cr4(&cpuid).bits(),
-        })?;
+        let arch = A::create(setup(&vm, &mailbox, &cpuid, &vm.memory))?;
         let shortest_period = host.ticks_per_second() / MAX_TIMER_RATE;
         mailbox.enter(State::Free);
         Ok(Box::new(Self {
@@ -112,6 +119,7 @@ impl<A: ArchVcpu + 'static> Vcpu<A> {
             awaits_window: false,
             device_model: vm.is_post_launched().then(Box::default),
             unfinished: None,
+            worlds: worlds::Worlds::new::<A>(&vm, index),
             arch,
             vm,
             mailbox,

@@ -49,6 +49,18 @@ const AFTER_RESET: [(Register, u64); 12] = [
 
 impl Vcpu {
     pub(super) fn start(&mut self) {
+        self.reset_registers();
+        self.apic.power_on();
+        self.follow_apic_mode();
+        self.ram.clear();
+        self.pending = Requests::FLUSH_TLB;
+        let entry = self.mailbox.entry.lock().take();
+        self.resume_or_await_startup();
+        entry.inspect(|entry| self.load(entry));
+        self.start_secure_world();
+    }
+
+    pub(super) fn reset_registers(&mut self) {
         self.clear_events();
         self.msrs = msr::Stored::default();
         AFTER_RESET
@@ -58,20 +70,12 @@ impl Vcpu {
         for ports in &self.vm.config.passthrough.ports {
             (0..ports.count).for_each(|offset| self.arch.pass_port(ports.port + offset, true));
         }
-        self.apic.power_on();
-        self.follow_apic_mode();
-        self.ram.clear();
-        self.pending = Requests::FLUSH_TLB;
-        let entry = self.mailbox.entry.lock().take();
-        self.load(&entry.map_or_else(
-            || self.real_mode_at(0xf000, 0xffff_0000, 0xfff0),
-            |entry| *entry,
-        ));
-        self.resume_or_await_startup();
+        self.load(&self.real_mode_at(0xf000, 0xffff_0000, 0xfff0));
     }
 
     /// Leaves the CPU and its APIC fit for any other VM.
     pub(super) fn stop(&mut self) {
+        self.stop_secure_world();
         self.apic.power_on();
         self.follow_apic_mode();
         self.mailbox

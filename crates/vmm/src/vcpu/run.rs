@@ -26,7 +26,7 @@ impl From<Refused> for Stop {
     }
 }
 
-impl<A: ArchVcpu + 'static> Vcpu<A> {
+impl<A: ArchVcpu> Vcpu<A> {
     /// Runs the guest, on the CPU that the vCPU is bound to, until the doorbell rings.
     pub fn run(&mut self, timer: &mut HostTimer) {
         self.mailbox.enter(State::Running);

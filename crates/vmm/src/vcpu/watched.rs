@@ -14,7 +14,7 @@ use crate::{
     hypercall::relative_id,
 };
 
-impl<A: ArchVcpu + 'static> Vcpu<A> {
+impl<A: ArchVcpu> Vcpu<A> {
     /// Runs the guest until the doorbell rings.
     #[inline(never)]
     pub(super) fn run_watched(&mut self) {

@@ -26,6 +26,8 @@ pub enum BuildError {
     Bus(#[from] BusError),
     #[error(transparent)]
     OutOfFrames(#[from] OutOfFrames),
+    #[error("the board has no RAM left for the secure world of {0}")]
+    NoSecureMemory(&'static str),
 }
 
 fn flag_bit(flag: Flag) -> GuestFlags {
@@ -65,6 +67,16 @@ impl Vm {
                 format_args!("lapic-passthrough is off, and the APIC stays emulated: {obstacle}"),
             );
             flags.remove(GuestFlags::LAPIC_PASSTHROUGH);
+        }
+        if flags.contains(GuestFlags::SECURE_WORLD) {
+            vmm.provide_vault(id)?;
+            if !vmm.seed.is_present() {
+                vmm.report(
+                    id,
+                    log::Level::Warn,
+                    format_args!("there is no platform seed, so its secure world gets no keys"),
+                );
+            }
         }
         let mailbox = |(index, &cpu): (usize, &usize)| {
             let apic_id = if real_ids {
