@@ -1,0 +1,312 @@
+//! A machine whose CPUs all run on the test's own thread, and whose time the test controls.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    ops::Range,
+    sync::{
+        Mutex, MutexGuard,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
+
+use bulkhead_devices::{Msi, Space, Width, Window};
+use bulkhead_emulator::write_page;
+use bulkhead_loader::Ecam;
+use bulkhead_scenario::Bdf;
+use bulkhead_vmm::{
+    address::{HostPhys, PAGE_SIZE, Page},
+    host::{Host, HostEvent, Maintenance, MemoryUse, NEVER, SerialPort},
+    passthrough::{Aim, Hardware, Iommu, Line},
+};
+
+pub const TICKS_PER_SECOND: u64 = 1_000_000_000;
+pub const CPUS: usize = 4;
+pub const RAM: usize = 1 << 30;
+/// The module that holds every test's kernel: one HLT.
+pub const KERNEL: &str = "kernel";
+pub const SEED: &str = "seed";
+
+/// What [`Host::finish`] unwinds with.
+pub struct Finished(pub bool);
+
+pub struct Board {
+    pub now: u64,
+    pub cpu: usize,
+    pub timers: [u64; CPUS],
+    pub events: VecDeque<HostEvent>,
+    pub sent: Vec<u8>,
+    pub typed: VecDeque<u8>,
+    /// How many more bytes the serial port takes.
+    pub serial_room: usize,
+    pub lent: [bool; CPUS],
+    pub direct_interrupts: Vec<(usize, u8)>,
+    pub msrs: BTreeMap<(usize, u32), u64>,
+    pub wall_clock: i64,
+    /// RAM below this is free, and from here up it has been given to pre-launched VMs.
+    top: usize,
+    /// RAM below this is the Service VM's.
+    low: usize,
+    pages: BTreeMap<usize, &'static Page>,
+}
+
+pub struct FakeHost(Mutex<Board>);
+
+impl Default for FakeHost {
+    fn default() -> Self {
+        Self(Mutex::new(Board {
+            now: TICKS_PER_SECOND,
+            cpu: 0,
+            timers: [NEVER; CPUS],
+            events: VecDeque::new(),
+            sent: Vec::new(),
+            typed: VecDeque::new(),
+            serial_room: usize::MAX,
+            lent: [false; CPUS],
+            direct_interrupts: Vec::new(),
+            msrs: BTreeMap::new(),
+            wall_clock: 1_800_000_000,
+            top: RAM,
+            low: 0,
+            pages: BTreeMap::new(),
+        }))
+    }
+}
+
+impl FakeHost {
+    pub fn board(&self) -> MutexGuard<'_, Board> {
+        self.0.lock().unwrap()
+    }
+}
+
+impl Host for FakeHost {
+    fn apic_ids(&self) -> &[u32] {
+        &[0, 2, 4, 6]
+    }
+
+    fn current_cpu(&self) -> usize {
+        self.board().cpu
+    }
+
+    /// An Intel CPU that claims every feature there is.
+    fn cpuid(&self, leaf: u32, subleaf: u32) -> [u32; 4] {
+        match (leaf, subleaf) {
+            (0, _) => [
+                0x20,
+                u32::from_le_bytes(*b"Genu"),
+                u32::from_le_bytes(*b"ntel"),
+                u32::from_le_bytes(*b"ineI"),
+            ],
+            (4, _) => [0; 4],
+            (0xd, 0) => [0x207, 0, 0, 0],
+            (0xd, 2) => [256, 576, 0, 0],
+            (0x8000_0000, _) => [0x8000_0008, 0, 0, 0],
+            (0x8000_0008, _) => [57 << 8 | 46, u32::MAX, 0, 0],
+            _ => [u32::MAX; 4],
+        }
+    }
+
+    fn read_msr(&self, msr: u32) -> Option<u64> {
+        let board = self.board();
+        board.msrs.get(&(board.cpu, msr)).copied()
+    }
+
+    fn write_msr(&self, msr: u32, value: u64) -> Option<()> {
+        let board = &mut *self.board();
+        board.msrs.insert((board.cpu, msr), value);
+        Some(())
+    }
+
+    fn random(&self) -> Option<u64> {
+        None
+    }
+
+    fn now(&self) -> u64 {
+        self.board().now
+    }
+
+    fn ticks_per_second(&self) -> u64 {
+        TICKS_PER_SECOND
+    }
+
+    fn set_timer(&self, deadline: u64) {
+        let board = &mut *self.board();
+        assert!(
+            !board.lent[board.cpu],
+            "the hypervisor used a timer that a guest owns"
+        );
+        board.timers[board.cpu] = deadline;
+    }
+
+    fn wall_clock(&self) -> i64 {
+        self.board().wall_clock
+    }
+
+    fn set_wall_clock(&self, seconds: i64) {
+        self.board().wall_clock = seconds;
+    }
+
+    fn kick(&self, _cpu: usize) {}
+
+    fn idle(&self) {}
+
+    fn relax(&self) {
+        super::run_idle_cpus(self);
+    }
+
+    fn take_event(&self) -> Option<HostEvent> {
+        self.board().events.pop_front()
+    }
+
+    fn can_lend_apic(&self) -> bool {
+        true
+    }
+
+    fn lend_apic(&self) {
+        let board = &mut *self.board();
+        (board.lent[board.cpu], board.timers[board.cpu]) = (true, NEVER);
+    }
+
+    fn reclaim_apic(&self) {
+        let board = &mut *self.board();
+        board.lent[board.cpu] = false;
+    }
+
+    fn send_to_lent_apic(&self, cpu: usize, vector: u8) {
+        self.board().direct_interrupts.push((cpu, vector));
+    }
+
+    fn claim_ram(&self, size: usize, _at: Option<HostPhys>) -> Result<HostPhys, usize> {
+        let board = &mut *self.board();
+        let free = board.top - board.low;
+        board.top -= if size <= free { size } else { return Err(free) };
+        Ok(board.top.into())
+    }
+
+    fn claim_low_ram(&self, limit: Option<usize>, reserve: usize) -> Vec<Range<HostPhys>> {
+        let board = &mut *self.board();
+        board.low = limit.unwrap_or(usize::MAX).min(board.top - reserve) & !(PAGE_SIZE - 1);
+        std::iter::once(0.into()..board.low.into()).collect()
+    }
+
+    fn guest_page(&self, address: HostPhys) -> Option<&'static Page> {
+        let (board, address) = (&mut *self.board(), address.as_usize());
+        let claimed = address < board.low || (board.top..RAM).contains(&address);
+        let blank = || &*Box::leak(Box::new([const { AtomicU64::new(0) }; PAGE_SIZE / 8]));
+        claimed.then(|| *board.pages.entry(address / PAGE_SIZE).or_insert_with(blank))
+    }
+
+    fn zero(&self, start: HostPhys, size: usize) {
+        let first = start.as_usize() / PAGE_SIZE;
+        for (_, page) in self.board().pages.range(first..first + size / PAGE_SIZE) {
+            page.iter().for_each(|word| word.store(0, Relaxed));
+        }
+    }
+
+    fn copy_to(&self, start: HostPhys, bytes: &[u8]) {
+        let (offset, page) = (
+            start.as_usize() % PAGE_SIZE,
+            self.guest_page(start).unwrap(),
+        );
+        let (head, rest) = bytes.split_at(bytes.len().min(PAGE_SIZE - offset));
+        write_page(page, offset, head);
+        if !rest.is_empty() {
+            self.copy_to(start + head.len(), rest);
+        }
+    }
+
+    fn module(&self, tag: &str) -> Option<&'static [u8]> {
+        match tag {
+            KERNEL => Some(&[0xf4]),
+            SEED => Some(&[0x5e; 32]),
+            _ => None,
+        }
+    }
+
+    fn serial_write(&self, _port: SerialPort, bytes: &[u8]) -> usize {
+        let board = &mut *self.board();
+        let taken = bytes.len().min(board.serial_room);
+        board.serial_room -= taken;
+        board.sent.extend(&bytes[..taken]);
+        taken
+    }
+
+    fn serial_read(&self, _port: SerialPort) -> Option<u8> {
+        self.board().typed.pop_front()
+    }
+
+    fn finish(&self, success: bool) -> ! {
+        std::panic::resume_unwind(Box::new(Finished(success)))
+    }
+}
+
+/// The board has no PCI function, no IOMMU and no interrupt line.
+impl Hardware for FakeHost {
+    fn ecam(&self) -> Option<Ecam> {
+        None
+    }
+
+    fn ram(&self) -> Vec<Range<u64>> {
+        std::iter::once(0..RAM as u64).collect()
+    }
+
+    fn reserved(&self) -> Vec<(Window, &'static str)> {
+        Vec::new()
+    }
+
+    fn read_config(&self, _: Bdf, _: u16, width: Width) -> u32 {
+        width.mask() as u32
+    }
+
+    fn write_config(&self, _: Bdf, _: u16, _: Width, _: u32) {}
+
+    fn open(&self, _: Range<u64>) -> bool {
+        true
+    }
+
+    fn read(&self, _: Space, _: u64, width: Width) -> u64 {
+        width.mask()
+    }
+
+    fn write(&self, _: Space, _: u64, _: Width, _: u64) {}
+
+    fn line(&self, _: u32) -> Option<Line> {
+        None
+    }
+
+    fn route_line(&self, _: Line, _: Option<(Aim, Msi)>) {}
+
+    fn mask_line(&self, _: Line, _: bool) {}
+
+    fn start_iommu(&self) -> Result<&'static dyn Iommu, String> {
+        Err("the board has none".into())
+    }
+}
+
+/// There is nothing to inspect.
+impl Maintenance for FakeHost {
+    fn read_memory(&self, _: u64, _: &mut [u8]) -> Option<()> {
+        None
+    }
+
+    fn write_memory(&self, _: u64, _: &[u8]) -> Option<()> {
+        None
+    }
+
+    fn memory_use(&self) -> MemoryUse {
+        MemoryUse::default()
+    }
+
+    fn interrupt_count(&self, _: usize, _: u8) -> u32 {
+        0
+    }
+
+    fn ioapic_entries(&self) -> Vec<(u32, u64)> {
+        Vec::new()
+    }
+
+    fn arm_counter_interrupt(&self, _: bool) {}
+
+    fn reboot(&self) -> ! {
+        self.finish(true)
+    }
+}

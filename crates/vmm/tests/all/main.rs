@@ -1,0 +1,13 @@
+//! The VMM's tests, on fakes of the machine and of a back end.
+
+mod apic;
+mod console;
+mod cpu_model;
+mod fake;
+mod hostile;
+mod lifecycle;
+mod permissions;
+mod post_launched;
+mod scheduling;
+mod script;
+mod secure_world;
