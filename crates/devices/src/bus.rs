@@ -35,7 +35,7 @@ struct Slot {
 
 impl Slot {
     /// Whether the device takes this access, which starts in its window, in one piece.
-    #[inline]
+    #[inline(always)]
     fn takes(&self, address: u64, width: Width) -> bool {
         let Window {
             base, size, decode, ..
@@ -112,7 +112,7 @@ impl Bus {
             .map(|slot| (slot.device.kind(), slot.window))
     }
 
-    #[inline]
+    #[inline(always)]
     fn find(&self, space: Space, address: u64) -> Option<&Slot> {
         match space {
             Space::Port => {
@@ -134,7 +134,7 @@ impl Bus {
     }
 
     /// Reads, or gives `None` if no device claims any byte. Unclaimed bytes of a hit are all ones.
-    #[inline]
+    #[inline(always)]
     pub fn read(&self, board: &dyn Board, space: Space, address: u64, width: Width) -> Option<u64> {
         match self.find(space, address) {
             Some(slot) if slot.takes(address, width) => {
@@ -145,7 +145,7 @@ impl Bus {
     }
 
     /// Writes, and tells whether a device claimed any byte. Unclaimed bytes are dropped.
-    #[inline]
+    #[inline(always)]
     pub fn write(
         &self,
         board: &dyn Board,

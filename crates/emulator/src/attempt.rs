@@ -111,13 +111,13 @@ impl<'a, M: Machine> Attempt<'a, M> {
 }
 
 /// Ends an instruction of `length` bytes whose work is done. The error is the single-step trap.
-#[inline]
+#[inline(always)]
 pub fn retire(cpu: &mut impl CpuState, length: u8) -> Result<(), Exception> {
     let rip = cpu.get(Register::Rip);
     retire_from(cpu, rip, length)
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn retire_from(cpu: &mut impl CpuState, rip: u64, length: u8) -> Result<(), Exception> {
     let mut next = rip.wrapping_add(length.into());
     if (rip as u32).checked_add(length.into()).is_none() {
@@ -128,6 +128,7 @@ pub(crate) fn retire_from(cpu: &mut impl CpuState, rip: u64, length: u8) -> Resu
     if !flags.intersects(RFlags::RESUME_FLAG | RFlags::TRAP_FLAG) {
         return Ok(());
     }
+    core::hint::cold_path();
     cpu.set(Register::Rflags, (flags - RFlags::RESUME_FLAG).bits());
     trap(single_step(flags))
 }

@@ -55,7 +55,7 @@ impl Gpr {
     }
 
     /// Writing 32 bits clears the upper half; writing fewer keeps the other bits.
-    #[inline]
+    #[inline(always)]
     pub fn set(self, cpu: &mut impl CpuState, value: u64) {
         let kept = match self.size {
             1 | 2 => cpu.gpr(self.index) & !(mask(self.size) << self.shift),

@@ -108,18 +108,13 @@ impl Timer {
         }
     }
 
-    /// Arms the timer for when the guest's TSC, which is `tsc_offset` ahead, reaches `deadline`.
+    /// Arms the timer for the guest's `deadline`, which is `expiry` in the host's time.
     #[inline]
-    pub fn set_tsc_deadline(&mut self, deadline: u64, tsc_offset: u64, now: impl FnOnce() -> u64) {
-        if self.mode != Mode::TscDeadline {
-            return;
+    pub fn set_tsc_deadline(&mut self, deadline: u64, expiry: u64) {
+        if self.mode == Mode::TscDeadline {
+            self.tsc_deadline = deadline;
+            self.expiry = if deadline == 0 { NEVER } else { expiry };
         }
-        self.tsc_deadline = deadline;
-        self.expiry = if deadline == 0 {
-            NEVER
-        } else {
-            host_time(deadline, tsc_offset, now)
-        };
     }
 
     /// Whether the timer has run out since the last call. Missed periods count as one.
@@ -153,11 +148,6 @@ fn ticks_per_count(divide: u32) -> u64 {
 }
 
 /// The host's time when a TSC that is `offset` ahead of it reaches `deadline`, or now if it has.
-#[inline]
-pub fn host_time(deadline: u64, offset: u64, now: impl FnOnce() -> u64) -> u64 {
-    if offset == 0 {
-        return deadline;
-    }
-    let now = now();
+pub fn host_time(deadline: u64, offset: u64, now: u64) -> u64 {
     now.saturating_add(deadline.saturating_sub(now.wrapping_add(offset)))
 }

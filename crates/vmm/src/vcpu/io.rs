@@ -17,12 +17,26 @@ impl<A: ArchVcpu> Vcpu<A> {
     #[inline(always)]
     pub(super) fn access(&mut self, access: Access) -> Result<u64, Pending> {
         if self.device_model.is_some() {
-            return self.plain().access_with_device_model(access);
+            core::hint::cold_path();
+            return self.plain().access_with_device_model(access.copied());
         }
         Ok(self
             .plain()
             .access_locally(access)
             .unwrap_or(access.width.mask()))
+    }
+}
+
+impl Access {
+    /// A call takes its argument from memory. With a copy, only the path that calls puts it there.
+    #[inline(always)]
+    fn copied(&self) -> Self {
+        Self {
+            space: self.space,
+            address: self.address,
+            width: self.width,
+            written: self.written,
+        }
     }
 }
 
@@ -59,7 +73,11 @@ impl Vcpu {
         if written.is_some() && space == Space::Port && vm.console.is_congested() {
             self.wait_for_console();
         }
-        claimed.or_else(|| self.access_beyond_bus(access))
+        if claimed.is_some() {
+            return claimed;
+        }
+        core::hint::cold_path();
+        self.access_beyond_bus(access.copied())
     }
 
     #[inline(never)]
@@ -127,10 +145,12 @@ impl<A: ArchVcpu> Machine for Vcpu<A> {
         &mut self.arch
     }
 
+    #[inline(always)]
     fn read_mmio(&mut self, address: u64, size: u8) -> Result<u64, Pending> {
         self.access(Access::read(Space::Mmio, address, width_of(size)))
     }
 
+    #[inline(always)]
     fn write_mmio(&mut self, address: u64, size: u8, value: u64) -> Result<(), Pending> {
         self.access(Access::write(Space::Mmio, address, width_of(size), value))
             .map(drop)
@@ -168,5 +188,6 @@ impl<A: ArchVcpu> Machine for Vcpu<A> {
 
 #[inline(always)]
 pub(super) fn width_of(size: u8) -> Width {
-    Width::from_bytes(size.into()).unwrap_or(Width::Qword)
+    use Width::{Byte, Dword, Qword, Word};
+    [Qword, Byte, Word, Qword, Dword, Qword, Qword, Qword][usize::from(size % 8)]
 }

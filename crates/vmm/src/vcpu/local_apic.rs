@@ -106,12 +106,10 @@ impl Vcpu {
 
     #[inline]
     pub(super) fn write_tsc_deadline(&mut self, deadline: u64) {
-        if self.apic_mode == ApicMode::Passthrough {
-            return self.write_real_deadline(deadline);
+        if self.apic_mode == ApicMode::Passthrough || self.msrs.tsc_offset != 0 {
+            return self.write_moved_deadline(deadline);
         }
-        self.apic
-            .timer
-            .set_tsc_deadline(deadline, self.msrs.tsc_offset, || self.host.now());
+        self.apic.timer.set_tsc_deadline(deadline, deadline);
         self.arm_timer();
     }
 
@@ -134,13 +132,17 @@ impl Vcpu {
         }
     }
 
-    /// The real APIC compares its deadline with the host's TSC, so a guest that has moved its own
-    /// cannot write it directly.
+    /// Timers run on the host's TSC, the real APIC's too, and the guest may have moved its own.
     #[cold]
-    fn write_real_deadline(&self, deadline: u64) {
-        let expiry = timer::host_time(deadline, self.msrs.tsc_offset, || self.host.now());
-        self.host
-            .write_msr(TSC_DEADLINE, if deadline == 0 { 0 } else { expiry });
+    fn write_moved_deadline(&mut self, deadline: u64) {
+        let expiry = timer::host_time(deadline, self.msrs.tsc_offset, self.host.now());
+        if self.apic_mode == ApicMode::Passthrough {
+            self.host
+                .write_msr(TSC_DEADLINE, if deadline == 0 { 0 } else { expiry });
+        } else {
+            self.apic.timer.set_tsc_deadline(deadline, expiry);
+            self.arm_timer();
+        }
     }
 
     pub(super) fn take_posted_interrupts(&mut self) {
@@ -269,7 +271,7 @@ impl Vcpu {
             msr_of(INITIAL_COUNT),
             self.apic.timer.initial_count().into(),
         );
-        self.write_real_deadline(self.apic.timer.tsc_deadline(0));
+        self.write_moved_deadline(self.apic.timer.tsc_deadline(0));
         self.apic.timer.reset();
         self.mailbox.direct.store(true, SeqCst);
         self.vm.io.retarget();

@@ -28,6 +28,7 @@ impl From<Refused> for Stop {
 
 impl<A: ArchVcpu> Vcpu<A> {
     /// Runs the guest, on the CPU that the vCPU is bound to, until the doorbell rings.
+    #[inline(never)]
     pub fn run(&mut self, timer: &mut HostTimer) {
         self.mailbox.enter(State::Running);
         self.timer = *timer;
@@ -68,19 +69,22 @@ impl<A: ArchVcpu> Vcpu<A> {
     #[inline(always)]
     fn handle(&mut self, exit: Exit) {
         let outcome = match exit {
-            Exit::Cpuid => self.instruction(Self::cpuid),
-            Exit::PortRead { port, size } => self.instruction(|vcpu| vcpu.port_in(port, size)),
-            Exit::PortWrite { port, size } => self.instruction(|vcpu| vcpu.port_out(port, size)),
-            Exit::MsrRead => self.instruction(Self::rdmsr),
-            Exit::MsrWrite => self.instruction(Self::wrmsr),
+            Exit::Cpuid => self.cpuid(),
+            Exit::PortRead { port, size } => self.port_in(port, size),
+            Exit::PortWrite { port, size } => self.port_out(port, size),
+            Exit::MsrRead => self.rdmsr(),
+            Exit::MsrWrite => self.wrmsr(),
             Exit::NestedFault {
                 address,
                 access,
                 during_event,
             } => self.nested_fault(address, access, during_event),
-            Exit::Hypercall => self.length().and_then(|length| self.hypercall(length)),
+            Exit::Hypercall => match self.length() {
+                Ok(length) => self.hypercall(length),
+                Err(stop) => Err(stop),
+            },
             Exit::HostInterrupt | Exit::HostNmi | Exit::Window => return self.doorbell.ring_here(),
-            _ => self.handle_rare(exit),
+            _ => return self.handle_rare(exit),
         };
         if let Err(stop) = outcome {
             self.plain().interrupted(exit, stop);
@@ -88,7 +92,13 @@ impl<A: ArchVcpu> Vcpu<A> {
     }
 
     #[inline(never)]
-    fn handle_rare(&mut self, exit: Exit) -> Outcome {
+    fn handle_rare(&mut self, exit: Exit) {
+        if let Err(stop) = self.rare_outcome(exit) {
+            self.plain().interrupted(exit, stop);
+        }
+    }
+
+    fn rare_outcome(&mut self, exit: Exit) -> Outcome {
         match exit {
             Exit::Halt => {
                 self.instruction(|_| Ok(()))?;
@@ -116,8 +126,8 @@ impl<A: ArchVcpu> Vcpu<A> {
         Ok(())
     }
 
-    /// Does an instruction's work, and steps over it unless that faults or has to wait.
-    #[inline(always)]
+    /// Does an instruction's work, and steps over it unless that faults or has to wait. The common
+    /// exits spell this out, as a closure would cost them a call.
     fn instruction(&mut self, work: impl FnOnce(&mut Self) -> Outcome) -> Outcome {
         let length = self.length()?;
         work(self)?;
@@ -140,20 +150,28 @@ impl<A: ArchVcpu> Vcpu<A> {
 
     #[inline(always)]
     fn cpuid(&mut self) -> Outcome {
+        let length = self.length()?;
         let leaf = self.arch.gpr(RAX) as u32;
-        let values = match self.cpuid.constant(leaf) {
-            Some(values) => values,
-            None => self.plain().computed_cpuid(leaf),
-        };
+        match self.cpuid.constant(leaf) {
+            Some(values) => self.answer_cpuid(values),
+            None => {
+                let values = self.plain().computed_cpuid(leaf);
+                self.answer_cpuid(values);
+            }
+        }
+        self.retire(length)
+    }
+
+    #[inline(always)]
+    fn answer_cpuid(&mut self, values: [u32; 4]) {
         for (register, value) in [RAX, RBX, RCX, RDX].into_iter().zip(values) {
             self.arch.set_gpr(register, value.into());
         }
-        Ok(())
     }
 
     #[inline(always)]
     fn port_in(&mut self, port: u16, size: u8) -> Outcome {
-        let width = width_of(size);
+        let (length, width) = (self.length()?, width_of(size));
         let value = self.access(Access::read(Space::Port, port.into(), width))?;
         // Only a 32-bit result clears the rest of RAX.
         let kept = if width == Width::Dword {
@@ -163,35 +181,37 @@ impl<A: ArchVcpu> Vcpu<A> {
         };
         self.arch.set_gpr(RAX, kept | value);
         self.end_accesses();
-        Ok(())
+        self.retire(length)
     }
 
     #[inline(always)]
     fn port_out(&mut self, port: u16, size: u8) -> Outcome {
+        let (length, value) = (self.length()?, self.arch.gpr(RAX));
         self.access(Access::write(
             Space::Port,
             port.into(),
             width_of(size),
-            self.arch.gpr(RAX),
+            value,
         ))?;
         self.end_accesses();
-        Ok(())
+        self.retire(length)
     }
 
     #[inline(always)]
     fn rdmsr(&mut self) -> Outcome {
-        let msr = self.arch.gpr(RCX) as u32;
+        let (length, msr) = (self.length()?, self.arch.gpr(RCX) as u32);
         let value = self.plain().read_msr(msr)?;
         self.arch.set_gpr(RAX, value & u64::from(u32::MAX));
         self.arch.set_gpr(RDX, value >> 32);
-        Ok(())
+        self.retire(length)
     }
 
     #[inline(always)]
     fn wrmsr(&mut self) -> Outcome {
-        let msr = self.arch.gpr(RCX) as u32;
+        let (length, msr) = (self.length()?, self.arch.gpr(RCX) as u32);
         let value = self.arch.gpr(RDX) << 32 | self.arch.gpr(RAX) & u64::from(u32::MAX);
-        Ok(self.plain().write_msr(msr, value)?)
+        self.plain().write_msr(msr, value)?;
+        self.retire(length)
     }
 
     #[inline(always)]

@@ -157,7 +157,7 @@ static POLICY: &[Row] = &[
 ];
 
 impl Vcpu {
-    #[inline]
+    #[inline(always)]
     fn msr_kind(&self, msr: u32) -> Result<&'static Kind, Refused> {
         let row = POLICY
             .iter()
@@ -182,15 +182,22 @@ impl Vcpu {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn write_msr(&mut self, msr: u32, value: u64) -> Result<(), Refused> {
         match *self.msr_kind(msr)? {
             Kind::Emulated(_, write) => write(self, msr, value),
+            ref kind => self.write_plain_msr(kind, value),
+        }
+    }
+
+    #[inline(never)]
+    fn write_plain_msr(&mut self, kind: &Kind, value: u64) -> Result<(), Refused> {
+        match *kind {
             Kind::Register(register, is_valid) => {
                 require(is_valid(value)).map(|()| self.arch.set(register, value))
             }
             Kind::Ignored(_) => Ok(()),
-            Kind::Constant(_) | Kind::Passed => Err(Refused),
+            _ => Err(Refused),
         }
     }
 
