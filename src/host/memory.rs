@@ -7,9 +7,9 @@ use alloc::vec::Vec;
 use core::ops::Range;
 use core::sync::atomic::Ordering::SeqCst;
 
-use bulkhead_platform::MIB;
 use bulkhead_platform::memory_map::MemoryMap;
 use bulkhead_platform::multiboot::BootInfo;
+use bulkhead_platform::{MIB, PAGE};
 
 use super::cpu::{BLOCK_SIZE, MAX_CPUS};
 use super::ram::Module;
@@ -34,10 +34,12 @@ impl Memory {
         let blocks = blocks.unwrap_or_else(|| termination::fail([TOO_LITTLE]));
 
         let misplaced = info.misplaced_modules(image::whole());
+        // Modules that all begin a page share none.
+        let whole_pages = (info.modules.iter()).all(|module| module.range.start % PAGE == 0);
         let adopt = |module| match misplaced.iter().any(|error| error.is_about(module)) {
             true => None,
             // SAFETY: it lies in RAM of its own, which `free_ram` left out of the pool.
-            false => Some(unsafe { Module::adopt(module) }),
+            false => Some(unsafe { Module::adopt(module, whole_pages) }),
         };
         // The highest first, so that each leaves room for the next.
         let mut by_address: Vec<_> = info.modules.iter().collect();

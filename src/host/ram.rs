@@ -32,8 +32,9 @@ impl Module {
     /// Moves a module as high as it can go, out of the Service VM's way.
     ///
     /// # Safety
-    /// The module lies in RAM that is its alone, and not in the pool of frames.
-    pub unsafe fn adopt(module: &multiboot::Module) -> Self {
+    /// The module lies in RAM that is its alone, and not in the pool of frames. With `whole_pages`,
+    /// so does the rest of its last page.
+    pub unsafe fn adopt(module: &multiboot::Module, whole_pages: bool) -> Self {
         let multiboot::Module { range, string } = module.clone();
         let length = range.end - range.start;
         let higher = |pool: &mut bulkhead_platform::frames::FramePool| {
@@ -48,8 +49,8 @@ impl Module {
             // SAFETY: both ranges are ours alone.
             unsafe { mirrored(home).copy_from(mirrored(range.start), length as usize) };
             MOVING_TICKS.fetch_add(clock::now() - began, Relaxed);
-            // A page at either end may be shared with another module.
-            frames::pool().release(round_in(range.clone(), PAGE));
+            let round = if whole_pages { round_out } else { round_in };
+            frames::pool().release(round(range.clone(), PAGE));
         }
         let start = mirrored(home.unwrap_or(range.start));
         // SAFETY: these bytes stay out of the pool for good.
