@@ -8,7 +8,7 @@ use super::{Ending, Vm};
 use crate::{
     apic::{Delivery, Message, registers::FIRST_LEGAL_VECTOR},
     host::NEVER,
-    vcpu::Mailbox,
+    vcpu::{Mailbox, State},
 };
 
 /// A level-triggered interrupt that went to a real APIC counts as ended after this part of a
@@ -72,9 +72,11 @@ impl Vm {
     /// The console has input for this VM, or room for its output.
     pub fn console_changed(&self) {
         self.wake_at(0);
-        if self.console_backlog() > 0 {
-            self.vcpus.iter().for_each(|vcpu| vcpu.wake());
-        }
+        let blocked = self
+            .vcpus
+            .iter()
+            .filter(|vcpu| vcpu.state() == State::Blocked);
+        blocked.for_each(|vcpu| vcpu.wake());
     }
 }
 
