@@ -25,6 +25,15 @@ impl ResetPorts {
     pub const CONTROL_PORT: u16 = 0xcf9;
     /// What to write to the control port.
     pub const RESET_VALUE: u8 = SYSTEM_RESET | RESET_CPU;
+
+    /// Whether writing `value` to `port` resets the machine.
+    pub fn resets(port: u64, value: u8) -> bool {
+        match u16::try_from(port) {
+            Ok(Self::CONTROL_PORT) => value & RESET_CPU != 0,
+            Ok(KEYBOARD_COMMAND_PORT) => value >= PULSE_OUTPUTS && value & RESET_OUTPUT == 0,
+            _ => false,
+        }
+    }
 }
 
 impl Device for ResetPorts {
@@ -50,14 +59,11 @@ impl Device for ResetPorts {
 
     fn write(&self, board: &dyn Board, address: u64, _width: Width, value: u64) {
         let value = value as u8;
-        let resets = if address == Self::CONTROL_PORT.into() {
+        if address == Self::CONTROL_PORT.into() {
             self.control
                 .store(value & (SYSTEM_RESET | FULL_RESET), Relaxed);
-            value & RESET_CPU != 0
-        } else {
-            value >= PULSE_OUTPUTS && value & RESET_OUTPUT == 0
-        };
-        if resets {
+        }
+        if Self::resets(address, value) {
             board.request_power(PowerRequest::Reset);
         }
     }

@@ -1,5 +1,6 @@
 //! Ends in a different way on each boot, and checks that the next one finds a clean machine.
-//! With `crashes=N` it crashes N times instead, and then stops. With `wait=key` it first waits for one.
+//! With `crashes=N` it crashes N times instead, and then stops.
+//! With `pause_every=N` it waits for a key on its first boot and every Nth after that.
 
 #![no_std]
 #![no_main]
@@ -31,7 +32,7 @@ fn main() {
         "the clock was reset"
     );
     make_dirty();
-    if boots == 0 && boot::argument("wait").is_some() {
+    if boot::number("pause_every").is_some_and(|every| u64::from(boots).is_multiple_of(every)) {
         COM1.receive();
     }
     match (boot::number("crashes"), boots) {
