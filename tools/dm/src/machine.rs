@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 
 use anyhow::{Context, Result, ensure};
-use bulkhead_abi::VmCreation;
+use bulkhead_abi::{GuestFlags, VmCreation};
 use bulkhead_loader::{Cpu, MemoryMap, Platform};
 
 use crate::board::{Ending, Order, VmBoard};
@@ -98,6 +98,16 @@ impl Machine {
 
     pub fn press_power_button(&self) {
         self.devices.press_power_button();
+    }
+
+    /// The hypervisor would refuse that for a real-time VM, and the refusal would end the VM.
+    pub fn press_reset_button(&self) {
+        if self.settings.flags.contains(GuestFlags::REAL_TIME) {
+            self.board
+                .say("a real-time VM cannot be reset from outside");
+        } else {
+            self.order(Order::Reboot);
+        }
     }
 
     /// Stops the VM without asking the guest.

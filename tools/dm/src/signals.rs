@@ -26,7 +26,7 @@ pub fn forward(signals: SigSet, machine: Weak<Machine>) {
                     asked_politely = true;
                     machine.press_power_button();
                 }
-                SIGUSR1 => machine.order(Order::Reboot),
+                SIGUSR1 => machine.press_reset_button(),
                 _ => machine.order(Order::End(Ending::Signal(signal))),
             }
         }

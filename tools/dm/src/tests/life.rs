@@ -95,7 +95,7 @@ fn timers_and_the_power_button_interrupt_the_guest() {
 #[test]
 fn an_order_reaches_a_vm_that_makes_no_requests() {
     let mut guest = Host::new().launch("");
-    guest.machine.order(Order::Reboot);
+    guest.machine.press_reset_button();
     eventually(|| (guest.host.fake.state().starts == 2).then_some(()));
     guest
         .machine
@@ -166,7 +166,7 @@ fn a_vm_that_will_not_reset_keeps_its_memory() {
     let mut guest = Host::new().launch("");
     guest.host.fake.state().refuse = "reset the VM";
     guest.poke(0x5000, b"live");
-    guest.machine.order(Order::Reboot);
+    guest.machine.press_reset_button();
     assert_eq!(
         guest.ending().unwrap_err().to_string(),
         "cannot reset the VM"
@@ -241,4 +241,13 @@ fn a_real_time_vm_polls_and_gets_its_links() {
         (uart.kind, uart.arguments[0]),
         (VirtualDeviceKind::Uart as u32, 1)
     );
+}
+
+#[test]
+fn a_real_time_vm_has_no_reset_button() {
+    let mut guest = Host::new().launch("--rtvm");
+    guest.machine.press_reset_button();
+    guest.read(port(0x71), 1);
+    guest.power_off();
+    assert_eq!(guest.host.fake.state().starts, 1);
 }
