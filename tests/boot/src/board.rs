@@ -14,7 +14,9 @@ impl Board {
     /// QEMU, with the first serial port on its standard output.
     pub fn command(&self) -> Command {
         let mut command = Command::new("timeout");
-        command.args(["--signal=KILL", TIMEOUT, "qemu-system-x86_64"]);
+        command.args(["--foreground", "--signal=KILL", TIMEOUT]);
+        // Killing `timeout` then ends the emulator too.
+        command.args(["setpriv", "--pdeathsig=KILL", "qemu-system-x86_64"]);
         command.args("-nodefaults -no-reboot -display none -serial stdio".split(' '));
         command.args(self.0.split_whitespace());
         command

@@ -18,8 +18,8 @@
 //! | `BULKHEAD_GUESTS` | where the guests are; without it, a test builds those that it needs |
 //! | `BULKHEAD_TEST_TIMEOUT` | seconds after which a run counts as hung |
 
-pub mod bochs;
 mod board;
+pub mod bochs;
 mod boot;
 mod overlay;
 mod project;
@@ -28,7 +28,7 @@ mod run;
 pub use board::Board;
 pub use boot::{Backend, Boot};
 pub use overlay::Overlay;
-pub use project::{guest, output_of, repository, scratch, tool};
+pub use project::{code_blocks, guest, output_of, repository, scratch, tool};
 pub use run::{HYPERVISOR, Run, wait_for};
 
 /// Makes the tests `NAME::vmx` and `NAME::svm` of each `fn NAME(backend: Backend)`.

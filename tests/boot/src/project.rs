@@ -43,6 +43,14 @@ pub fn scratch() -> TempDir {
     tempfile::tempdir_in(parent).expect("target is writable")
 }
 
+/// The fenced blocks of a page in `docs` that are marked as `language`, in order.
+pub fn code_blocks(page: &str, language: &str) -> Vec<String> {
+    let text = fs::read_to_string(repository().join("docs").join(page)).expect("the page exists");
+    let blocks = text.split("```").skip(1).step_by(2);
+    let code = |block: &str| Some(block.strip_prefix(language)?.strip_prefix('\n')?.to_owned());
+    blocks.filter_map(code).collect()
+}
+
 /// Runs a command that must succeed, and returns its standard output.
 #[track_caller]
 pub fn output_of(command: &mut Command) -> String {

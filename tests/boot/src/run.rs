@@ -88,6 +88,14 @@ impl Run {
         self.expect(vm, "\n")
     }
 
+    /// Waits for a whole line of [`Run::output`] that holds `text`, and returns all of the output.
+    #[track_caller]
+    pub fn output_until(&mut self, text: &str) -> String {
+        let start = self.wait_in("output.txt", 0, text).len();
+        self.wait_in("output.txt", start, "\n");
+        self.output()
+    }
+
     /// The port that `--gdb VM --gdb-port 0` chose.
     #[track_caller]
     pub fn gdb_port(&mut self) -> u16 {

@@ -54,6 +54,15 @@ pub enum Command {
         #[arg(long)]
         force: bool,
     },
+    /// Edit a scenario in the browser, beside a picture of the board
+    Configure {
+        /// The scenario file, which need not exist yet
+        #[arg(default_value = "scenario.toml")]
+        scenario: PathBuf,
+        /// The port on loopback to serve the page on [default: any that is free]
+        #[arg(long)]
+        port: Option<u16>,
+    },
     /// Report every problem in a scenario
     Check(Input),
     /// Build an image that boots from BIOS and UEFI, as a CD or a USB stick

@@ -19,7 +19,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
-use bulkhead_config::{Diagnostics, Loaded, Source, import, schema};
+use bulkhead_config::{Diagnostics, Loaded, Source, configure, import, schema};
 use clap::{CommandFactory, Parser};
 
 use cli::{BootOptions, Command};
@@ -54,6 +54,9 @@ fn execute(command: Command) -> Result<ExitCode> {
             output,
             force,
         } => print(format!("{}\n", import::import(&files, &output, force)?))?,
+        Command::Configure { scenario, port } => {
+            configure::serve(&scenario, port.unwrap_or(0), &std::env::current_exe()?)?;
+        }
         Command::Check(input) => print(format!("{}: ok\n", input.load()?.path.display()))?,
         Command::Image { output, boot } => write_image(&boot, &output)?,
         Command::Files { output, boot } => write_files(&boot, &output)?,
