@@ -171,17 +171,6 @@ impl ArchVcpu for Vcpu {
         (next != 0).then(|| next.wrapping_sub(self.vmcb.rip) as u8)
     }
 
-    #[inline]
-    fn fetched_instruction(&self) -> &[u8] {
-        let known = self.capabilities.decode_assists && self.vmcb.exit_code == code::NESTED_FAULT;
-        let length = if known {
-            self.vmcb.fetched_length % 16
-        } else {
-            0
-        };
-        &self.vmcb.fetched[..length.into()]
-    }
-
     #[inline(always)]
     fn end_shadow(&mut self) {
         self.vmcb.interrupt_state &= !vmcb::INTERRUPT_SHADOW;

@@ -4,7 +4,10 @@ use bulkhead_emulator::state::{CpuState, Register, Segment, SegmentRegister, Seg
 use bulkhead_vmm::arch::ArchVcpu;
 use x86_64::registers::{control::Cr4Flags, model_specific::EferFlags};
 
-use super::{Vcpu, vmcb::SavedSegment};
+use super::{
+    Vcpu,
+    vmcb::{SavedSegment, code},
+};
 
 const EFER_FORCED: u64 = EferFlags::SECURE_VIRTUAL_MACHINE_ENABLE.bits();
 /// Without MCE, a machine check in the guest would shut the whole machine down.
@@ -148,6 +151,17 @@ impl CpuState for Vcpu {
             self.vmcb.cpl = ((rights & SegmentRights::DPL).bits()
                 >> SegmentRights::DPL.bits().trailing_zeros()) as u8;
         }
+    }
+
+    #[inline]
+    fn fetched_instruction(&self) -> &[u8] {
+        let known = self.capabilities.decode_assists && self.vmcb.exit_code == code::NESTED_FAULT;
+        let length = if known {
+            self.vmcb.fetched_length % 16
+        } else {
+            0
+        };
+        &self.vmcb.fetched[..length.into()]
     }
 
     #[inline(always)]

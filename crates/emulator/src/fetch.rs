@@ -13,6 +13,8 @@ use crate::{
     state::{CpuState, Exception, Register, SegmentRegister},
 };
 
+const VMCALL: [u8; 3] = [0x0f, 0x01, 0xc1];
+
 /// Builds the decoder's tables on the heap, so that no guest's exit has to.
 pub fn warm_up() {
     let _ = Decoder::new(64, &[], DecoderOptions::NONE);
@@ -43,6 +45,11 @@ pub fn instruction_length(machine: &mut impl Machine) -> Result<u8, Stop> {
 
 /// The length of the instruction at RIP, if that is `vmcall` or `vmmcall`.
 pub fn hypercall_length(machine: &mut impl Machine) -> Option<u8> {
+    if Glimpse::at_rip(machine)
+        .is_some_and(|code| code.bytes().starts_with(&VMCALL) && code.holds(VMCALL.len()))
+    {
+        return Some(VMCALL.len() as u8);
+    }
     let instruction = Attempt::new(machine).fetch().ok()?.instruction;
     matches!(instruction.mnemonic(), Mnemonic::Vmcall | Mnemonic::Vmmcall)
         .then_some(instruction.len() as u8)
@@ -65,6 +72,18 @@ impl Glimpse {
         let cpu = machine.cpu();
         let (paging, rip) = (Paging::of(cpu), cpu.get(Register::Rip));
         let bitness = bitness(cpu, paging.is_long_mode());
+        let fetched = cpu.fetched_instruction();
+        if !fetched.is_empty() {
+            let mut words = [[0; WORD]; 3];
+            words.as_flattened_mut()[..fetched.len()].copy_from_slice(fetched);
+            return Some(Self {
+                rip,
+                bitness,
+                words,
+                start: 0,
+                room: fetched.len(),
+            });
+        }
         let address = paging.follow(machine, linear_rip(cpu, rip, bitness))?;
         let page = machine.page(address)?;
         let load = |index: usize| word(page, address + (index * WORD) as u64).load(Acquire);

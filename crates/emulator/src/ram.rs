@@ -36,7 +36,18 @@ pub fn read_page(page: &Page, mut offset: usize, mut bytes: &mut [u8]) {
 }
 
 /// Writes `bytes` from `offset` on. Offsets wrap around within the page.
-pub fn write_page(page: &Page, mut offset: usize, mut bytes: &[u8]) {
+#[inline]
+pub fn write_page(page: &Page, offset: usize, bytes: &[u8]) {
+    match bytes.try_into() {
+        Ok(whole) if offset.is_multiple_of(WORD) => {
+            word(page, offset as u64).store(u64::from_le_bytes(whole), Release)
+        }
+        _ => write_in_parts(page, offset, bytes),
+    }
+}
+
+#[inline(never)]
+fn write_in_parts(page: &Page, mut offset: usize, mut bytes: &[u8]) {
     while !bytes.is_empty() {
         let start = offset % WORD;
         let (part, rest) = bytes.split_at(bytes.len().min(WORD - start));

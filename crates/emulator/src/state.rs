@@ -210,6 +210,11 @@ pub trait CpuState {
         self.segment(register).rights
     }
 
+    /// Up to 15 bytes of the instruction that has just exited, if the CPU reports any.
+    fn fetched_instruction(&self) -> &[u8] {
+        &[]
+    }
+
     /// The current privilege level.
     fn privilege(&self) -> u8;
 

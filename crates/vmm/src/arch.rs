@@ -235,10 +235,6 @@ pub trait ArchVcpu: CpuState + Any {
     /// The length of the instruction that exited, if the CPU reports it. Not for exits that go to
     /// the emulator.
     fn instruction_length(&self) -> Option<u8>;
-    /// The first bytes of the instruction behind a nested fault, if the CPU reports any.
-    fn fetched_instruction(&self) -> &[u8] {
-        &[]
-    }
     /// Ends the one-instruction interrupt shadow of STI and MOV SS.
     fn end_shadow(&mut self);
 

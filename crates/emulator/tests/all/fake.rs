@@ -30,9 +30,13 @@ pub struct Cpu {
     pub xmms: [u128; 16],
     pub registers: BTreeMap<Register, u64>,
     pub segments: [Segment; 10],
+    pub fetched: Vec<u8>,
 }
 
 impl CpuState for Cpu {
+    fn fetched_instruction(&self) -> &[u8] {
+        &self.fetched
+    }
     fn gpr(&self, index: usize) -> u64 {
         self.gprs[index]
     }

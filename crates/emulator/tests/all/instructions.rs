@@ -97,6 +97,16 @@ fn a_plain_move_goes_to_the_address_of_the_exit_without_walking_to_it() {
 }
 
 #[test]
+fn the_bytes_that_the_cpu_reports_are_used_if_they_are_the_whole_instruction() {
+    for (fetched, in_memory) in [(LOAD, STORE), (&LOAD[..1], LOAD)] {
+        let mut fake = machine(64, in_memory, &[(RBX, DEVICE)]);
+        fake.cpu.fetched = fetched.to_vec();
+        assert_eq!(emulate_mmio(&mut fake, DEVICE, false), Ok(()));
+        assert_eq!(fake.seen, [Seen::Read(DEVICE, 4)]);
+    }
+}
+
+#[test]
 fn a_move_that_is_not_the_one_that_exited_gets_every_check() {
     let mut fake = machine(64, STORE, &[(RBX, 0x7000_0010)]);
     let fault = Exception::page_fault(0x7000_0010, 2);

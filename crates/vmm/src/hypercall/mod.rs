@@ -185,7 +185,7 @@ pub fn may_call(vm: &Vm) -> bool {
 }
 
 /// Checks a hypercall that was made in `ring`, and makes it.
-#[inline]
+#[inline(always)]
 pub fn call(vcpu: &mut Vcpu, ring: u8, id: u64, parameters: [u64; 2]) -> Reply {
     if !may_call(&vcpu.vm) {
         return Reply::Fault(Exception::UNDEFINED_OPCODE);
@@ -209,16 +209,21 @@ pub fn call(vcpu: &mut Vcpu, ring: u8, id: u64, parameters: [u64; 2]) -> Reply {
         Some(None) => return Reply::Again,
         guard => guard,
     };
-    let result = find_target(vcpu, row, parameters[0])
-        .and_then(|target| (row.handler)(vcpu, &Call { parameters, target }));
+    let target = match row.target {
+        Target::None => Ok(None),
+        _ => find_target(vcpu, row, parameters[0]).map(Some),
+    };
+    let result = match target {
+        Ok(target) => (row.handler)(vcpu, &Call { parameters, target }),
+        Err(error) => Err(error),
+    };
     Reply::Done(result.map_or_else(Errno::to_register, |()| 0))
 }
 
-#[inline]
-fn find_target(caller: &Vcpu, row: &Row, parameter: u64) -> Result<Option<Arc<Vm>>, Errno> {
+#[inline(never)]
+fn find_target(caller: &Vcpu, row: &Row, parameter: u64) -> Result<Arc<Vm>, Errno> {
     let relative = match row.target {
-        Target::None => return Ok(None),
-        Target::FirstParameter => parameter as u16,
+        Target::None | Target::FirstParameter => parameter as u16,
         Target::RegionBatch => caller.fetch::<RegionBatch>(parameter)?.vm_id,
         Target::PowerQuery => Query::try_from(parameter)?.vm_id.into(),
     };
@@ -230,7 +235,7 @@ fn find_target(caller: &Vcpu, row: &Row, parameter: u64) -> Result<Option<Arc<Vm
     let vm = vmm
         .vm(id)
         .filter(|vm| !(row.disturbs && vm.outranks_service()));
-    vm.map(Some).ok_or(Errno::NotPermitted)
+    vm.ok_or(Errno::NotPermitted)
 }
 
 /// Each post-launched VM's ID in hypercalls, and its position in the scenario. No other VM has
@@ -261,7 +266,7 @@ impl Vcpu {
     }
 
     /// Copies a structure into the caller's RAM, whole or not at all.
-    #[inline]
+    #[inline(always)]
     pub fn store<T: IntoBytes + Immutable + ?Sized>(
         &self,
         address: u64,

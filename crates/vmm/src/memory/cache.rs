@@ -105,9 +105,18 @@ impl PageCache {
     }
 
     /// Writes to guest RAM. If the guest could not write all the bytes, none is written.
-    #[inline]
-    pub fn write(&self, mut address: u64, mut bytes: &[u8]) -> Option<()> {
-        if piece(address, bytes.len()).1 < bytes.len() && !self.is_writable(address, bytes.len()) {
+    #[inline(always)]
+    pub fn write(&self, address: u64, bytes: &[u8]) -> Option<()> {
+        let (offset, size) = piece(address, bytes.len());
+        if size < bytes.len() || bytes.is_empty() {
+            return self.write_across_pages(address, bytes);
+        }
+        write_page(self.writable_page(address)?, offset, bytes);
+        Some(())
+    }
+
+    fn write_across_pages(&self, mut address: u64, mut bytes: &[u8]) -> Option<()> {
+        if !bytes.is_empty() && !self.is_writable(address, bytes.len()) {
             return None;
         }
         while !bytes.is_empty() {

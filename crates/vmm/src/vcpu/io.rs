@@ -18,25 +18,20 @@ impl<A: ArchVcpu> Vcpu<A> {
     pub(super) fn access(&mut self, access: Access) -> Result<u64, Pending> {
         if self.device_model.is_some() {
             core::hint::cold_path();
-            return self.plain().access_with_device_model(access.copied());
+            let Access {
+                space,
+                address,
+                width,
+                written,
+            } = access;
+            return self
+                .plain()
+                .access_as_launched(space, address, width, written);
         }
         Ok(self
             .plain()
             .access_locally(access)
             .unwrap_or(access.width.mask()))
-    }
-}
-
-impl Access {
-    /// A call takes its argument from memory. With a copy, only the path that calls puts it there.
-    #[inline(always)]
-    fn copied(&self) -> Self {
-        Self {
-            space: self.space,
-            address: self.address,
-            width: self.width,
-            written: self.written,
-        }
     }
 }
 
@@ -77,18 +72,34 @@ impl Vcpu {
             return claimed;
         }
         core::hint::cold_path();
-        self.access_beyond_bus(access.copied())
+        self.access_beyond_bus(space, address, width, written)
+    }
+
+    /// This and the next take an access in parts. Whole, it would have to be in memory, even on
+    /// the path that calls neither.
+    #[inline(never)]
+    fn access_as_launched(
+        &mut self,
+        space: Space,
+        address: u64,
+        width: Width,
+        written: Option<u64>,
+    ) -> Result<u64, Pending> {
+        self.access_with_device_model(Access {
+            space,
+            address,
+            width,
+            written,
+        })
     }
 
     #[inline(never)]
     fn access_beyond_bus(
         &self,
-        Access {
-            space,
-            address,
-            width,
-            written,
-        }: Access,
+        space: Space,
+        address: u64,
+        width: Width,
+        written: Option<u64>,
     ) -> Option<u64> {
         let vm = &*self.vm;
         let claimed = match written {
@@ -189,5 +200,6 @@ impl<A: ArchVcpu> Machine for Vcpu<A> {
 #[inline(always)]
 pub(super) fn width_of(size: u8) -> Width {
     use Width::{Byte, Dword, Qword, Word};
-    [Qword, Byte, Word, Qword, Dword, Qword, Qword, Qword][usize::from(size % 8)]
+    static WIDTHS: [Width; 8] = [Qword, Byte, Word, Qword, Dword, Qword, Qword, Qword];
+    WIDTHS[usize::from(size % 8)]
 }

@@ -154,12 +154,15 @@ impl<A: ArchVcpu> Vcpu<A> {
         let leaf = self.arch.gpr(RAX) as u32;
         match self.cpuid.constant(leaf) {
             Some(values) => self.answer_cpuid(values),
-            None => {
-                let values = self.plain().computed_cpuid(leaf);
-                self.answer_cpuid(values);
-            }
+            None => self.answer_computed_cpuid(leaf),
         }
         self.retire(length)
+    }
+
+    #[inline(never)]
+    fn answer_computed_cpuid(&mut self, leaf: u32) {
+        let values = self.plain().computed_cpuid(leaf);
+        self.answer_cpuid(values);
     }
 
     #[inline(always)]
