@@ -17,7 +17,7 @@ use bulkhead_scenario::{Bdf, MAX_CPUS};
 use bulkhead_vmm::passthrough::{Aim, Hardware, Iommu, Line};
 use spin::{Mutex, Once};
 
-use super::{cpu, ioapic, iommu, machine, paging};
+use super::{clock, cpu, ioapic, iommu, machine, paging};
 
 const ISA_IRQS: u8 = 16;
 const NO_LINE: u32 = u32::MAX;
@@ -193,6 +193,10 @@ impl Hardware for Board {
             (Space::Mmio, Width::Dword) => store!("mov [rdx], eax"),
             (Space::Mmio, Width::Qword) => store!("mov [rdx], rax"),
         }
+    }
+
+    fn wait(&self, milliseconds: u64, done: &dyn Fn() -> bool) {
+        clock::spin_until(1000 * milliseconds, done);
     }
 
     fn line(&self, irq: u32) -> Option<Line> {

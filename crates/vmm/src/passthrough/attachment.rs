@@ -128,7 +128,7 @@ impl Attachment {
         // The Service VM's devices go to nobody else, and one of them may be showing our messages.
         if self.config().kind != VmKind::Service {
             let functions = holdings.assigned().map(|function| &*function.physical);
-            reset(self.inventory.host, functions);
+            reset(self.inventory.hardware, functions);
         }
     }
 

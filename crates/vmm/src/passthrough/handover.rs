@@ -67,7 +67,7 @@ impl Handover<'_> {
             let lent = service.dismiss(&mut service.holdings.lock(), |member| member.is(address));
             let lent = lent.map_err(|_| Reason::Taken(&target.config().name))?;
             physical.set_owner(Some(target.vm));
-            reset(target.inventory.host, [&**physical].into_iter());
+            reset(target.inventory.hardware, [&**physical].into_iter());
             if let Err(error) = target.dma.attach(physical) {
                 self.give_back(lent);
                 return Err(error.into());

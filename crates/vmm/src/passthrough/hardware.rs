@@ -46,6 +46,9 @@ pub trait Hardware: Sync {
     fn read(&self, space: Space, address: u64, width: Width) -> u64;
     fn write(&self, space: Space, address: u64, width: Width, value: u64);
 
+    /// Gives a device time, until that is up or the device is `done`.
+    fn wait(&self, milliseconds: u64, done: &dyn Fn() -> bool);
+
     /// The line of an ISA IRQ or a GSI as firmware describes it, if an IOAPIC has it.
     fn line(&self, irq: u32) -> Option<Line>;
     /// Makes a line send a message that leads to an aim, or nothing, and leaves it masked. The host

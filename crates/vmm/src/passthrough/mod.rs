@@ -8,8 +8,6 @@
 
 mod attachment;
 mod dma;
-#[cfg(test)]
-pub mod fake;
 mod function;
 mod furnish;
 mod guest;
@@ -26,6 +24,8 @@ mod reset;
 mod routes;
 mod scan;
 mod source;
+#[cfg(test)]
+mod tests;
 mod vectors;
 
 use alloc::{sync::Arc, vec::Vec};
@@ -75,7 +75,7 @@ impl Passthrough {
         let leaves_firmware = |owner: usize| Some(owner) != inventory.service;
         let functions = inventory.functions.iter().map(|function| &**function);
         let given = functions.filter(|function| function.owner().is_some_and(leaves_firmware));
-        reset::reset(host, given);
+        reset::reset(hardware, given);
         inventory.warn();
         Ok(Self {
             inventory,

@@ -7,9 +7,9 @@ use bulkhead_devices::pci::registers::{self, capability};
 use bulkhead_devices::pci::{BarKind, Command, MsiCapability, Msix};
 use bulkhead_scenario::Bdf;
 
+use super::Hardware;
 use super::physical::Physical;
 use super::scan::bridge;
-use crate::host::Host;
 
 /// Offsets and bits in the PCI Express capability.
 pub mod express {
@@ -119,7 +119,7 @@ impl Physical {
 }
 
 /// Resets functions, all in the same wait, and leaves them silent.
-pub fn reset<'a>(host: &dyn Host, functions: impl Iterator<Item = &'a Physical>) {
+pub fn reset<'a>(hardware: &dyn Hardware, functions: impl Iterator<Item = &'a Physical>) {
     let device_control = |function: &Physical| {
         let offset = function.capability(capability::EXPRESS)? + express::DEVICE_CONTROL;
         Some((offset, function.read(offset, Width::Word)))
@@ -132,22 +132,15 @@ pub fn reset<'a>(host: &dyn Host, functions: impl Iterator<Item = &'a Physical>)
     }
     for (begin, milliseconds) in [(true, HOLD_MS), (false, RECOVERY_MS)] {
         (resets.iter()).for_each(|(function, method, _)| function.drive_reset(*method, begin));
-        wait(host, milliseconds, || false);
+        hardware.wait(milliseconds, &|| false);
     }
     for (function, _, device_control) in resets {
         let is_ready = || function.read(registers::COMMAND, Width::Dword) != u32::MAX;
-        wait(host, READY_WITHIN_MS, is_ready);
+        hardware.wait(READY_WITHIN_MS, &is_ready);
         // The payload size has to match that of the port above.
         if let Some((offset, value)) = device_control {
             function.write(offset, Width::Word, value & !express::RESET);
         }
         function.restore(Command::INTX_DISABLE);
-    }
-}
-
-fn wait(host: &dyn Host, milliseconds: u64, done: impl Fn() -> bool) {
-    let deadline = host.now() + host.ticks_per_second() * milliseconds / 1000;
-    while !done() && host.now() < deadline {
-        core::hint::spin_loop();
     }
 }

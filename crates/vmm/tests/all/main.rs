@@ -6,6 +6,7 @@ mod cpu_model;
 mod fake;
 mod hostile;
 mod lifecycle;
+mod passthrough;
 mod permissions;
 mod post_launched;
 mod scheduling;

@@ -29,7 +29,8 @@ const DMA_BUFFER: u64 = 0x4_0000;
 
 /// Registers of an NVMe controller.
 const VERSION: u64 = 0x08;
-const QUEUE_SIZES: u64 = 0x24;
+const CONFIGURATION: u64 = 0x14;
+const ENTRY_SIZES: u32 = 0x46_0000;
 
 /// The words of the region.
 const NEIGHBOUR_IS_READY: u64 = 0;
@@ -61,8 +62,8 @@ fn main() {
         || region.word(NEIGHBOUR_IS_READY).load(SeqCst) == 1
     ));
     if region.word(LIVES).fetch_add(1, SeqCst) == 0 {
-        poke(nvme().bar(0) + QUEUE_SIZES, 0x1f_001fu32);
-        check_eq!(peek::<u32>(nvme().bar(0) + QUEUE_SIZES), 0x1f_001f);
+        poke(nvme().bar(0) + CONFIGURATION, ENTRY_SIZES);
+        check_eq!(peek::<u32>(nvme().bar(0) + CONFIGURATION), ENTRY_SIZES);
         edu().route_msi(0x60);
         edu().write(0x10, 0xa000_0000);
         power::reboot();
@@ -96,7 +97,7 @@ fn stand_by(region: &SharedMemory) {
 }
 
 fn a_reboot_resets_the_devices() {
-    check_eq!(peek::<u32>(nvme().bar(0) + QUEUE_SIZES), 0);
+    check_eq!(peek::<u32>(nvme().bar(0) + CONFIGURATION), 0);
     check!(edu().bar(0) != 0xa000_0000);
     check_eq!(edu().read(edu().capability(pci::MSI)) >> 16 & 1, 0);
 }
@@ -164,12 +165,12 @@ fn the_msix_table_is_a_shadow_among_real_registers() {
 
 fn the_guest_can_reset_a_function() {
     let nvme = nvme();
-    poke(nvme.bar(0) + QUEUE_SIZES, 0x1f_001fu32);
+    poke(nvme.bar(0) + CONFIGURATION, ENTRY_SIZES);
     nvme.write_word(nvme.capability(pci::EXPRESS) + 8, 1 << 15);
     delay(Duration::from_millis(100));
     check_eq!(nvme.read(pci::COMMAND) as u16, 0);
     nvme.write_word(pci::COMMAND, pci::MEMORY);
-    check_eq!(peek::<u32>(nvme.bar(0) + QUEUE_SIZES), 0);
+    check_eq!(peek::<u32>(nvme.bar(0) + CONFIGURATION), 0);
     check_eq!(peek::<u32>(nvme.bar(0) + VERSION) >> 16, 1);
 }
 

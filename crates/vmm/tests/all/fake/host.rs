@@ -9,14 +9,10 @@ use std::{
     },
 };
 
-use bulkhead_devices::{Msi, Space, Width, Window};
 use bulkhead_emulator::write_page;
-use bulkhead_loader::Ecam;
-use bulkhead_scenario::Bdf;
 use bulkhead_vmm::{
     address::{HostPhys, PAGE_SIZE, Page},
     host::{Host, HostEvent, Maintenance, MemoryUse, NEVER, SerialPort},
-    passthrough::{Aim, Hardware, Iommu, Line},
 };
 
 pub const TICKS_PER_SECOND: u64 = 1_000_000_000;
@@ -240,47 +236,6 @@ impl Host for FakeHost {
 }
 
 /// The board has no PCI function, no IOMMU and no interrupt line.
-impl Hardware for FakeHost {
-    fn ecam(&self) -> Option<Ecam> {
-        None
-    }
-
-    fn ram(&self) -> Vec<Range<u64>> {
-        std::iter::once(0..RAM as u64).collect()
-    }
-
-    fn reserved(&self) -> Vec<(Window, &'static str)> {
-        Vec::new()
-    }
-
-    fn read_config(&self, _: Bdf, _: u16, width: Width) -> u32 {
-        width.mask() as u32
-    }
-
-    fn write_config(&self, _: Bdf, _: u16, _: Width, _: u32) {}
-
-    fn open(&self, _: Range<u64>) -> bool {
-        true
-    }
-
-    fn read(&self, _: Space, _: u64, width: Width) -> u64 {
-        width.mask()
-    }
-
-    fn write(&self, _: Space, _: u64, _: Width, _: u64) {}
-
-    fn line(&self, _: u32) -> Option<Line> {
-        None
-    }
-
-    fn route_line(&self, _: Line, _: Option<(Aim, Msi)>) {}
-
-    fn mask_line(&self, _: Line, _: bool) {}
-
-    fn start_iommu(&self) -> Result<&'static dyn Iommu, String> {
-        Err("the board has none".into())
-    }
-}
 
 /// There is nothing to inspect.
 impl Maintenance for FakeHost {

@@ -1,6 +1,7 @@
 //! The whole VMM on fakes of the machine and of a back end.
 
 pub mod cpu;
+pub mod hardware;
 pub mod host;
 mod table;
 
@@ -18,6 +19,7 @@ use bulkhead_vmm::{
     vm::{State, Vm},
 };
 use cpu::{FakeVcpu, GUESTS, Handle};
+use hardware::FakeHardware;
 use host::{CPUS, FakeHost, Finished, KERNEL, TICKS_PER_SECOND};
 use table::FakeBackend;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
@@ -98,8 +100,12 @@ impl Rig {
         .unwrap()
     }
 
-    /// Boots a scenario until its VMs run. A thread has one rig at a time.
     pub fn start(scenario: Scenario) -> Result<Self, Vec<String>> {
+        Self::on_board(scenario, FakeHardware::default())
+    }
+
+    /// Boots a scenario until its VMs run. A thread has one rig at a time.
+    pub fn on_board(scenario: Scenario, board: FakeHardware) -> Result<Self, Vec<String>> {
         _ = log::set_logger(&Logger);
         log::set_max_level(log::LevelFilter::Info);
         MACHINE.take();
@@ -112,7 +118,7 @@ impl Rig {
             Machine {
                 host,
                 backend,
-                hardware: host,
+                hardware: Box::leak(Box::new(board)),
                 maintenance: host,
             },
         )?;

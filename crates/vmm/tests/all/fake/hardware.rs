@@ -1,22 +1,24 @@
 //! A board for host tests. The default one has no PCI function and no IOMMU.
 
-extern crate std;
-
-use alloc::{collections::BTreeMap, string::String, vec, vec::Vec};
-use core::ops::Range;
+use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::{Mutex, MutexGuard};
 
 use bulkhead_devices::pci::{ConfigSpace, registers};
 use bulkhead_devices::{Msi, Space, Width, Window};
 use bulkhead_loader::Ecam;
 use bulkhead_scenario::Bdf;
-
-use super::reset::express;
-use super::{Aim, Domain, Fault, Hardware, Iommu, Line, Origin};
-use crate::arch::OutOfFrames;
+use bulkhead_vmm::arch::OutOfFrames;
+use bulkhead_vmm::passthrough::{Aim, Domain, Fault, Hardware, Iommu, Line, Origin};
 
 /// Where a fake function has its PCI Express capability, if it has one.
 pub const EXPRESS: u16 = 0x40;
+const DEVICE_CONTROL: u16 = EXPRESS + 8;
+const FUNCTION_RESET: u32 = 1 << 15;
+
+pub fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
+    a.start.max(b.start) < a.end.min(b.end)
+}
 
 #[derive(Default)]
 pub struct FakeHardware {
@@ -70,7 +72,7 @@ impl Hardware for FakeHardware {
         assert!(offset < registers::LEGACY_SIZE, "an extended write");
         let config = &self.functions[&function];
         config.write(offset, width, value);
-        if offset == EXPRESS + express::DEVICE_CONTROL && value & express::RESET != 0 {
+        if offset == DEVICE_CONTROL && value & FUNCTION_RESET != 0 {
             config.reset();
             config.write(registers::COMMAND, Width::Word, 0);
             (0..6).for_each(|index| config.write(registers::bar(index), Width::Dword, 0));
@@ -89,6 +91,8 @@ impl Hardware for FakeHardware {
     fn write(&self, _space: Space, address: u64, _width: Width, value: u64) {
         self.state().registers.insert(address, value);
     }
+
+    fn wait(&self, _milliseconds: u64, _done: &dyn Fn() -> bool) {}
 
     fn line(&self, gsi: u32) -> Option<Line> {
         (gsi < 24).then_some(Line {
@@ -172,7 +176,7 @@ impl Iommu for FakeIommu {
 
     fn unmap(&self, domain: Domain, range: Range<u64>) {
         let pending = &mut self.state().pending;
-        pending.retain(|m| m.0 != domain || !super::scan::overlap(&m.1, &range));
+        pending.retain(|m| m.0 != domain || !overlap(&m.1, &range));
     }
 
     fn commit(&self, _domain: Domain) {
