@@ -13,7 +13,6 @@ const SOURCES: &[&str] = &[
     "src",
     "crates",
     "tools/dm",
-    "tools/config",
     "linker.ld",
     "x86_64-hv.json",
     "Cargo.toml",
@@ -49,10 +48,10 @@ fn main() {
     build(command.current_dir(&root), "", &built, &hypervisor);
 
     let mut command = Command::new(env!("CARGO"));
-    command.args(["build", "--package=bulkhead-dm", "--release"]);
-    command.args(["--target", LINUX, "--target-dir"]);
+    command.args(["rustc", "--package=bulkhead-dm", "--bin=bulkhead-dm"]);
+    command.args(["--release", "--target", LINUX, "--target-dir"]);
     command.arg(target.join("static"));
-    command.env("CARGO_PROFILE_RELEASE_STRIP", "true");
+    command.args(["--", "-Cstrip=symbols"]);
     let built = target
         .join("static")
         .join(LINUX)

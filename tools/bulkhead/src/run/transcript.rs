@@ -161,7 +161,8 @@ impl Transcript {
     fn judge(&mut self, name: &str, line: &str) {
         if name != HYPERVISOR {
             self.guest_failed |= line.starts_with(FAILURE_PREFIX);
-        } else if let Some(status) = line.strip_prefix(END_OF_RUN) {
+        } else if let Some((_, status @ ("0" | "1"))) = line.rsplit_once(END_OF_RUN) {
+            // The shell shares the hypervisor's tag, so its prompt may begin this line.
             self.hypervisor_failed = Some(status != "0");
         }
     }
