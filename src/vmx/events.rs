@@ -112,12 +112,14 @@ pub fn acceptable() -> Signals {
     if !blocking.intersects(Blocking::SHADOW) && !is_valid(control::VMENTRY_INTERRUPTION_INFO_FIELD)
     {
         signals.set(Signals::NMI, !blocking.contains(Blocking::NMI));
-        signals.set(
-            Signals::INTERRUPT,
-            vmcs::read(guest::RFLAGS) & RFlags::INTERRUPT_FLAG.bits() != 0,
-        );
+        signals.set(Signals::INTERRUPT, interrupts_are_enabled());
     }
     signals
+}
+
+#[inline]
+pub fn interrupts_are_enabled() -> bool {
+    vmcs::read(guest::RFLAGS) & RFlags::INTERRUPT_FLAG.bits() != 0
 }
 
 /// Leaves the guest active, with nothing queued, pending or blocked.

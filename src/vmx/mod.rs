@@ -13,7 +13,7 @@ use core::arch::asm;
 use bulkhead_emulator::state::Register;
 use bulkhead_platform::virtualization::{
     Extension,
-    vmx::{Capabilities, Paging, Pin, Primary, Secondary},
+    vmx::{Capabilities, OnExit, Paging, Pin, Primary, Secondary},
 };
 use bulkhead_vmm::arch::{
     ApicMode, ApicPage, ArchVcpu, DebugControl, Event, Exit, OutOfFrames, Signals, VcpuSetup,
@@ -261,11 +261,12 @@ impl ArchVcpu for Vcpu {
     }
 
     fn set_apic_mode(&mut self, mode: ApicMode) {
-        let mut pin = Pin::all();
-        pin.set(
-            Pin::EXTERNAL_INTERRUPT_EXITING,
-            mode != ApicMode::Passthrough,
-        );
+        let host_has_apic = mode != ApicMode::Passthrough;
+        let polls = host_has_apic && self.capabilities.needs_interrupt_polling();
+        let (mut pin, mut on_exit) = (Pin::all(), OnExit::all());
+        pin.set(Pin::EXTERNAL_INTERRUPT_EXITING, host_has_apic);
+        pin.set(Pin::PREEMPTION_TIMER, polls);
+        on_exit.set(OnExit::SAVE_PREEMPTION_TIMER, polls);
         let secondary = match mode {
             ApicMode::Assisted { x2apic: true } => Secondary::all(),
             ApicMode::Assisted { x2apic: false } => !Secondary::X2APIC_VIRTUALIZATION,
@@ -273,6 +274,10 @@ impl ArchVcpu for Vcpu {
         };
         self.apic_mode = mode;
         self.write_primary_controls();
+        vmcs::write(
+            control::VMEXIT_CONTROLS,
+            self.capabilities.on_exit.with(on_exit),
+        );
         vmcs::write(
             control::PINBASED_EXEC_CONTROLS,
             self.capabilities.pin.with(pin),

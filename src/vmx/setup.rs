@@ -1,6 +1,6 @@
 //! Turns VMX on, and fills in the parts of a VMCS that never change.
 
-use bulkhead_platform::virtualization::vmx::{Capabilities, FeatureControl, OnEntry, OnExit};
+use bulkhead_platform::virtualization::vmx::{Capabilities, FeatureControl, OnEntry};
 use bulkhead_vmm::arch::OutOfFrames;
 use x86::msr;
 use x86_64::instructions::tables;
@@ -53,10 +53,6 @@ impl Vcpu {
     pub(super) fn write_fixed_controls(&self) {
         let capabilities = self.capabilities;
         vmcs::write(
-            control::VMEXIT_CONTROLS,
-            capabilities.on_exit.with(OnExit::all()),
-        );
-        vmcs::write(
             control::VMENTRY_CONTROLS,
             capabilities.on_entry.with(!OnEntry::GUEST_64_BIT),
         );
@@ -90,6 +86,7 @@ impl Vcpu {
             control::VMEXIT_MSR_LOAD_COUNT,
             control::VMENTRY_MSR_LOAD_COUNT,
             control::TPR_THRESHOLD,
+            guest::VMX_PREEMPTION_TIMER_VALUE,
             control::XSS_EXITING_BITMAP_FULL,
         ] {
             vmcs::write(field, 0u64);

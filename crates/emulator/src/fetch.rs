@@ -67,7 +67,7 @@ pub(crate) struct Glimpse {
 }
 
 impl Glimpse {
-    #[inline]
+    #[inline(always)]
     pub fn at_rip(machine: &impl Machine) -> Option<Self> {
         let cpu = machine.cpu();
         let (paging, rip) = (Paging::of(cpu), cpu.get(Register::Rip));

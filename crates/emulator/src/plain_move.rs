@@ -25,7 +25,7 @@ const TWO_BYTE_OPCODE: u8 = 0x0f;
 const WIDE: u8 = 1;
 
 /// Emulates the instruction whose read or `write` of guest-physical `address` found no RAM.
-#[inline]
+#[inline(always)]
 pub fn emulate_mmio(machine: &mut impl Machine, address: u64, write: bool) -> Result<(), Stop> {
     let cpu = machine.cpu();
     if cpu.get(Register::Debug(7)) & BREAKPOINTS_ENABLED == 0

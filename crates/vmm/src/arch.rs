@@ -187,6 +187,8 @@ pub enum Exit {
     HostNmi,
     /// Nothing is left to do but look at pending events: a window opened, for instance.
     Window,
+    /// Nothing has changed, and the guest can go straight on.
+    Spurious,
     /// The guest completed an EOI of a vector named in [`ArchVcpu::set_eoi_exits`].
     ApicEoi(u8),
     /// The guest completed a write to this offset of the [`ApicPage`], which needs checking.

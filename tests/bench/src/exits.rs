@@ -11,45 +11,50 @@ pub struct Operation {
     pub name: &'static str,
     pub title: &'static str,
     /// The most instructions that it may take on VMX, with mitigations off.
-    pub goal: u64,
+    pub goal: Option<u64>,
 }
 
 /// In the guest's order. Any VM can do all but the last, which needs the Service VM.
-pub const OPERATIONS: [Operation; 7] = [
+pub const OPERATIONS: [Operation; 8] = [
     Operation {
         name: "cpuid",
         title: "CPUID",
-        goal: 110,
+        goal: Some(110),
     },
     Operation {
         name: "uart",
         title: "UART register read",
-        goal: 185,
+        goal: Some(185),
     },
     Operation {
         name: "rtc",
         title: "RTC time register read",
-        goal: 280,
+        goal: Some(280),
     },
     Operation {
         name: "deadline",
         title: "TSC deadline write",
-        goal: 135,
+        goal: Some(135),
+    },
+    Operation {
+        name: "near-deadline",
+        title: "The same, moving the real timer",
+        goal: None,
     },
     Operation {
         name: "ioapic",
         title: "IOAPIC MMIO read",
-        goal: 620,
+        goal: Some(620),
     },
     Operation {
         name: "self-ipi",
         title: "x2APIC self-IPI, handler and EOI",
-        goal: 40,
+        goal: Some(40),
     },
     Operation {
         name: "hypercall",
         title: "Version hypercall",
-        goal: 200,
+        goal: Some(200),
     },
 ];
 const IN_ANY_VM: usize = OPERATIONS.len() - 1;

@@ -6,6 +6,7 @@
 pub mod device_model;
 pub mod exits;
 pub mod kvm;
+pub mod latency;
 pub mod linux;
 pub mod scaling;
 pub mod trace;

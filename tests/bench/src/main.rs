@@ -4,7 +4,7 @@ use std::{env, fs, process::ExitCode};
 
 use bulkhead_bench::exits::{self, OPERATIONS};
 use bulkhead_bench::linux::BootCost;
-use bulkhead_bench::{cost, device_model, kvm, scaling};
+use bulkhead_bench::{cost, device_model, kvm, latency, scaling};
 use bulkhead_boot_tests::repository;
 
 const SECTIONS: &[(&str, fn())] = &[
@@ -12,6 +12,7 @@ const SECTIONS: &[(&str, fn())] = &[
     ("profile", print_profile),
     ("svm", print_svm),
     ("scaling", print_scaling),
+    ("latency", print_latency),
     ("boot", print_boot),
     ("device-model", print_device_model),
 ];
@@ -79,7 +80,7 @@ fn print_profile() {
     fs::create_dir_all(&directory).unwrap();
     println!("\nInstructions that are slow on a real CPU; the whole traces are in target/bench");
     let measured = exits::on_vmx("off");
-    row("", ["goal", "all", "VMREAD", "VMWRITE", "WRMSR", "locked"]);
+    row("", ["all", "VMREAD", "VMWRITE", "WRMSR", "locked"]);
     for (operation, trace) in OPERATIONS.iter().zip(&measured.traces) {
         let (all, slow) = (
             cost(&measured.log, operation.name),
@@ -87,14 +88,7 @@ fn print_profile() {
         );
         row(
             operation.title,
-            [
-                operation.goal,
-                all,
-                slow.vmread,
-                slow.vmwrite,
-                slow.wrmsr,
-                slow.locked,
-            ],
+            [all, slow.vmread, slow.vmwrite, slow.wrmsr, slow.locked],
         );
         fs::write(
             directory.join(operation.name).with_extension("trace"),
@@ -132,6 +126,13 @@ fn print_scaling() {
     for (index, operation) in OPERATIONS.iter().enumerate().take(columns[0].len()) {
         row(operation.title, columns.iter().map(|costs| costs[index]));
     }
+}
+
+fn print_latency() {
+    println!("\nInstructions from a timer's deadline to its handler, in a real-time VM on VMX");
+    row("", ["worst", "mean", "arming"]);
+    row("Local APIC passed through", latency::of_timer(true));
+    row("Local APIC emulated", latency::of_timer(false));
 }
 
 fn print_boot() {

@@ -168,6 +168,13 @@ fn a_cpu_without_true_controls_gets_the_bits_that_it_insists_on() {
 }
 
 #[test]
+fn only_bochs_is_polled_for_interrupts() {
+    let bochs = intel().with(msr::IA32_VMX_BASIC, vmx::BOCHS_REVISION.into());
+    assert!(bochs.vmx().needs_interrupt_polling());
+    assert!(!intel().vmx().needs_interrupt_polling());
+}
+
+#[test]
 fn disabled_svm_and_missing_npt_are_both_named() {
     let complaints = amd(0).with(svm::VM_CR, svm::SVM_DISABLED).complaints();
     assert!(complaints[0].to_string().contains("SVM Mode"));

@@ -23,6 +23,7 @@ bitflags! {
         const EXTERNAL_INTERRUPT_EXITING = 1 << 0;
         const NMI_EXITING = 1 << 3;
         const VIRTUAL_NMIS = 1 << 5;
+        const PREEMPTION_TIMER = 1 << 6;
     }
 
     /// The primary processor-based execution controls.
@@ -69,6 +70,7 @@ bitflags! {
         const LOAD_HOST_PAT = 1 << 19;
         const SAVE_EFER = 1 << 20;
         const LOAD_HOST_EFER = 1 << 21;
+        const SAVE_PREEMPTION_TIMER = 1 << 22;
     }
 
     /// The entry controls.
@@ -102,6 +104,7 @@ impl Secondary {
 /// The bit of IA32_VMX_BASIC that announces the "true" capability MSRs.
 pub(super) const TRUE_CONTROLS: u64 = 1 << 55;
 const REVISION: u64 = 0x7fff_ffff;
+pub(super) const BOCHS_REVISION: u32 = 0x2b;
 
 /// What one control field may hold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -167,6 +170,12 @@ pub struct Capabilities {
 }
 
 impl Capabilities {
+    /// Whether the preemption timer must stand in for interrupts. In Bochs, a guest that is entered
+    /// with IF clear keeps the host's interrupts out until it next changes that flag.
+    pub fn needs_interrupt_polling(&self) -> bool {
+        self.revision == BOCHS_REVISION && self.on_exit.has(OnExit::SAVE_PREEMPTION_TIMER)
+    }
+
     pub(super) fn detect(cpu: &impl Cpu) -> Result<Self, Vec<Missing>> {
         let mut missing = Vec::from_iter(firmware_objection(cpu));
         let basic = cpu.msr(msr::IA32_VMX_BASIC);
@@ -200,14 +209,14 @@ impl Capabilities {
             revision: (basic & REVISION) as u32,
             pin: Allowed::new(
                 controls(msr::IA32_VMX_PINBASED_CTLS),
-                Pin::empty(),
+                Pin::PREEMPTION_TIMER,
                 &mut missing,
             ),
             primary,
             secondary,
             on_exit: Allowed::new(
                 controls(msr::IA32_VMX_EXIT_CTLS),
-                OnExit::empty(),
+                OnExit::SAVE_PREEMPTION_TIMER,
                 &mut missing,
             ),
             on_entry: Allowed::new(

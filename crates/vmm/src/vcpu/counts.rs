@@ -35,7 +35,7 @@ impl Exit {
             Self::Hypercall | Self::Undefined => 6,
             Self::Halt => 7,
             Self::HostInterrupt | Self::HostNmi => 8,
-            Self::Window => 9,
+            Self::Window | Self::Spurious => 9,
             Self::ApicEoi(_) | Self::ApicWrite(_) => 10,
             Self::SetXcr | Self::CacheFlush | Self::Emulate | Self::TaskSwitch { .. } => 11,
             Self::Exception(_) | Self::DebugTrap(_) | Self::Breakpoint => 12,

@@ -116,6 +116,7 @@ impl<A: ArchVcpu> Vcpu<A> {
             Exit::TaskSwitch { selector, cause } => self.switch_task(selector, cause)?,
             Exit::ApicEoi(vector) => self.plain().hardware_ended(vector),
             Exit::ApicWrite(offset) => self.plain().hardware_wrote(offset),
+            Exit::Spurious => {}
             Exit::MachineCheck => self.plain().crash(format_args!("machine check")),
             Exit::TripleFault => self.plain().crash(format_args!("triple fault")),
             Exit::Failed { what, code } => self.plain().crash(format_args!("{what} ({code:#x})")),
@@ -217,7 +218,8 @@ impl<A: ArchVcpu> Vcpu<A> {
         self.retire(length)
     }
 
-    #[inline(always)]
+    /// Inlined, its values would crowd the registers of every other exit.
+    #[inline(never)]
     fn hypercall(&mut self, length: u8) -> Outcome {
         let (id, parameters) = (self.arch.gpr(R8), [self.arch.gpr(RDI), self.arch.gpr(RSI)]);
         let ring = self.arch.privilege();
@@ -235,14 +237,23 @@ impl<A: ArchVcpu> Vcpu<A> {
             self.plain().fault_without_instruction(address, access);
             return Ok(());
         }
-        self.emulate(|vcpu| {
-            emulator::emulate_mmio(vcpu, address.as_u64(), access.contains(Rights::WRITE))
-        })
+        self.mmio(address, access.contains(Rights::WRITE))
+    }
+
+    #[inline(never)]
+    fn mmio(&mut self, address: GuestPhys, write: bool) -> Outcome {
+        let outcome = emulator::emulate_mmio(self, address.as_u64(), write);
+        self.emulated(outcome)
+    }
+
+    fn emulate(&mut self, instruction: impl FnOnce(&mut Self) -> Outcome) -> Outcome {
+        let outcome = instruction(self);
+        self.emulated(outcome)
     }
 
     #[inline(always)]
-    fn emulate(&mut self, instruction: impl FnOnce(&mut Self) -> Outcome) -> Outcome {
-        instruction(self)?;
+    fn emulated(&mut self, outcome: Outcome) -> Outcome {
+        outcome?;
         self.arch.end_shadow();
         self.end_accesses();
         Ok(())

@@ -65,6 +65,7 @@ fn main() {
             an_nmi_waits_for_the_iret_of_the_last_and_no_longer,
             an_interrupt_waits_for_the_shadow_of_sti_and_no_longer,
             debug_exceptions_reach_the_guest,
+            the_host_gets_its_interrupts_while_the_guest_masks_its_own,
         ],
     }
 }
@@ -186,6 +187,17 @@ fn debug_exceptions_reach_the_guest() {
     );
     check_eq!(INTERRUPTED_AT.load(SeqCst), expected);
     check_eq!(read!("dr6"), DR6_CLEAR | DR6_HIT_DR1);
+}
+
+fn the_host_gets_its_interrupts_while_the_guest_masks_its_own() {
+    const LATE: u8 = VECTOR + 1;
+    apic::write(apic::LVT_TIMER, apic::TIMER_DEADLINE | u32::from(LATE));
+    wrmsr(
+        apic::TSC_DEADLINE_MSR,
+        cpu::rdtsc() + time::ticks(Duration::from_millis(1)),
+    );
+    // Where the CPU provides the APIC, this loop makes no exit of its own.
+    check!(time::eventually(|| apic::has_vector(apic::REQUESTS, LATE)));
 }
 
 fn xcr0() -> u64 {

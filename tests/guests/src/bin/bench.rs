@@ -33,6 +33,8 @@ static HANDLED: AtomicU64 = AtomicU64::new(0);
 guest!(main);
 
 fn main() {
+    PIC_MASKS.into_iter().for_each(|port| outb(port, u8::MAX));
+    enable_interrupts();
     match boot::argument("role") {
         Some("idle") => power::hang(),
         Some("service") => time_hypercalls(),
@@ -61,7 +63,6 @@ fn let_the_console_drain() {
 }
 
 fn time_exits() {
-    PIC_MASKS.into_iter().for_each(|port| outb(port, u8::MAX));
     apic::enable_x2apic();
 
     measure!("cpuid", ["xor eax, eax", "cpuid"], out("rax") _, out("rcx") _, out("rdx") _);
@@ -75,11 +76,19 @@ fn time_exits() {
     measure!("deadline", ["inc eax", "wrmsr"],
         in("ecx") apic::TSC_DEADLINE_MSR, inout("eax") 0 => _, in("edx") (far >> 32) as u32);
 
+    // So near that nothing else is due first, and the physical timer must move each time. The last
+    // one fires, on a vector of its own.
+    apic::write(
+        apic::LVT_TIMER,
+        apic::TIMER_DEADLINE | u32::from(VECTOR + 1),
+    );
+    measure!("near-deadline", ["rdtsc", "add eax, 30000", "adc edx, 0", "wrmsr"],
+        in("ecx") apic::TSC_DEADLINE_MSR, out("eax") _, out("edx") _);
+
     poke(ioapic::SELECT, IOAPIC_VERSION);
     measure!("ioapic", ["mov eax, [rdx]"], in("rdx") ioapic::DATA, out("eax") _);
 
     interrupts::set_gate(VECTOR, count_interrupt as *const () as u64);
-    enable_interrupts();
     measure!("self-ipi", ["wrmsr"], in("ecx") apic::msr(apic::SELF_IPI), in("eax") u32::from(VECTOR), in("edx") 0);
     check_eq!(HANDLED.load(SeqCst), ROUNDS + 1);
 }

@@ -184,6 +184,10 @@ impl Vcpu {
 
     #[inline(always)]
     pub(super) fn write_msr(&mut self, msr: u32, value: u64) -> Result<(), Refused> {
+        // A tickless guest writes this one for every timer, so it is spared the search.
+        if msr == TSC_DEADLINE {
+            return write_tsc_deadline(self, msr, value);
+        }
         match *self.msr_kind(msr)? {
             Kind::Emulated(_, write) => write(self, msr, value),
             ref kind => self.write_plain_msr(kind, value),
@@ -239,6 +243,7 @@ fn only_zero(_: &mut Vcpu, _: u32, value: u64) -> Result<(), Refused> {
     require(value == 0)
 }
 
+#[inline(always)]
 fn write_tsc_deadline(vcpu: &mut Vcpu, _: u32, deadline: u64) -> Result<(), Refused> {
     vcpu.write_tsc_deadline(deadline);
     Ok(())
