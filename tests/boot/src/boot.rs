@@ -9,7 +9,7 @@ use tempfile::TempDir;
 use crate::{Overlay, Run, guest, repository, scratch, tool};
 
 /// Long enough for a loaded machine: this only ends runs that hang.
-const DEFAULT_TIMEOUT: u64 = 300;
+const DEFAULT_TIMEOUT: u64 = 600;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Backend {

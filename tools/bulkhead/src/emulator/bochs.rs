@@ -53,6 +53,7 @@ com1: {com1}
 com2: {com2}
 clock: sync=none, time0=utc
 log: -
+info: action=ignore
 panic: action=fatal
 speaker: enabled=0
 {extra}

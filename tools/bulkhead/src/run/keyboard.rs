@@ -36,7 +36,8 @@ impl RawMode {
 
 impl Drop for RawMode {
     fn drop(&mut self) {
-        let _ = termios::tcsetattr(io::stdin(), OptionalActions::Now, &self.0);
+        // Keys that were meant for a guest must not reach the shell that started the tool.
+        let _ = termios::tcsetattr(io::stdin(), OptionalActions::Flush, &self.0);
     }
 }
 
