@@ -162,6 +162,8 @@ fn capabilities(extension: Extension) -> Capabilities {
     );
     capabilities.set(Capabilities::XSAVES, xsaves && allowed(Secondary::XSAVES));
     capabilities.set(Capabilities::SPECULATION_CONTROL, has_spec_ctrl(&ThisCpu));
+    let bochs = matches!(extension, Extension::Vmx(vmx) if vmx.is_bochs());
+    capabilities.set(Capabilities::FALSE_DELIVERIES, bochs);
     capabilities
 }
 

@@ -133,7 +133,7 @@ impl Paging {
     }
 
     /// [`Self::lookup`] for an address that is known to be canonical.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn follow(&self, ram: &impl Ram, linear: u64) -> Option<u64> {
         self.walk(ram, linear, |_| {}).ok()
     }
@@ -172,7 +172,7 @@ impl Paging {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn walk(&self, ram: &impl Ram, linear: u64, mut visit: impl FnMut(Entry)) -> Result<u64, Code> {
         let mut reserved = beyond_memory(ram);
         let (mut table, mut shift) = if self.is_long_mode() {

@@ -40,6 +40,9 @@ bitflags! {
         const XSAVES = 1 << 4;
         /// IA32_SPEC_CTRL is switched, so guests may have it and IA32_PRED_CMD.
         const SPECULATION_CONTROL = 1 << 5;
+        /// A defect: just before an exit for the host, the CPU may deliver a virtual interrupt
+        /// that the guest has masked.
+        const FALSE_DELIVERIES = 1 << 6;
     }
 }
 

@@ -170,10 +170,14 @@ pub struct Capabilities {
 }
 
 impl Capabilities {
+    pub fn is_bochs(&self) -> bool {
+        self.revision == BOCHS_REVISION
+    }
+
     /// Whether the preemption timer must stand in for interrupts. In Bochs, a guest that is entered
     /// with IF clear keeps the host's interrupts out until it next changes that flag.
     pub fn needs_interrupt_polling(&self) -> bool {
-        self.revision == BOCHS_REVISION && self.on_exit.has(OnExit::SAVE_PREEMPTION_TIMER)
+        self.is_bochs() && self.on_exit.has(OnExit::SAVE_PREEMPTION_TIMER)
     }
 
     pub(super) fn detect(cpu: &impl Cpu) -> Result<Self, Vec<Missing>> {

@@ -113,7 +113,7 @@ impl ApicPage {
         self.get(word_of(base, vector)) & 1 << (vector % 32) != 0
     }
 
-    pub(super) fn set_vector(&self, base: u16, vector: u8, set: bool) {
+    pub(crate) fn set_vector(&self, base: u16, vector: u8, set: bool) {
         let (word, bit) = (word_of(base, vector), 1 << (vector % 32));
         self.set(
             word,
@@ -126,7 +126,7 @@ impl ApicPage {
     }
 
     /// The highest vector in the 256-bit register at `base`, or 0 if it is empty.
-    pub(super) fn highest_vector(&self, base: u16) -> u8 {
+    pub(crate) fn highest_vector(&self, base: u16) -> u8 {
         let highest_in =
             |first: u8| Some(first + self.get(word_of(base, first)).checked_ilog2()? as u8);
         (0..8)

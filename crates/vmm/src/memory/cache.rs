@@ -17,8 +17,11 @@ use crate::{
 
 const ENTRIES: usize = 256;
 
-/// Page numbers with their pages.
-type Entries = [Cell<Option<(u64, &'static Page)>>; ENTRIES];
+/// A page with its number. No address has the number of an empty entry.
+type Entry = Cell<(u64, Option<&'static Page>)>;
+type Entries = [Entry; ENTRIES];
+
+const EMPTY: (u64, Option<&Page>) = (u64::MAX, None);
 
 pub struct PageCache {
     host: &'static dyn Host,
@@ -30,7 +33,7 @@ pub struct PageCache {
 
 impl PageCache {
     pub fn new(host: &'static dyn Host, memory: Arc<GuestMemory>, address_bits: u8) -> Self {
-        let empty = || [const { Cell::new(None) }; ENTRIES];
+        let empty = || [const { Cell::new(EMPTY) }; ENTRIES];
         Self {
             host,
             memory,
@@ -53,7 +56,7 @@ impl PageCache {
         self.readable
             .iter()
             .chain(&self.writable)
-            .for_each(|entry| entry.set(None));
+            .for_each(|entry| entry.set(EMPTY));
     }
 
     #[inline]
@@ -61,24 +64,19 @@ impl PageCache {
         let number = address / PAGE_SIZE as u64;
         let entry = &entries[number as usize % ENTRIES];
         match entry.get() {
-            Some((cached, page)) if cached == number => Some(page),
+            (cached, page) if cached == number => page,
             _ => self.fill(entry, address, rights),
         }
     }
 
     #[cold]
-    fn fill(
-        &self,
-        entry: &Cell<Option<(u64, &'static Page)>>,
-        address: u64,
-        rights: Rights,
-    ) -> Option<&'static Page> {
+    fn fill(&self, entry: &Entry, address: u64, rights: Rights) -> Option<&'static Page> {
         let mapping = self.memory.lookup(address.into())?;
         let page = self
             .host
             .guest_page(mapping.target)
             .filter(|_| mapping.rights.contains(rights))?;
-        entry.set(Some((address / PAGE_SIZE as u64, page)));
+        entry.set((address / PAGE_SIZE as u64, Some(page)));
         Some(page)
     }
 

@@ -9,6 +9,7 @@ mod counts;
 mod cpuid;
 mod device_model;
 mod events;
+mod false_delivery;
 mod io;
 mod local_apic;
 mod mailbox;

@@ -12,7 +12,7 @@ use bulkhead_emulator::{
 use super::{Access, Refused, State, Vcpu, Wait, io::width_of};
 use crate::{
     address::GuestPhys,
-    arch::{ArchVcpu, Event, Exit, Rights},
+    arch::{ArchVcpu, Capabilities, Event, Exit, Rights},
     cpu::HostTimer,
     hypercall,
 };
@@ -83,7 +83,8 @@ impl<A: ArchVcpu> Vcpu<A> {
                 Ok(length) => self.hypercall(length),
                 Err(stop) => Err(stop),
             },
-            Exit::HostInterrupt | Exit::HostNmi | Exit::Window => return self.doorbell.ring_here(),
+            Exit::HostInterrupt | Exit::HostNmi => return self.plain().yield_to_host(),
+            Exit::Window => return self.doorbell.ring_here(),
             _ => return self.handle_rare(exit),
         };
         if let Err(stop) = outcome {
@@ -281,6 +282,20 @@ impl<A: ArchVcpu> Vcpu<A> {
 }
 
 impl Vcpu {
+    #[inline(never)]
+    fn yield_to_host(&mut self) {
+        if self
+            .vm
+            .vmm
+            .backend
+            .capabilities()
+            .contains(Capabilities::FALSE_DELIVERIES)
+        {
+            self.undo_false_delivery();
+        }
+        self.doorbell.ring_here();
+    }
+
     /// Deals with an instruction that did not complete.
     #[cold]
     fn interrupted(&mut self, exit: Exit, stop: Stop) {

@@ -198,6 +198,19 @@ fn the_host_gets_its_interrupts_while_the_guest_masks_its_own() {
     );
     // Where the CPU provides the APIC, this loop makes no exit of its own.
     check!(time::eventually(|| apic::has_vector(apic::REQUESTS, LATE)));
+
+    // Nor does an interrupt for the host let the waiting one in.
+    wrmsr(
+        apic::TSC_DEADLINE_MSR,
+        cpu::rdtsc() + time::ticks(Duration::from_millis(1)),
+    );
+    let until = cpu::rdtsc() + time::ticks(Duration::from_millis(3));
+    while cpu::rdtsc() < until {
+        cpu::disable_interrupts();
+    }
+    check_eq!(interrupts::count(LATE), 0);
+    cpu::enable_interrupts();
+    check_eq!(interrupts::count(LATE), 1);
 }
 
 fn xcr0() -> u64 {
