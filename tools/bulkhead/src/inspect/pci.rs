@@ -3,6 +3,9 @@
 use std::path::Path;
 
 use bulkhead_config::board::{Bar, Iommu, IommuKind, PciDevice};
+use bulkhead_devices::pci::registers::{
+    BAR_COUNT, CAPABILITIES, HAS_CAPABILITIES, HEADER_SIZE, INTERRUPT_PIN, STATUS, capability,
+};
 use bulkhead_platform::acpi::dmar::Dmar;
 use bulkhead_scenario::{Bdf, Size};
 
@@ -12,16 +15,6 @@ const DIRECTORY: &str = "sys/bus/pci/devices";
 const DMAR: &str = "sys/firmware/acpi/tables/DMAR";
 const IVRS: &str = "sys/firmware/acpi/tables/IVRS";
 const NAME_LISTS: [&str; 2] = ["usr/share/misc/pci.ids", "usr/share/hwdata/pci.ids"];
-
-/// Offsets in configuration space.
-const STATUS: usize = 0x06;
-const FIRST_CAPABILITY: usize = 0x34;
-const INTERRUPT_PIN: usize = 0x3d;
-const HEADER_SIZE: usize = 0x40;
-const HAS_CAPABILITIES: u8 = 1 << 4;
-const MSI: u8 = 0x05;
-const MSI_X: u8 = 0x11;
-const BAR_COUNT: u8 = 6;
 
 /// By class and subclass; an entry with only a class stands for the rest of it.
 const KINDS: &[(&[u8], &str)] = &[
@@ -58,7 +51,7 @@ pub fn functions(probe: &mut Probe) -> Vec<PciDevice> {
         };
         let config = probe.require("PCI capabilities", path.join("config"));
         let config = config.unwrap_or_default();
-        if config.len() == HEADER_SIZE {
+        if config.len() == usize::from(HEADER_SIZE) {
             probe.cannot_read("PCI capabilities", NEEDS_ROOT);
         }
         let group = probe.resolve(path.join("iommu_group"));
@@ -67,14 +60,14 @@ pub fn functions(probe: &mut Probe) -> Vec<PciDevice> {
             vendor: probe.number(path.join("vendor")).unwrap_or(0),
             device: probe.number(path.join("device")).unwrap_or(0),
             class: probe.number(path.join("class")).unwrap_or(0),
-            msi: has_capability(&config, MSI),
-            msix: has_capability(&config, MSI_X),
+            msi: has_capability(&config, capability::MSI),
+            msix: has_capability(&config, capability::MSIX),
             iommu_group: group.and_then(|group| number(name(&group))),
             bars: bars(&probe.text(path.join("resource")).unwrap_or_default()),
             ..PciDevice::default()
         };
         function.name = describe(&function, names.as_deref());
-        if config.get(INTERRUPT_PIN).is_some_and(|&pin| pin != 0) {
+        if byte(&config, INTERRUPT_PIN) != 0 {
             function.irq = interrupt_line(probe, &path);
             unrouted.extend(function.irq.is_none().then(|| address.to_string()));
         }
@@ -99,13 +92,18 @@ fn interrupt_line(probe: &Probe, path: &Path) -> Option<u32> {
     (enabled && !probe.exists(path.join(format!("msi_irqs/{irq}")))).then_some(irq)
 }
 
+/// Reads as zero beyond what the kernel showed.
+fn byte(config: &[u8], offset: u16) -> u8 {
+    config.get(usize::from(offset)).copied().unwrap_or(0)
+}
+
 fn has_capability(config: &[u8], id: u8) -> bool {
-    let byte = |offset: usize| config.get(offset).copied().unwrap_or(0);
-    let follow = |at| Some(usize::from(byte(at) & !3)).filter(|&next| next >= HEADER_SIZE);
-    let first = follow(FIRST_CAPABILITY).filter(|_| byte(STATUS) & HAS_CAPABILITIES != 0);
+    let follow = |at| Some(u16::from(byte(config, at) & !3)).filter(|&next| next >= HEADER_SIZE);
+    let has_list = u32::from(byte(config, STATUS)) & HAS_CAPABILITIES != 0;
+    let first = follow(CAPABILITIES).filter(|_| has_list);
     // A broken device's list may loop.
-    let mut list = std::iter::successors(first, |at| follow(at + 1)).take(HEADER_SIZE);
-    list.any(|at| byte(at) == id)
+    let mut list = std::iter::successors(first, |at| follow(at + 1)).take(config.len());
+    list.any(|at| byte(config, at) == id)
 }
 
 /// Each line of `resource` has a first address, a last address and flags.
@@ -122,7 +120,7 @@ fn bars(resources: &str) -> Vec<Bar> {
             size: Size(size),
         })
     };
-    (0..BAR_COUNT)
+    (0..BAR_COUNT as u8)
         .zip(resources.lines())
         .filter_map(bar)
         .collect()
