@@ -59,7 +59,8 @@ fn local_apics_work_in_both_modes(backend: Backend) {
 }
 
 fn consoles_share_one_port_without_loss_or_stalls(backend: Backend) {
-    const LINES: usize = 400;
+    // More than the console's queue and the UART's backlog hold together.
+    const LINES: usize = 270;
     let scenario = format!(
         r#"version = 1
         vm = [

@@ -19,9 +19,19 @@ fn main() {
     }
 }
 
+/// Never asks whether the UART has room.
+struct Heedless;
+
+impl Write for Heedless {
+    fn write_str(&mut self, text: &str) -> core::fmt::Result {
+        text.bytes().for_each(|byte| outb(COM1.0, byte));
+        Ok(())
+    }
+}
+
 fn chatter(lines: u64) {
     for line in (0..).take_while(|&line| line < lines || COM1.try_receive().is_none()) {
-        println!("line {line} of a guest that has a great deal to say");
+        _ = writeln!(Heedless, "line {line} of a guest that has a great deal to say");
     }
 }
 
