@@ -13,6 +13,7 @@ mod declare;
 
 mod call;
 mod device;
+pub mod failure;
 mod info;
 pub mod io;
 mod memory;

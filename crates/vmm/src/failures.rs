@@ -1,17 +1,19 @@
 //! Tells the VM that the scenario names of machine checks and of other VMs' failures.
 //!
-//! Its page starts with a 64-bit count of all records so far. Record `n` is the 64 bytes at
-//! offset `64 * (1 + n % 63)`, and is complete before the count includes it. The hypervisor keeps
-//! the originals, so the handler also learns of what happened while it was starting.
+//! The hypervisor keeps the originals of the records on that VM's page, so the VM also learns of
+//! what happened while it was starting.
 
 use alloc::collections::VecDeque;
 use core::{ops::Range, sync::atomic::Ordering::Release};
 
-use bulkhead_abi::pad_text;
+use bulkhead_abi::{
+    failure::{self, Kind, RECORDS, Record},
+    pad_text,
+};
 use bulkhead_emulator::write_page;
 use bulkhead_scenario::Scenario;
 use spin::Mutex;
-use zerocopy::{Immutable, IntoBytes};
+use zerocopy::IntoBytes;
 
 use crate::{
     Vmm,
@@ -19,32 +21,6 @@ use crate::{
     apic::Message,
     vm::{Ending, LoadError, State, Vm},
 };
-
-const RECORDS: u64 = (PAGE_SIZE / size_of::<Record>() - 1) as u64;
-
-#[derive(Clone, Copy)]
-enum Kind {
-    Crash = 1,
-    Watchdog = 2,
-    /// The status is the guest's own.
-    Exit = 3,
-    /// The status and the address are those of the bank.
-    MachineCheck = 4,
-}
-
-#[derive(Default, IntoBytes, Immutable)]
-#[repr(C)]
-struct Record {
-    kind: u32,
-    /// The VM's position in the scenario, or the physical CPU of a machine check.
-    source: u16,
-    bank: u16,
-    tsc: u64,
-    status: u64,
-    address: u64,
-    name: [u8; 16],
-    reserved: [u64; 2],
-}
 
 struct Handler {
     vm: usize,
@@ -165,11 +141,7 @@ impl Failures {
         };
         let history = handler.history.lock();
         for (number, record) in (0..history.count).rev().zip(&history.records) {
-            write_page(
-                page,
-                size_of::<Record>() * (1 + number % RECORDS) as usize,
-                record.as_bytes(),
-            );
+            write_page(page, failure::offset(number), record.as_bytes());
         }
         page[0].store(history.count, Release);
     }

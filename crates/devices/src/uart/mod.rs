@@ -20,9 +20,6 @@ use chip::Chip;
 use registers::COUNT;
 use wire::Wire;
 
-/// The port and IRQ of COM1 to COM4.
-const COM_PORTS: [(u16, u8); 4] = [(0x3f8, 4), (0x2f8, 3), (0x3e8, 4), (0x2e8, 3)];
-
 /// Stands in `Uart::readable` for a register whose reading has an effect.
 const NEEDS_LOCK: u16 = u16::MAX;
 
@@ -40,12 +37,6 @@ impl Uart {
             readable: [const { AtomicU16::new(NEEDS_LOCK) }; _],
             chip: Mutex::new(Chip::new(irq, Wire::new(far_end))),
         }
-    }
-
-    /// COM1 to COM4, by number.
-    pub fn com(number: u8, far_end: Arc<dyn CharDevice>) -> Option<Self> {
-        let &(port, irq) = COM_PORTS.get(usize::from(number.checked_sub(1)?))?;
-        Some(Self::new(port, irq, far_end))
     }
 
     /// Leaves input with the far end until the guest asserts RTS, as a driver does once it has set the

@@ -6,7 +6,7 @@ use core::sync::atomic::{AtomicI64, AtomicU64};
 use bulkhead_abi::GuestFlags;
 use bulkhead_devices::{
     self as devices, Bus, BusError, Device, InterruptControllers, Space, Uart, Window,
-    chardev::{CharDevice, Mapped, Null, Zero},
+    chardev::{self, CharDevice, Mapped},
 };
 use bulkhead_scenario::{self as scenario, DeviceKind, FarEnd, Flag, VmKind};
 
@@ -185,19 +185,19 @@ fn uarts(vmm: &Vmm, id: usize, flags: GuestFlags) -> (Vec<Arc<dyn Device>>, Opti
         });
     }
     let mut console = None;
-    let build = |settings: scenario::Uart| -> Arc<dyn Device> {
+    let build = |settings: scenario::Uart| -> Option<Arc<dyn Device>> {
         let far_end: Arc<dyn CharDevice> = match settings.far_end {
             FarEnd::Console => vmm.console.channel(id).clone(),
-            FarEnd::Null => Arc::new(Null),
-            FarEnd::Zero => Arc::new(Zero),
+            FarEnd::Null => chardev::by_name("null")?,
+            FarEnd::Zero => chardev::by_name("zero")?,
         };
         let uart = Arc::new(Uart::new(settings.port, settings.irq, far_end));
         if settings.far_end == FarEnd::Console {
             console = Some(uart.clone());
         }
-        uart
+        Some(uart)
     };
-    (settings.into_iter().map(build).collect(), console)
+    (settings.into_iter().filter_map(build).collect(), console)
 }
 
 fn listed_device(device: &scenario::Device) -> Option<Arc<dyn Device>> {
@@ -210,8 +210,8 @@ fn listed_device(device: &scenario::Device) -> Option<Arc<dyn Device>> {
         }
     };
     Some(match device.kind {
-        DeviceKind::Null => Arc::new(Mapped::new(window, Arc::new(Null))),
-        DeviceKind::Zero => Arc::new(Mapped::new(window, Arc::new(Zero))),
+        DeviceKind::Null => Arc::new(Mapped::new(window, chardev::by_name("null")?)),
+        DeviceKind::Zero => Arc::new(Mapped::new(window, chardev::by_name("zero")?)),
         DeviceKind::Exit => Arc::new(devices::Exit::new(window)),
         DeviceKind::Watchdog => Arc::new(devices::Watchdog::new(
             window,

@@ -189,9 +189,17 @@ impl Vm {
                 _ => {}
             },
             State::Stopping(_) if !self.vcpus.iter().all(|vcpu| vcpu.has_stopped()) => return soon,
-            State::Stopping(ending) if move_to(State::Draining(ending)) => {
-                self.io.stop();
-                self.vmm.vm_stopped(self, ending);
+            State::Stopping(ending) => {
+                // The Service VM's end destroys its borrowers and waits for their vCPUs. None of
+                // those may be in a hypercall that in turn waits for this CPU.
+                let management = self.is_service().then(|| self.vmm.management.try_lock());
+                if matches!(management, Some(None)) {
+                    return soon;
+                }
+                if move_to(State::Draining(ending)) {
+                    self.io.stop();
+                    self.vmm.vm_stopped(self, ending);
+                }
                 return now;
             }
             State::Draining(_) if !self.drain_console() => return soon,

@@ -3,6 +3,7 @@
 #![no_std]
 #![no_main]
 
+use bulkhead_abi::failure::{self, Record};
 use bulkhead_guests::console::COM1;
 use bulkhead_guests::cpu::{enable_interrupts, peek, rdtsc};
 use bulkhead_guests::{apic, boot, guest, interrupts, power, println};
@@ -10,20 +11,6 @@ use bulkhead_guests::{apic, boot, guest, interrupts, power, println};
 guest!(main);
 
 const VECTOR: u8 = 0xe0;
-const RECORDS: u64 = 63;
-
-/// As the manual gives it.
-#[derive(Clone, Copy)]
-#[repr(C)]
-struct Record {
-    kind: u32,
-    source: u16,
-    bank: u16,
-    tsc: u64,
-    status: u64,
-    address: u64,
-    name: [u8; 16],
-}
 
 fn main() {
     let page = boot::number("page").expect("the page's address");
@@ -41,7 +28,8 @@ fn main() {
                 status,
                 address,
                 name,
-            } = peek(page + 64 * (1 + printed % RECORDS));
+                ..
+            } = peek(page + failure::offset(printed) as u64);
             assert!(tsc <= rdtsc());
             let name = str::from_utf8(&name)
                 .expect("a name")

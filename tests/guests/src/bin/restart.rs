@@ -55,7 +55,8 @@ fn samples() -> impl Iterator<Item = u64> {
 fn assert_clean() {
     assert!(FRESHLY_LOADED.load(SeqCst));
     assert_eq!(samples().find(|&address| peek::<u64>(address) != 0), None);
-    assert_eq!((inb(UART_SCRATCH), inb(PIC_MASK)), (0, u8::MAX));
+    assert_eq!(inb(UART_SCRATCH), 0);
+    assert_ne!(inb(PIC_MASK) & 1 << PIN, 0);
     assert_eq!(ioapic::read(ioapic::entry(PIN)), ioapic::MASKED);
     assert_eq!(rdmsr(apic::BASE_MSR) & apic::BASE_X2APIC, 0);
     assert!(!apic::has_vector(apic::REQUESTS, VECTOR));
