@@ -1,4 +1,4 @@
-//! The memory that the Service VM lends to a post-launched VM. It can lend only what it has.
+//! The memory that the Service VM lends to a post-launched VM. It can lend only its own RAM.
 
 use bulkhead_abi::{
     Errno, MemoryRegion, RegionAttributes, RegionBatch, RegionOperation, Translation,
@@ -33,11 +33,10 @@ pub fn set_request_page(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
         GuestPhys::from(vcpu.fetch::<u64>(call.parameters[1])?),
     );
     ensure(vm.state() == State::Created, Errno::NotPermitted)?;
-    let mapping = vcpu
-        .vm
-        .memory
-        .lookup(address)
-        .filter(|page| address.is_aligned_4k() && page.rights.contains(Rights::WRITE));
+    let mapping =
+        vcpu.vm.memory.lookup(address).filter(|_| {
+            address.is_aligned_4k() && !vcpu.vm.memory.has_device_in(address, PAGE_SIZE)
+        });
     vm.set_request_page(Some(
         mapping
             .and_then(|page| vcpu.host.guest_page(page.target))
@@ -71,10 +70,10 @@ impl Change {
         let rights = Rights::from_bits_truncate(
             (region.attributes & RegionAttributes::ALL_RIGHTS.bits()) as u8,
         );
-        ensure(
-            rights.contains(Rights::READ) && lender.memory.covers(source.start..source.end),
-            Errno::Invalid,
-        )?;
+        // A device's pages may later go to another VM, and the loan would outlast that.
+        let is_ram = !lender.memory.has_device_in(source.start, size)
+            && lender.memory.covers(source.start..source.end);
+        ensure(is_ram && rights.contains(Rights::READ), Errno::Invalid)?;
         Ok(Self {
             start,
             size,

@@ -14,6 +14,7 @@ use crate::{
 
 /// The sleep type of S5 with the bit that enters it.
 const ENTER_S5: u64 = 1 << 13 | (AcpiPm::SLEEP_TYPE_S5 as u64) << 10;
+const SLEEP_BITS: u64 = 0b1111 << 10;
 const POWER_OFF: Access = Access::write(
     Space::Port,
     AcpiPm::CONTROL_PORT as u64,
@@ -26,7 +27,6 @@ const RESET: Access = Access::write(
     Width::Byte,
     ResetPorts::RESET_VALUE as u64,
 );
-const RESET_CPU: u64 = 1 << 2;
 
 #[derive(Default)]
 pub(super) struct Link {
@@ -37,11 +37,11 @@ pub(super) struct Link {
 
 /// Whether an access asks for the VM's end.
 fn is_farewell(access: Access) -> bool {
-    let sets = |request: Access, bits: u64| {
-        (access.space, access.address) == (request.space, request.address)
-            && access.written.is_some_and(|value| value & bits == bits)
+    let (Space::Port, Some(value)) = (access.space, access.written) else {
+        return false;
     };
-    sets(POWER_OFF, ENTER_S5) || sets(RESET, RESET_CPU)
+    (access.address == POWER_OFF.address && value & SLEEP_BITS == ENTER_S5)
+        || ResetPorts::resets(access.address, value as u8)
 }
 
 impl Vm {
