@@ -19,7 +19,10 @@ const PLATFORMS: &[(&str, &str)] = &[
     ("/usr/lib/grub/x86_64-efi", "grub-efi-amd64-bin"),
 ];
 const GRUB_MODULES: &str = "all_video boot configfile echo iso9660 multiboot multiboot2 normal \
-                            part_gpt part_msdos search serial sleep terminal terminfo test true";
+                            search serial sleep terminal terminfo test true";
+/// The GRUB that grub-mkrescue makes for UEFI loads all of these, and complains of any it misses.
+const PARTITION_MODULES: &str = "part_acorn part_amiga part_apple part_bsd part_dfly part_dvh \
+                                 part_gpt part_msdos part_plan part_sun part_sunpc";
 const DIRECTORY: &str = "boot/bulkhead";
 
 pub fn write(bundle: &Bundle, image: &Path) -> Result<()> {
@@ -41,7 +44,9 @@ pub fn write(bundle: &Bundle, image: &Path) -> Result<()> {
 
     let mut command = Command::new("grub-mkrescue");
     command.args(["--fonts=", "--locales=", "--themes="]);
-    command.arg(format!("--install-modules={GRUB_MODULES}"));
+    command.arg(format!(
+        "--install-modules={GRUB_MODULES} {PARTITION_MODULES}"
+    ));
     // Its own temporary files then go with ours, even if it is killed.
     command.env("TMPDIR", scratch.path());
     command.arg("--output").arg(image).arg(root);

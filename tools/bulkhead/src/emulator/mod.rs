@@ -19,6 +19,10 @@ const MIB: u64 = 1 << 20;
 const RESERVE: u64 = 192 * MIB;
 /// What a Service VM that takes "all that is left" keeps for itself.
 const SERVICE_VM_MEMORY: u64 = 512 * MIB;
+/// Up to this size, every emulator's RAM is in one piece.
+const UNBROKEN_RAM: u64 = 2688 * MIB;
+/// The most that any puts below 4 GiB.
+const LOW_RAM: u64 = 3072 * MIB;
 const IMAGE: &str = "boot.iso";
 const COM1: u16 = 0x3f8;
 pub const COM2: u16 = 0x2f8;
@@ -142,10 +146,14 @@ impl Machine<'_> {
         let placed = scenario.vms.iter().filter_map(|vm| vm.host_address).max();
         // GRUB may move the modules, and a Service VM unpacks its own.
         let images = 3 * self.bundle.size();
-        [scenario.memory_at_boot(), service, images, RESERVE]
+        let needed = [scenario.memory_at_boot(), service, images, RESERVE]
             .into_iter()
             .chain(placed)
-            .fold(0, u64::saturating_add)
+            .fold(0, u64::saturating_add);
+        // A VM's RAM cannot straddle the hole below 4 GiB, so a large board has it all above.
+        let below_hole = if needed > UNBROKEN_RAM { LOW_RAM } else { 0 };
+        needed
+            .saturating_add(below_hole)
             .div_ceil(MIB)
             .next_multiple_of(64)
     }
