@@ -57,11 +57,15 @@ impl Gpr {
     /// Writing 32 bits clears the upper half; writing fewer keeps the other bits.
     #[inline(always)]
     pub fn set(self, cpu: &mut impl CpuState, value: u64) {
-        let kept = match self.size {
-            1 | 2 => cpu.gpr(self.index) & !(mask(self.size) << self.shift),
-            _ => 0,
+        let whole = match self.size {
+            8 => value,
+            4 => (value as u32).into(),
+            size => {
+                let kept = cpu.gpr(self.index) & !(mask(size) << self.shift);
+                kept | (value & mask(size)) << self.shift
+            }
         };
-        cpu.set_gpr(self.index, kept | (value & mask(self.size)) << self.shift);
+        cpu.set_gpr(self.index, whole);
     }
 }
 

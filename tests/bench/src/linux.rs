@@ -5,10 +5,9 @@ use bulkhead_boot_tests::bochs::{Bochs, INSTRUCTIONS_PER_SECOND};
 
 use crate::after;
 
-/// Nothing is printed before `/init`, so console output is no part of the count.
-const SILENT: &str = "console=ttyS0 loglevel=1 mitigations=off";
-/// Features of the emulated CPU that guests are not given.
-const HIDDEN: &str = "clearcpuid=vmx,monitor,est,tm2,pdcm,dtes64,ds_cpl,smx,xtpr,dts,acpi,tm,pbe";
+/// Nothing is printed before `/init`, and the features that only one machine has are turned off.
+const COMMAND_LINE: &str = "console=ttyS0 loglevel=1 mitigations=off clearcpuid=\
+    vmx,monitor,est,tm2,pdcm,dtes64,ds_cpl,smx,xtpr,dts,acpi,tm,pbe,erms,rep_good,tsc_deadline_timer";
 const REPORT: &str = "dmesg | grep 'Run /init'
 echo uptime: $(cat /proc/uptime)
 grep -m1 ^flags /proc/cpuinfo
@@ -28,7 +27,7 @@ impl BootCost {
         Self::of(Bochs::with_linux(
             &kernel,
             &initrd,
-            &format!("{SILENT} mem=256M {HIDDEN}"),
+            &format!("{COMMAND_LINE} mem=256M"),
         ))
     }
 
@@ -42,7 +41,7 @@ impl BootCost {
             memory = "256M"
             kernel = "builtin:debian"
             initrd = "builtin:busybox"
-            cmdline = "{SILENT}""#
+            cmdline = "{COMMAND_LINE}""#
         );
         let overlay = Overlay::running(REPORT);
         Self::of(Bochs::with_bulkhead(

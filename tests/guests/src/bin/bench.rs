@@ -19,6 +19,8 @@ use bulkhead_guests::{apic, boot, check_eq, guest, interrupts, ioapic, power, pr
 use zerocopy::FromZeros;
 
 const ROUNDS: u64 = 1000;
+/// The quickest counts. A tick of the host may land in another.
+const BATCHES: u64 = 3;
 const UART_SCRATCH: u16 = 0x3ff;
 const RTC_INDEX: u16 = 0x70;
 const RTC_DATA: u16 = 0x71;
@@ -47,10 +49,12 @@ fn main() {
 macro_rules! measure {
     ($name:literal, [$($code:literal),+], $($operands:tt)*) => {{
         let_the_console_drain();
-        let start = rdtsc();
-        // SAFETY: the operands name every register that changes but RBX, which they cannot.
-        unsafe { asm!("push rbx", "2:", $($code,)+ "dec r15", "jnz 2b", "pop rbx", inout("r15") ROUNDS => _, $($operands)*) };
-        let ticks = rdtsc() - start;
+        let ticks = (0..BATCHES).fold(u64::MAX, |least, _| least.min({
+            let start = rdtsc();
+            // SAFETY: the operands name every register that changes but RBX, which they cannot.
+            unsafe { asm!("push rbx", "2:", $($code,)+ "dec r15", "jnz 2b", "pop rbx", inout("r15") ROUNDS => _, $($operands)*) };
+            rdtsc() - start
+        }));
         // SAFETY: as above.
         unsafe { asm!("push rbx", "xchg bx, bx", $($code,)+ "xchg bx, bx", "pop rbx", $($operands)*) };
         println!("cost {} {}", $name, (ticks + ROUNDS / 2) / ROUNDS);
@@ -90,7 +94,7 @@ fn time_exits() {
 
     interrupts::set_gate(VECTOR, count_interrupt as *const () as u64);
     measure!("self-ipi", ["wrmsr"], in("ecx") apic::msr(apic::SELF_IPI), in("eax") u32::from(VECTOR), in("edx") 0);
-    check_eq!(HANDLED.load(SeqCst), ROUNDS + 1);
+    check_eq!(HANDLED.load(SeqCst), BATCHES * ROUNDS + 1);
 }
 
 #[unsafe(naked)]
