@@ -1,7 +1,6 @@
 //! Which instructions are emulated, and the moves among them.
 
 use iced_x86::{Code, ConditionCode, Instruction, Mnemonic, OpKind};
-use x86_64::registers::control::{Cr0Flags, Cr4Flags};
 
 use crate::{
     Machine, Stop,
@@ -11,13 +10,10 @@ use crate::{
     operand::{Gpr, memory_operand, segment_register},
     paging::Access,
     sse::SseMove,
-    state::{CpuState, Exception, Register, SegmentRegister, SegmentRights, gpr},
+    state::{CpuState, Exception, SegmentRegister, SegmentRights, gpr},
 };
 
-/// The bits of CR0 that LMSW writes.
-const MACHINE_STATUS: u64 = 0xf;
-
-/// Emulates the instruction at RIP: a string instruction, an access to a control register, or an
+/// Emulates the instruction at RIP: a string instruction, an access to a system register, or an
 /// integer instruction or SSE move with an operand in memory.
 ///
 /// On success RIP is at whatever the guest should run next. That may be the same instruction.
@@ -35,11 +31,12 @@ impl<M: Machine> Attempt<'_, M> {
     fn run(&mut self, fetched: &Fetched) -> Result<(), Stop> {
         use Mnemonic::*;
         let instruction = &fetched.instruction;
-        let names_control = (0..2).any(|index| instruction.op_register(index).is_cr());
+        let named = [instruction.op0_register(), instruction.op1_register()];
         let mut next = instruction.next_ip();
         match instruction.mnemonic() {
             Clts | Lmsw => self.move_control(instruction)?,
-            Mov if names_control => self.move_control(instruction)?,
+            Mov if named.iter().any(|name| name.is_cr()) => self.move_control(instruction)?,
+            Mov if named.iter().any(|name| name.is_dr()) => self.move_debug(named)?,
             Smsw => self.store_machine_status(instruction)?,
             _ if memory_operand(instruction).is_none() => return Err(fetched.unsupported.into()),
             // Only the CPU itself can lock RAM, and nothing stops it from doing so now.
@@ -164,45 +161,5 @@ impl<M: Machine> Attempt<'_, M> {
             self.push(instruction.next_ip(), size)?;
         }
         Ok(target)
-    }
-
-    fn store_machine_status(&mut self, instruction: &Instruction) -> Result<(), Stop> {
-        if self.privilege != 0
-            && (self.paging.cr4).contains(Cr4Flags::USER_MODE_INSTRUCTION_PREVENTION)
-        {
-            return Err(Exception::GENERAL_PROTECTION.into());
-        }
-        let target = self.operand(instruction, 0, Access::Write)?;
-        Ok(self.write(target, self.paging.cr0.bits())?)
-    }
-
-    /// MOV to or from a control register, CLTS and LMSW.
-    fn move_control(&mut self, instruction: &Instruction) -> Result<(), Stop> {
-        if self.privilege != 0 {
-            return Err(Exception::GENERAL_PROTECTION.into());
-        }
-        let (target, cr0) = (instruction.op0_register(), self.paging.cr0);
-        let (number, value) = match instruction.mnemonic() {
-            Mnemonic::Clts => (0, (cr0 - Cr0Flags::TASK_SWITCHED).bits()),
-            Mnemonic::Lmsw => {
-                // It can enter protected mode, but not leave it.
-                let kept = !MACHINE_STATUS | Cr0Flags::PROTECTED_MODE_ENABLE.bits();
-                let (status, _) = self.source(instruction, 0)?;
-                (0, cr0.bits() & kept | status & MACHINE_STATUS)
-            }
-            _ if target.is_cr() => (target.number(), self.source(instruction, 1)?.0),
-            _ => {
-                let value = match instruction.op1_register().number() {
-                    0 => cr0.bits(),
-                    2 => self.cpu().get(Register::Cr2),
-                    3 => self.paging.cr3,
-                    4 => self.paging.cr4.bits(),
-                    _ => self.machine.read_cr8(),
-                };
-                Gpr::named(target).set(self.cpu_mut(), value);
-                return Ok(());
-            }
-        };
-        Ok(self.machine.write_control(number as u8, value)?)
     }
 }

@@ -55,6 +55,18 @@ pub fn hypercall_length(machine: &mut impl Machine) -> Option<u8> {
         .then_some(instruction.len() as u8)
 }
 
+/// The vector and length of the instruction at RIP, if that is INT n, INT3 or INTO.
+pub fn software_interrupt(machine: &mut impl Machine) -> Option<(u8, u8)> {
+    let instruction = Attempt::new(machine).fetch().ok()?.instruction;
+    let vector = match instruction.mnemonic() {
+        Mnemonic::Int => instruction.immediate8(),
+        Mnemonic::Int3 => 3,
+        Mnemonic::Into => 4,
+        _ => return None,
+    };
+    Some((vector, instruction.len() as u8))
+}
+
 /// The bytes at RIP, as far as their page goes, for an instruction that has just exited.
 ///
 /// The CPU has fetched it, so its rights have been checked and its page has been marked.

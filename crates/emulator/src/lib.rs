@@ -22,11 +22,12 @@ mod ram;
 mod sse;
 pub mod state;
 mod string;
+mod system;
 mod task;
 
 pub use attempt::retire;
 pub use execute::emulate;
-pub use fetch::{code_address, hypercall_length, instruction_length, warm_up};
+pub use fetch::{code_address, hypercall_length, instruction_length, software_interrupt, warm_up};
 pub use machine::{Machine, Pending, Stop, Unsupported};
 pub use paging::Paging;
 pub use plain_move::emulate_mmio;

@@ -95,3 +95,21 @@ fn port_breakpoints_need_the_debugging_extensions() {
     fake.raise(Register::Cr4, Cr4Flags::DEBUGGING_EXTENSIONS.bits());
     assert_eq!(fake.step(), trap(Dr6Flags::TRAP2));
 }
+
+#[test]
+fn debug_registers_keep_their_fixed_bits_and_their_aliases() {
+    // mov dr5, rbx; mov rcx, dr7
+    let mut fake = Fake::new(64, &[0x0f, 0x23, 0xeb, 0x0f, 0x21, 0xf9]);
+    fake.cpu.gprs[gpr::RBX] = 1 << 32;
+    assert_eq!(fake.fault(), Exception::GENERAL_PROTECTION);
+    fake.cpu.gprs[gpr::RBX] = 1;
+    assert_eq!(
+        (fake.step(), fake.step(), fake.cpu.gprs[gpr::RCX]),
+        (Ok(()), Ok(()), 0x401)
+    );
+    fake.cpu.set(Register::Rip, CODE);
+    fake.enter_ring_3();
+    assert_eq!(fake.fault(), Exception::GENERAL_PROTECTION);
+    fake.raise(Register::Cr4, Cr4Flags::DEBUGGING_EXTENSIONS.bits());
+    assert_eq!(fake.fault(), Exception::UNDEFINED_OPCODE);
+}

@@ -2,6 +2,7 @@
 
 use bulkhead_emulator::{
     Stop, Unsupported, emulate_mmio, hypercall_length, instruction_length, retire,
+    software_interrupt,
     state::{
         CpuState, Exception, Register,
         SegmentRegister::{Cs, Ds, Es, Fs, Gdtr, Ss, Tr},
@@ -404,4 +405,13 @@ fn rip_wraps_at_4_gib_outside_64_bit_code() {
         fake.cpu.set(Register::Rip, 0xffff_ffff);
         assert_eq!((retire(&mut fake.cpu, 2), fake.rip()), (Ok(()), next));
     }
+}
+
+#[test]
+fn software_interrupts_are_recognised() {
+    let decode = |code: &[u8]| software_interrupt(&mut machine(32, code, &[]));
+    assert_eq!(decode(&[0xcc]), Some((3, 1)));
+    assert_eq!(decode(&[0x67, 0xce]), Some((4, 2)));
+    assert_eq!(decode(&[0xcd, 0x80]), Some((0x80, 2)));
+    assert_eq!(decode(&[0x90]), None);
 }
