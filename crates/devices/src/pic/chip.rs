@@ -57,12 +57,12 @@ pub(super) struct Chip {
 }
 
 impl Chip {
-    /// A chip that firmware has set up, with every input masked.
-    pub fn new(vector_base: u8, cascade: u8) -> Self {
+    /// A chip that firmware has set up, with every input masked but the cascade and `open`.
+    pub fn new(vector_base: u8, cascade: u8, open: u8) -> Self {
         Self {
             vector_base,
             cascade,
-            mask: u8::MAX,
+            mask: !(cascade | open),
             ..Self::default()
         }
     }

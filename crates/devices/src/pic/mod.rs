@@ -24,6 +24,9 @@ const MASTER_ELCR_WRITABLE: u8 = 0xf8;
 const SLAVE_ELCR_WRITABLE: u8 = 0xde;
 const BIOS_MASTER_VECTORS: u8 = 0x08;
 const BIOS_SLAVE_VECTORS: u8 = 0x70;
+/// No built-in device has this line. Real-mode software that never sets the PICs up, such as
+/// kvm-unit-tests, raises it to end a HLT, which on a PC the BIOS's own timer would end.
+const OPEN_IRQ: u8 = 11;
 
 struct Pair {
     master: Chip,
@@ -33,8 +36,8 @@ struct Pair {
 impl Default for Pair {
     fn default() -> Self {
         Self {
-            master: Chip::new(BIOS_MASTER_VECTORS, 1 << CASCADE_INPUT),
-            slave: Chip::new(BIOS_SLAVE_VECTORS, 0),
+            master: Chip::new(BIOS_MASTER_VECTORS, 1 << CASCADE_INPUT, 0),
+            slave: Chip::new(BIOS_SLAVE_VECTORS, 0, 1 << (OPEN_IRQ - FIRST_SLAVE_IRQ)),
         }
     }
 }

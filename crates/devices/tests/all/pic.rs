@@ -30,13 +30,15 @@ fn take(machine: &Machine) -> Option<u8> {
 }
 
 #[test]
-fn every_input_is_masked_until_the_guest_asks() {
+fn every_input_but_irq_11_is_masked_until_the_guest_asks() {
     let machine = Machine::new();
     pulse(&machine, &[4, 8]);
     assert_eq!(
         (take(&machine), machine.inb(0x21), machine.inb(0xa1)),
-        (None, 0xff, 0xff)
+        (None, 0xfb, 0xf7)
     );
+    pulse(&machine, &[11]);
+    assert_eq!(machine.controllers.pic.acknowledge(&machine), 0x73);
 }
 
 #[test]
