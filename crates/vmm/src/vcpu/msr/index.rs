@@ -39,6 +39,7 @@ pub const SFMASK: u32 = 0xc000_0084;
 pub const FS_BASE: u32 = 0xc000_0100;
 pub const KERNEL_GS_BASE: u32 = 0xc000_0102;
 pub const TSC_AUX: u32 = 0xc000_0103;
+pub const AMD_PERFORMANCE_COUNTERS: RangeInclusive<u32> = 0xc001_0000..=0xc001_0007;
 pub const AMD_SYSTEM_CONFIG: u32 = 0xc001_0010;
 pub const AMD_HARDWARE_CONFIG: u32 = 0xc001_0015;
 pub const AMD_NORTHBRIDGE_CONFIG: u32 = 0xc001_001f;

@@ -148,6 +148,8 @@ static POLICY: &[Row] = &[
         Kind::Emulated(stored::read_misc_enable, stored::write_misc_enable),
     )
     .when(is_intel),
+    // No CPUID bit can deny these.
+    range(AMD_PERFORMANCE_COUNTERS, Kind::Ignored(0)).when(is_amd),
     one(AMD_SYSTEM_CONFIG, Kind::Ignored(0)).when(is_amd),
     one(AMD_HARDWARE_CONFIG, Kind::Ignored(TSC_FREQUENCY_SELECT)).when(is_amd),
     one(AMD_NORTHBRIDGE_CONFIG, Kind::Ignored(0)).when(is_amd),
