@@ -8,11 +8,12 @@ use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use bulkhead_vmm::host::{HostEvent, TIMER_VECTOR};
 use x86::irq::{
-    DOUBLE_FAULT_VECTOR, GENERAL_PROTECTION_FAULT_VECTOR, MACHINE_CHECK_VECTOR,
+    DEBUG_VECTOR, DOUBLE_FAULT_VECTOR, GENERAL_PROTECTION_FAULT_VECTOR, MACHINE_CHECK_VECTOR,
     NONMASKABLE_INTERRUPT_VECTOR,
 };
 use x86_64::VirtAddr;
 use x86_64::instructions::tables::lidt;
+use x86_64::registers::rflags::RFlags;
 use x86_64::structures::DescriptorTablePointer;
 use x86_64::structures::idt::{Entry, HandlerFunc};
 
@@ -180,6 +181,8 @@ extern "C" fn handle(frame: &mut Frame) {
             cpu::current().inbox.record(MACHINE_CHECK_VECTOR);
             machine_check::handle(true);
         }
+        // QEMU leaves a guest's breakpoints armed after an exit.
+        DEBUG_VECTOR => frame.rflags |= RFlags::RESUME_FLAG.bits(),
         GENERAL_PROTECTION_FAULT_VECTOR if msr::recover(&mut frame.rip) => {}
         _ => termination::exception(frame),
     }

@@ -63,11 +63,11 @@ impl Vcpu {
                 };
                 Exit::Window
             }
-            code::READ_CR8..=code::WRITE_DR15 | code::CHANGE_CR0 => Exit::Emulate,
+            code::READ_CR4..=code::WRITE_DR15 | code::CHANGE_CR0 => Exit::Emulate,
             code::XSETBV => Exit::SetXcr,
             code::INVD | code::WBINVD => Exit::CacheFlush,
             code::DEBUG => self.debug_exception(),
-            code::BREAKPOINT => Exit::Breakpoint,
+            code::BREAKPOINT | code::SOFTWARE_INTERRUPT => Exit::Breakpoint,
             code::UNDEFINED_OPCODE => Exit::Undefined,
             code::ALIGNMENT_CHECK => {
                 Exit::Exception(Exception::with_code(ALIGNMENT_CHECK_VECTOR, 0))

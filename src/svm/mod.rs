@@ -43,6 +43,7 @@ pub struct Vcpu {
     stepping_over_iret: bool,
     may_hypercall: bool,
     cr4_shadow: u64,
+    efer_shadow: u64,
     debugger: Option<Loan>,
     resident: Resident,
     capabilities: Capabilities,
@@ -62,6 +63,26 @@ pub fn enable() -> Result<(), OutOfFrames> {
 }
 
 impl Vcpu {
+    /// QEMU arms breakpoints when an instruction writes DR7, and never from the VMCB.
+    fn mirror_breakpoints(&self, armed: bool) {
+        const HYPERVISOR_LEAF: u32 = 0x4000_0000;
+        let in_qemu = || {
+            core::arch::x86_64::__cpuid(HYPERVISOR_LEAF)
+                .ebx
+                .to_le_bytes()
+                == *b"TCGT"
+        };
+        if self.debugger.is_some() && in_qemu() {
+            let dr7 = if armed {
+                self.vmcb.dr7
+            } else {
+                guest::debugger::DR7_INITIAL
+            };
+            // SAFETY: the hypervisor ignores a breakpoint that it hits itself.
+            unsafe { x86::debugregs::dr7_write(x86::debugregs::Dr7(dr7 as usize)) };
+        }
+    }
+
     fn intercept_exceptions(&mut self) {
         self.vmcb
             .intercept_exceptions(event::intercepted_exceptions(self.debugger.is_some()));
@@ -86,6 +107,7 @@ impl ArchVcpu for Vcpu {
             stepping_over_iret: false,
             may_hypercall: setup.may_hypercall,
             cr4_shadow: 0,
+            efer_shadow: 0,
             debugger: None,
             resident: Resident::new(&[])?,
             capabilities,
@@ -114,9 +136,11 @@ impl ArchVcpu for Vcpu {
     fn bind(&mut self) {
         self.flush_tlb();
         self.resident.load();
+        self.mirror_breakpoints(true);
     }
 
     fn unbind(&mut self) {
+        self.mirror_breakpoints(false);
         self.resident.save();
     }
 
@@ -257,11 +281,14 @@ impl ArchVcpu for Vcpu {
     fn set_eoi_exits(&mut self, _: [u64; 4]) {}
 
     fn set_debugger(&mut self, debugger: Option<DebugControl>) {
+        self.mirror_breakpoints(false);
         if let Some(loan) = self.debugger.take() {
             loan.give_back(self);
         }
         self.debugger = debugger.map(|debugger| Loan::take(self, debugger));
+        self.mirror_breakpoints(true);
         (code::READ_DR0..=code::WRITE_DR15)
+            .chain([code::SOFTWARE_INTERRUPT])
             .for_each(|code| self.vmcb.intercept(code, debugger.is_some()));
         self.intercept_exceptions();
     }

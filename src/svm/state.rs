@@ -10,6 +10,9 @@ use super::{
 };
 
 const EFER_FORCED: u64 = EferFlags::SECURE_VIRTUAL_MACHINE_ENABLE.bits();
+/// LME means nothing until paging starts, which exits. It stays out of the VMCB until then, because
+/// QEMU cannot turn the host's paging back on after an exit with LME set and PAE clear.
+const EFER_DEFERRED: u64 = EferFlags::LONG_MODE_ENABLE.bits();
 /// Without MCE, a machine check in the guest would shut the whole machine down.
 const CR4_FORCED: u64 = Cr4Flags::MACHINE_CHECK_EXCEPTION.bits();
 
@@ -77,7 +80,7 @@ impl CpuState for Vcpu {
             return loan.get(number);
         }
         match (register, field!(register, &self.vmcb)) {
-            (Register::Efer, Some(efer)) => efer & !EFER_FORCED,
+            (Register::Efer, Some(efer)) => efer & !EFER_FORCED | self.efer_shadow,
             (Register::Cr4, Some(cr4)) => cr4 & !CR4_FORCED | self.cr4_shadow,
             (_, Some(&value)) => value,
             (_, None) => self.resident.get(register),
@@ -90,9 +93,15 @@ impl CpuState for Vcpu {
             return loan.set(number, value);
         }
         match (register, field!(register, &mut self.vmcb)) {
-            (Register::Efer, Some(efer)) => *efer = value | EFER_FORCED,
+            (Register::Efer, Some(efer)) => {
+                let long = value & EferFlags::LONG_MODE_ACTIVE.bits() != 0;
+                self.efer_shadow = if long { 0 } else { value & EFER_DEFERRED };
+                *efer = value & !self.efer_shadow | EFER_FORCED;
+            }
             (Register::Cr4, Some(cr4)) => {
-                (*cr4, self.cr4_shadow) = (value | CR4_FORCED, value & CR4_FORCED)
+                (*cr4, self.cr4_shadow) = (value | CR4_FORCED, value & CR4_FORCED);
+                self.vmcb
+                    .intercept(code::READ_CR4, self.cr4_shadow != CR4_FORCED);
             }
             (_, Some(field)) => *field = value,
             (_, None) => self.resident.set(register, value),

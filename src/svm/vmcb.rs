@@ -107,6 +107,7 @@ pub const VIRTUAL_MASKING: u32 = 1 << 24;
 
 /// Exit codes (APM volume 2, appendix C). Each is also the number of the bit that intercepts it.
 pub mod code {
+    pub const READ_CR4: u32 = 0x04;
     pub const READ_CR8: u32 = 0x08;
     pub const WRITE_CR4: u32 = 0x14;
     pub const WRITE_CR8: u32 = 0x18;
@@ -126,6 +127,8 @@ pub mod code {
     pub const RDPMC: u32 = 0x6f;
     pub const CPUID: u32 = 0x72;
     pub const IRET: u32 = 0x74;
+    /// INT n. In QEMU, also INT3 and INTO.
+    pub const SOFTWARE_INTERRUPT: u32 = 0x75;
     pub const INVD: u32 = 0x76;
     pub const HLT: u32 = 0x78;
     pub const INVLPGA: u32 = 0x7a;

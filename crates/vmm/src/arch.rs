@@ -128,7 +128,7 @@ pub enum Event {
     Nmi,
     /// The caller has already put the payload in CR2 or DR6, and dropped the error code in real mode.
     Exception(Exception),
-    /// INT n, INT3, INTO or INT1, with RIP still at the instruction. Only back ends make these.
+    /// INT n, INT3, INTO or INT1, with RIP still at the instruction.
     Software {
         vector: u8,
         length: u8,
@@ -198,7 +198,7 @@ pub enum Exit {
     ApicWrite(u16),
     /// A debugger's breakpoint, watchpoint or step, with the causes in the layout of DR6.
     DebugTrap(u64),
-    /// INT3, while a debugger is attached.
+    /// INT3, while a debugger is attached. On SVM, INT n and INTO then exit so too.
     Breakpoint,
     MachineCheck,
     TripleFault,

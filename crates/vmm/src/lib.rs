@@ -14,6 +14,7 @@ pub mod arch;
 pub mod cache;
 pub mod console;
 pub mod cpu;
+mod debugger;
 pub mod diagnostics;
 mod failures;
 pub mod host;

@@ -22,6 +22,7 @@ use crate::{
     arch::{ArchVcpu, Backend},
     console::Console,
     cpu::{Cpu, Inbox},
+    debugger::Debugger,
     diagnostics::{Diagnostics, TraceHub},
     failures::Failures,
     host::{Host, Maintenance, NEVER},
@@ -73,6 +74,8 @@ pub struct Vmm {
     /// Kept apart from the table, so that an upcall takes no lock.
     service: Once<Arc<Vm>>,
     records: Vec<Record>,
+    /// With the VM that it debugs.
+    debugger: Option<(usize, Mutex<Debugger>)>,
     /// How many of the VMs that start at boot are not off.
     powered: AtomicUsize,
     fatal: AtomicBool,
@@ -125,6 +128,13 @@ impl Vmm {
             vms: RwLock::new(FlattenObjects::new()),
             service: Once::new(),
             records: scenario.vms.iter().map(|_| Record::default()).collect(),
+            debugger: scenario.hypervisor.gdb.as_ref().and_then(|gdb| {
+                let id = scenario.vm_index(&gdb.vm)?;
+                Some((
+                    id,
+                    Mutex::new(Debugger::new(id, scenario.vms[id].cpus.len())),
+                ))
+            }),
             powered: AtomicUsize::new(0),
             fatal: AtomicBool::new(false),
             next_fault_poll: AtomicU64::new(0),
@@ -251,6 +261,15 @@ impl Vmm {
         }
     }
 
+    pub(crate) fn debugger_of(&self, id: usize) -> Option<&Mutex<Debugger>> {
+        let (debugged, debugger) = self.debugger.as_ref()?;
+        (*debugged == id).then_some(debugger)
+    }
+
+    pub(crate) fn has_failed(&self, id: usize) -> bool {
+        self.records[id].failed.load(SeqCst)
+    }
+
     pub(crate) fn set_failed(&self, id: usize, failed: bool) {
         self.records[id].failed.store(failed, SeqCst);
     }
@@ -294,6 +313,9 @@ impl Vmm {
         let fatal = self.fatal.load(SeqCst);
         if fatal || self.powered.load(SeqCst) == 0 {
             self.passthrough.poll();
+            if let Some((_, debugger)) = &self.debugger {
+                debugger.lock().say_farewell(self);
+            }
             self.console.flush(self.host);
             self.host.finish(
                 !fatal
@@ -311,7 +333,13 @@ impl Vmm {
             self.shell.poll(self);
             self.diagnostics.log.forward(self);
         }
-        console.min(self.poll_faults(now))
+        console
+            .min(self.poll_faults(now))
+            .min(self.poll_debugger(now))
+    }
+
+    fn poll_debugger(&self, now: u64) -> u64 {
+        (self.debugger.as_ref()).map_or(NEVER, |(_, debugger)| debugger.lock().poll(self, now))
     }
 
     fn poll_faults(&self, now: u64) -> u64 {

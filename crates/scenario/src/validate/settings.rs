@@ -90,6 +90,17 @@ fn hypervisor(scenario: &Scenario, report: &mut Report) {
                 )
                 .help("set debugger = true in that VM");
         }
+        if scenario
+            .vm(&gdb.vm)
+            .is_some_and(|vm| vm.has(Flag::SecureWorld))
+        {
+            report
+                .error(
+                    "hypervisor.gdb.vm",
+                    format!("a debugger could watch the secure world of {:?}", gdb.vm),
+                )
+                .help("debug that VM without its secure-world flag");
+        }
         if settings.console == Console::Port(gdb.port) {
             report
                 .error(

@@ -113,6 +113,9 @@ impl Vcpu {
             self.arch.flush_tlb();
         }
         let mut signals = self.signals_to_inject();
+        if self.step_defers_interrupts() {
+            signals = Signals::empty();
+        }
         if !signals.is_empty() && self.inject_one(signals & self.arch.accepts()) {
             signals = self.signals_to_inject();
         }

@@ -170,6 +170,11 @@ impl Vcpu {
             ApicMode::Emulated => {}
             ApicMode::Assisted { .. } => {
                 let (requested, in_service) = self.apic.status();
+                let requested = if self.step_defers_interrupts() {
+                    0
+                } else {
+                    requested
+                };
                 self.arch.set_apic_status(requested, in_service);
                 let level = self.apic.level_vectors();
                 if core::mem::replace(&mut self.eoi_exits, level) != level {

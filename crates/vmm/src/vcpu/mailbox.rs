@@ -32,6 +32,8 @@ bitflags! {
         const EXTERNAL = 1 << 6;
         /// Leave a copy of the registers in the mailbox.
         const SNAPSHOT = 1 << 7;
+        /// The debugger has a new order.
+        const DEBUGGER = 1 << 8;
     }
 }
 

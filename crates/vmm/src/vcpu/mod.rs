@@ -7,6 +7,7 @@ mod context;
 mod control;
 mod counts;
 mod cpuid;
+mod debugging;
 mod device_model;
 mod events;
 mod false_delivery;
@@ -77,6 +78,7 @@ pub struct Vcpu<A: ?Sized = dyn ArchVcpu> {
     /// An exit to handle again, now that the device model has answered.
     unfinished: Option<Exit>,
     worlds: Option<Box<worlds::Worlds>>,
+    debugging: debugging::Debugging,
     pub arch: A,
 }
 
@@ -121,6 +123,7 @@ impl<A: ArchVcpu> Vcpu<A> {
             device_model: vm.is_post_launched().then(Box::default),
             unfinished: None,
             worlds: worlds::Worlds::new::<A>(&vm, index),
+            debugging: debugging::Debugging::default(),
             arch,
             vm,
             mailbox,
@@ -130,7 +133,9 @@ impl<A: ArchVcpu> Vcpu<A> {
 
 impl Vcpu {
     /// The requests that [`Vcpu::serve`] can only act on while the vCPU is bound.
-    pub const NEED_BINDING: Requests = Requests::FOLLOW_VM.union(Requests::SNAPSHOT);
+    pub const NEED_BINDING: Requests = Requests::FOLLOW_VM
+        .union(Requests::SNAPSHOT)
+        .union(Requests::DEBUGGER);
 
     /// Acts on requests from the mailbox. Returns whether the vCPU still has a VM.
     pub fn serve(&mut self, requests: Requests) -> bool {
@@ -149,11 +154,14 @@ impl Vcpu {
         if requests.contains(Requests::FLUSH_TLB) {
             self.ram.clear();
         }
+        if requests.intersects(Requests::FOLLOW_VM | Requests::DEBUGGER) {
+            self.follow_debugger();
+        }
         if requests.contains(Requests::SNAPSHOT) {
             *self.mailbox.snapshot.lock() = Some(Box::new(self.snapshot()));
         }
         if self.mailbox.state() != State::Free {
-            self.pending |= requests & !(Requests::FOLLOW_VM | Requests::SNAPSHOT);
+            self.pending |= requests & !Self::NEED_BINDING;
             self.take_posted_interrupts();
         }
         true
@@ -162,7 +170,10 @@ impl Vcpu {
     /// INIT waits for an I/O request to finish, because the device model still owns the slot.
     pub fn has_init_to_take(&self) -> bool {
         self.pending.intersects(Requests::INIT | Requests::STARTUP)
-            && !matches!(self.wait, Some(Wait::DeviceModel | Wait::Shutdown))
+            && !matches!(
+                self.wait,
+                Some(Wait::DeviceModel | Wait::Debugger | Wait::Shutdown)
+            )
     }
 
     /// Lets time pass, and ends a wait that is over.
@@ -172,7 +183,7 @@ impl Vcpu {
             self.apic_changed = true;
         }
         let over = match self.wait {
-            None | Some(Wait::Startup | Wait::Shutdown) => false,
+            None | Some(Wait::Startup | Wait::Debugger | Wait::Shutdown) => false,
             Some(Wait::Signal(signals)) => self.raised_signals().intersects(signals),
             Some(Wait::DeviceModel) => self.take_answer(),
             Some(Wait::Console) => !self.vm.console.is_congested(),

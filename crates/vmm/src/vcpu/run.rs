@@ -9,6 +9,8 @@ use bulkhead_emulator::{
     state::{Exception, TaskSwitchCause, gpr::*},
 };
 
+use x86_64::registers::debug::Dr6Flags;
+
 use super::{Access, Refused, State, Vcpu, Wait, io::width_of};
 use crate::{
     address::GuestPhys,
@@ -118,6 +120,13 @@ impl<A: ArchVcpu> Vcpu<A> {
             Exit::ApicEoi(vector) => self.plain().hardware_ended(vector),
             Exit::ApicWrite(offset) => self.plain().hardware_wrote(offset),
             Exit::Spurious => {}
+            Exit::DebugTrap(causes) => self.plain().debug_trap(causes),
+            Exit::Breakpoint if self.plain().stops_at_breakpoint() => {}
+            Exit::Breakpoint => {
+                if let Some((vector, length)) = emulator::software_interrupt(self) {
+                    self.arch.inject(Event::Software { vector, length });
+                }
+            }
             Exit::MachineCheck => self.plain().crash(format_args!("machine check")),
             Exit::TripleFault => self.plain().crash(format_args!("triple fault")),
             Exit::Failed { what, code } => self.plain().crash(format_args!("{what} ({code:#x})")),
@@ -303,7 +312,12 @@ impl Vcpu {
             Stop::Pending => self.unfinished = Some(exit),
             Stop::Exception(exception) => {
                 self.end_accesses();
-                self.raise(exception);
+                match exception.vector {
+                    Exception::DEBUG if self.is_debugged() => {
+                        self.debug_trap(exception.payload & Dr6Flags::STEP.bits())
+                    }
+                    _ => self.raise(exception),
+                }
             }
             Stop::Unsupported(instruction) => self.crash(format_args!("{instruction}")),
         }

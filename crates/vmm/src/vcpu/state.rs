@@ -48,6 +48,8 @@ pub enum Wait {
     DeviceModel,
     /// Room in the console's queue.
     Console,
+    /// The debugger's order to go on.
+    Debugger,
     /// The end of its VM, after a crash.
     Shutdown,
 }

@@ -97,6 +97,12 @@ fn the_hypervisors_settings_are_consistent() {
         port = 0x2f8 #! is the console
         VM a [0]"#,
     );
+    expect(
+        r#"hypervisor.gdb.vm = "a" #! could watch the secure world
+        VM a [0]
+        debugger = true
+        flags = ["secure-world"]"#,
+    );
     expect("hypervisor.console = \"none\" #! warning: the shell\nVM a [0]");
     let folder = Folder::new();
     folder.write("seed", "short");
