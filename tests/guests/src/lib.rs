@@ -19,6 +19,7 @@ pub mod cpu;
 pub mod fault;
 pub mod interrupts;
 pub mod ioapic;
+pub mod modes;
 pub mod pci;
 mod percpu;
 pub mod power;
