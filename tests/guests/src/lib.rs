@@ -23,5 +23,6 @@ pub mod modes;
 pub mod pci;
 mod percpu;
 pub mod power;
+pub mod secure;
 pub mod smp;
 pub mod time;
