@@ -6,7 +6,7 @@ pub mod files;
 mod fit;
 mod pci;
 
-use bulkhead_scenario::{Machine, Power, Report, Scenario, Severity, placed, validate};
+use bulkhead_scenario::{Machine, Power, Report, Scenario, placed, validate};
 
 use crate::board::Board;
 
@@ -47,14 +47,14 @@ fn device_model(scenario: &Scenario, report: &mut Report) {
                     .help("write six bytes in hex, such as \"52:54:00:12:34:56\"");
             }
         }
-        if !vm.starts_at_boot() && vm.severity() > Severity::Service && !vm.virtio.is_empty() {
+        if !vm.starts_at_boot() && vm.is_critical() && !vm.virtio.is_empty() {
             report
                 .warning(
                     format!("{at}.virtio"),
                     format!("the virtio devices of {:?} raise no interrupts", vm.name),
                 )
                 .because("the Service VM may not interrupt a VM of higher severity")
-                .help("use drivers that poll, or set severity = \"standard\"");
+                .help("use drivers that poll, a device of the board, or a link");
         }
     }
 }
