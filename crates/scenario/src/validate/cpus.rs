@@ -58,7 +58,7 @@ pub fn check(scenario: &Scenario, machine: &Machine, report: &mut Report) {
             } else if cpu == 0 && vm.has(Flag::RealTime) {
                 report
                     .error(place, format!("the real-time VM {name:?} cannot use CPU 0"))
-                    .because("the hypervisor's console runs there")
+                    .because("it is kept free for the hypervisor's own work, such as the console")
                     .help(&way_out);
             }
         }

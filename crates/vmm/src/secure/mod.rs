@@ -48,13 +48,19 @@ pub fn open_vault(vm: &Vm, vault: HostPhys) -> Result<(), MapError> {
 pub struct Image(Range<GuestPhys>);
 
 impl Image {
-    pub fn new(ram: &PageCache, base: u64, size: usize) -> Result<Self, Errno> {
+    pub fn new(ram: &PageCache, vault: HostPhys, base: u64, size: usize) -> Result<Self, Errno> {
         let range = whole_pages(base.into(), size).map_err(|_| Errno::Fault)?;
         ensure(size <= SIZE && ram.is_writable(base, size), Errno::Fault)?;
-        ensure(
-            range.start == BASE || !ram.memory().has_device_in(range.start, size),
-            Errno::Fault,
-        )?;
+        // While a saved world keeps the vault shut, other memory can be mapped in its place. An
+        // image there would be started in the vault as it is, among that world's secrets.
+        let is_usable = match range.start == BASE {
+            true => ram
+                .memory()
+                .lookup(BASE)
+                .is_some_and(|at| at.target == vault),
+            false => !ram.memory().has_device_in(range.start, size),
+        };
+        ensure(is_usable, Errno::Fault)?;
         Ok(Self(range.start..range.end))
     }
 

@@ -103,7 +103,7 @@ pub fn initialize(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
     let boot = read_boot(vcpu, call.parameters[0])?;
     let join = |high: u32, low: u32| u64::from(high) << 32 | u64::from(low);
     let (base, size) = (join(boot.base_high, boot.base), boot.memory_size);
-    let image = Image::new(&vcpu.ram, base, size as usize)?;
+    let image = Image::new(&vcpu.ram, vault, base, size as usize)?;
     let entry = join(boot.entry_high, boot.entry).wrapping_sub(base);
     ensure(entry < size.into(), Errno::Fault)?;
 

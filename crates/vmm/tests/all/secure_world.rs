@@ -1,3 +1,5 @@
+//! The secure world, against the fakes.
+
 use bulkhead_abi::{
     Errno, Id,
     secure::{KeyInfo, SECURE_MEMORY_BASE, SecureBoot},
@@ -156,6 +158,32 @@ fn a_saved_world_survives_one_reset_out_of_reach() {
         Errno::Invalid.to_register() as i64
     );
     assert_eq!(vault::<u64>(&rig, 0, 0x1000), 0);
+}
+
+#[test]
+fn other_memory_in_the_vaults_place_cannot_start_code_inside_a_saved_world() {
+    let mut rig = Rig::start(scenario(SeedSource::File)).unwrap();
+    let (normal, secure) = (rig.guest((0, 0)), initialize(&mut rig, 0));
+    call(&mut rig, &secure, Id::WorldSwitch);
+    assert_eq!(call(&mut rig, &normal, Id::SaveRestoreSecureWorld), 0);
+    reboot(&mut rig);
+
+    // As a device model can, or a guest by moving the BAR of its shared memory.
+    let memory = rig.vm(0).memory.clone();
+    let ram = memory.lookup(IMAGE.into());
+    memory
+        .set_pages(SECURE_MEMORY_BASE.into(), SIZE as usize, ram)
+        .unwrap();
+    let (high, low) = ((SECURE_MEMORY_BASE >> 32) as u32, SECURE_MEMORY_BASE as u32);
+    let boot = SecureBoot {
+        base: low,
+        base_high: high,
+        entry: low + 0x1000,
+        entry_high: high,
+        ..boot()
+    };
+    let result = rig.call(Id::InitializeSecureWorld, rig.poke(0, BOOT, &boot), 0);
+    assert_eq!(result, Errno::Fault.to_register() as i64);
 }
 
 #[test]

@@ -12,6 +12,9 @@ fn cpus_are_shared_only_by_vms_that_agree_and_never_by_critical_ones() {
         kind = "service"
         VM guest [1]
         kind = "post-launched"
+        priority = 1 #! warning: "guest" can keep the Service VM off
+        VM wide [10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26] #! warning: "wide" can run on only 16
+        kind = "post-launched"
         VM willing [1]
         share_cpus = true
         weight = 0 #! from 1 to 128
