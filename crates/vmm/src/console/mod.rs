@@ -37,6 +37,8 @@ struct Port {
     focus: usize,
     after_escape: bool,
     next_aging: u64,
+    /// Since when the focused channel has had no room for input.
+    full_since: Option<u64>,
 }
 
 pub struct Console {
@@ -68,6 +70,7 @@ impl Console {
                 focus: 0,
                 after_escape: false,
                 next_aging: 0,
+                full_since: None,
             }),
         }
     }
@@ -179,13 +182,25 @@ impl Console {
         true
     }
 
-    /// Returns whether anything came. What a guest has no room for is dropped, as by a UART that
-    /// nobody reads: the escape key must get through even when that guest is dead.
+    /// Input that a guest has no room for waits in the port, so that a long paste arrives whole.
+    /// After a second it is dropped instead: the escape key must get through when that guest is dead.
+    fn should_read(&self, host: &dyn Host, port: &mut Port) -> bool {
+        if self.channels[port.focus].input.room() > 0 {
+            port.full_since = None;
+            return true;
+        }
+        let now = host.now();
+        now - *port.full_since.get_or_insert(now) >= host.ticks_per_second()
+    }
+
+    /// Returns whether anything came.
     fn receive(&self, host: &dyn Host, port: &mut Port) -> bool {
         let mut received = false;
-        for byte in
-            core::iter::from_fn(|| host.serial_read(SerialPort::Console)).take(BYTES_PER_POLL)
-        {
+        for _ in 0..BYTES_PER_POLL {
+            let read = || host.serial_read(SerialPort::Console);
+            let Some(byte) = self.should_read(host, port).then(read).flatten() else {
+                break;
+            };
             received = true;
             match (core::mem::take(&mut port.after_escape), byte) {
                 (false, ESCAPE) => port.after_escape = true,

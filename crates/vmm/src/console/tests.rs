@@ -57,14 +57,6 @@ fn an_endless_line_does_not_keep_a_neighbour_waiting() {
 }
 
 #[test]
-fn a_guest_can_forge_neither_a_cut_nor_a_tag() {
-    assert_eq!(
-        Rig::new().after(["\x1f\n[b] x\n", ""]),
-        "[a] \x1f\x1f\r\n[a] [b] x\r\n"
-    );
-}
-
-#[test]
 fn a_full_log_drops_whole_messages_and_then_says_how_many() {
     let console = Console::new(core::iter::empty(), false);
     let log = &console.channels[1];

@@ -75,3 +75,21 @@ fn a_guest_that_outruns_the_port_waits_alone_and_loses_nothing() {
     assert_eq!(rig.vm(0).vcpus[0].state(), State::Ready);
     assert_eq!(wire(&rig).matches('x').count(), written);
 }
+
+#[test]
+fn a_long_paste_arrives_whole_but_a_dead_guest_cannot_block_the_escape_key() {
+    let mut rig = two();
+    let paste = Vec::from_iter((b'a'..=b'z').cycle().take(3000));
+    rig.host.board().typed.extend(&paste);
+    rig.pass(100);
+    let mut received = Vec::new();
+    for _ in &paste {
+        received.push(rig.inb((0, 0), 0x3f8));
+        rig.pass(1);
+    }
+    assert_eq!(received, paste);
+
+    rig.host.board().typed.extend(paste.iter().chain(b"\x01n"));
+    rig.pass(1200);
+    assert!(wire(&rig).contains("input goes to b"));
+}

@@ -150,3 +150,16 @@ fn a_vcpu_runs_only_from_ready_and_never_again_once_invalid() {
     );
     assert!(all.into_iter().all(|next| !Invalid.may_become(next)));
 }
+
+#[test]
+fn only_the_vm_that_the_scenario_names_sets_the_hosts_clock() {
+    const YEAR: u64 = 9;
+    let mut keeper = config("keeper", PreLaunched, &[1]);
+    keeper.set_host_clock = true;
+    let mut rig = Rig::new([config("other", PreLaunched, &[0]), keeper]);
+    let before = rig.host.board().wall_clock;
+    for (vm, changes) in [(0, false), (1, true)] {
+        rig.out((vm, 0), 0x70, 2, 0x55 << 8 | YEAR);
+        assert_eq!(rig.host.board().wall_clock != before, changes);
+    }
+}
