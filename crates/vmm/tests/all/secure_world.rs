@@ -2,7 +2,7 @@
 
 use bulkhead_abi::{
     Errno, Id,
-    secure::{KeyInfo, SECURE_MEMORY_BASE, SecureBoot},
+    secure::{KeyInfo, SECURE_MEMORY_BASE, SECURE_MEMORY_SIZE, SecureBoot},
 };
 use bulkhead_emulator::state::{Register, gpr::*};
 use bulkhead_scenario::{Flag, Scenario, SeedSource, VmKind::PreLaunched};
@@ -182,8 +182,12 @@ fn other_memory_in_the_vaults_place_cannot_start_code_inside_a_saved_world() {
         entry_high: high,
         ..boot()
     };
-    let result = rig.call(Id::InitializeSecureWorld, rig.poke(0, BOOT, &boot), 0);
-    assert_eq!(result, Errno::Fault.to_register() as i64);
+    let start = |rig: &mut Rig| rig.call(Id::InitializeSecureWorld, rig.poke(0, BOOT, &boot), 0);
+    assert_eq!(start(&mut rig), Errno::Fault.to_register() as i64);
+
+    assert_eq!(call(&mut rig, &normal, Id::SaveRestoreSecureWorld), 0);
+    reboot(&mut rig);
+    assert_eq!(start(&mut rig), 0, "the vault is open again");
 }
 
 #[test]
@@ -267,4 +271,23 @@ fn without_a_seed_there_are_no_keys_and_the_log_says_so() {
     assert!(rig.log().contains("no platform seed"));
     let problems = Rig::start(scenario(SeedSource::Random)).err().unwrap();
     assert!(problems[0].contains("gives no random numbers"));
+}
+
+#[test]
+fn the_service_vm_has_no_page_of_any_vault() {
+    let rig = crate::permissions::every_kind();
+    let service = rig.vm(0).memory.ram();
+    assert!(!service.is_empty());
+    let trusting = |&id: &usize| rig.vmm.scenario.vms[id].has(Flag::SecureWorld);
+    let vaults: Vec<_> = (0..rig.vmm.scenario.vms.len()).filter(trusting).collect();
+    assert_eq!(vaults.len(), 2, "one pre-launched, and one post-launched");
+    for id in vaults {
+        let vault = rig.vmm.vault(id).claim(rig.host).unwrap();
+        let end = vault + SECURE_MEMORY_SIZE as usize;
+        assert!(
+            service
+                .iter()
+                .all(|&(_, start, size)| start + size <= vault || end <= start)
+        );
+    }
 }
