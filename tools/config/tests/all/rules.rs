@@ -101,7 +101,8 @@ fn the_hypervisors_settings_are_consistent() {
         VM a [0]"#,
     );
     expect(
-        r#"hypervisor.gdb.vm = "a" #! could watch the secure world
+        r#"hypervisor.seed = "random"
+        hypervisor.gdb = { vm = "a", port = 0x2f8 } #! could watch the secure world
         VM a [0]
         debugger = true
         flags = ["secure-world"]"#,
