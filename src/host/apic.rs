@@ -6,38 +6,29 @@ use core::arch::asm;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
+use bulkhead_vmm::apic::registers::*;
 use bulkhead_vmm::host::{COUNTER_VECTOR, KICK_VECTOR, NEVER, TIMER_VECTOR};
 use raw_cpuid::CpuId;
 use x86::msr::{IA32_APIC_BASE, IA32_TSC_DEADLINE, rdmsr, wrmsr};
 
-use super::interrupts::{self, SPURIOUS};
+use super::interrupts;
 use super::{clock, cpu, msr};
 
-/// Offsets in the xAPIC page.
-const TASK_PRIORITY: u32 = 0x80;
-const EOI: u32 = 0xb0;
-const SPURIOUS_VECTOR: u32 = 0xf0;
-const IN_SERVICE: u32 = 0x100;
-const REQUESTED: u32 = 0x200;
-const ERROR_STATUS: u32 = 0x280;
-const COMMAND: u32 = 0x300;
-const DESTINATION: u32 = 0x310;
-const LVT_TIMER: u32 = 0x320;
-const LVT_COUNTERS: u32 = 0x340;
-const INITIAL_COUNT: u32 = 0x380;
-const CURRENT_COUNT: u32 = 0x390;
-const DIVIDER: u32 = 0x3e0;
-const VERSION: u32 = 0x30;
-/// The timer, LINT0, LINT1, errors, performance counters, thermal and corrected machine checks.
+const LVT_MACHINE_CHECK: u16 = 0x2f0;
 /// An APIC with fewer entries lacks the last ones.
-const LVT: [u32; 7] = [LVT_TIMER, 0x350, 0x360, 0x370, LVT_COUNTERS, 0x330, 0x2f0];
-const X2APIC_MSRS: u32 = 0x800;
+const ALL_LVT: [u16; 7] = [
+    LVT_TIMER,
+    LVT_LINT0,
+    LVT_LINT1,
+    LVT_ERROR,
+    LVT_PERFORMANCE,
+    LVT_THERMAL,
+    LVT_MACHINE_CHECK,
+];
 
 const BASE_ADDRESS: u64 = 0x000f_ffff_ffff_f000;
 const BASE_X2APIC: u64 = 1 << 10;
 const BASE_ENABLE: u64 = 1 << 11;
-const SOFTWARE_ENABLE: u32 = 1 << 8;
-const MASKED: u32 = 1 << 16;
 const TSC_DEADLINE_MODE: u32 = 2 << 17;
 const DIVIDE_BY_1: u32 = 0b1011;
 const SEND_PENDING: u32 = 1 << 12;
@@ -153,7 +144,7 @@ pub fn end_of_interrupt() {
 pub fn arm_counter_interrupt(armed: bool) {
     if !is_lent() {
         write(
-            LVT_COUNTERS,
+            LVT_PERFORMANCE,
             if armed { COUNTER_VECTOR.into() } else { MASKED },
         );
     }
@@ -163,7 +154,7 @@ pub fn send(apic_id: u32, ipi: Ipi) {
     let command = ASSERT
         | match ipi {
             Ipi::Fixed(vector) => vector.into(),
-            Ipi::Nmi => 4 << 8,
+            Ipi::Nmi => NMI,
             Ipi::Init => 5 << 8,
             Ipi::StartUp(page) => 6 << 8 | u32::from(page),
         };
@@ -173,15 +164,15 @@ pub fn send(apic_id: u32, ipi: Ipi) {
         unsafe {
             asm!("mfence", "lfence", options(nostack, preserves_flags));
             let value = u64::from(apic_id) << 32 | u64::from(command);
-            wrmsr(X2APIC_MSRS + COMMAND / 16, value);
+            wrmsr(msr_of(COMMAND), value);
         }
     } else {
         clock::spin_until(1000, || read(COMMAND) & SEND_PENDING == 0);
         // A machine check may send an IPI between the two writes of another.
-        let interrupted = read(DESTINATION);
-        write(DESTINATION, apic_id << 24);
+        let interrupted = read(COMMAND_HIGH);
+        write(COMMAND_HIGH, apic_id << 24);
         write(COMMAND, command);
-        write(DESTINATION, interrupted);
+        write(COMMAND_HIGH, interrupted);
     }
 }
 
@@ -234,12 +225,15 @@ pub fn left_by_guest(vector: u8) -> bool {
 /// Leaves the APIC enabled, with nothing unmasked, in service or pending. Says whether something
 /// was pending.
 fn quiesce() -> bool {
-    let any = |first| (0..8).any(|word| read(first + word * 0x10) != 0);
-    write(SPURIOUS_VECTOR, SOFTWARE_ENABLE | u32::from(SPURIOUS));
+    let any = |first| (0..8).any(|word| read(first + word * STRIDE) != 0);
+    write(SPURIOUS, SOFTWARE_ENABLED | u32::from(interrupts::SPURIOUS));
     let entries = usize::from((read(VERSION) >> 16) as u8) + 1;
     // Leaving TSC-deadline mode disarms that timer.
-    LVT.iter().take(entries).for_each(|&lvt| write(lvt, MASKED));
-    for register in [INITIAL_COUNT, DIVIDER, TASK_PRIORITY, ERROR_STATUS] {
+    ALL_LVT
+        .iter()
+        .take(entries)
+        .for_each(|&lvt| write(lvt, MASKED));
+    for register in [INITIAL_COUNT, DIVIDE, TASK_PRIORITY, ERROR_STATUS] {
         write(register, 0);
     }
     // Bounded, because a device may go on interrupting.
@@ -250,7 +244,7 @@ fn quiesce() -> bool {
 }
 
 fn take_timer() {
-    write(DIVIDER, DIVIDE_BY_1);
+    write(DIVIDE, DIVIDE_BY_1);
     match has_tsc_deadline() {
         true => write(LVT_TIMER, TSC_DEADLINE_MODE | u32::from(TIMER_VECTOR)),
         false => write(LVT_TIMER, TIMER_VECTOR.into()),
@@ -260,22 +254,22 @@ fn take_timer() {
 }
 
 #[inline]
-fn read(offset: u32) -> u32 {
+fn read(offset: u16) -> u32 {
     // SAFETY: the register exists in the mode that `detect` chose, and the page is mapped.
     unsafe {
         match PAGE.load(Relaxed) {
-            0 => rdmsr(X2APIC_MSRS + offset / 16) as u32,
+            0 => rdmsr(msr_of(offset)) as u32,
             page => ((page + u64::from(offset)) as *const u32).read_volatile(),
         }
     }
 }
 
 #[inline]
-fn write(offset: u32, value: u32) {
+fn write(offset: u16, value: u32) {
     // SAFETY: as in `read`; and the APIC touches no memory.
     unsafe {
         match PAGE.load(Relaxed) {
-            0 => wrmsr(X2APIC_MSRS + offset / 16, value.into()),
+            0 => wrmsr(msr_of(offset), value.into()),
             page => ((page + u64::from(offset)) as *mut u32).write_volatile(value),
         }
     }

@@ -27,9 +27,8 @@ const STATE_SIZE: u64 = 2 * PAGE;
 const SEPARATE_STACK_SIZE: u64 = 2 * PAGE;
 const _: () = assert!(size_of::<PerCpu>() as u64 <= STATE_SIZE);
 
-/// The same as in the boot GDT, so CS needs no reloading. Data selectors are null.
-pub const CODE_SELECTOR: u16 = 0x08;
-pub const TSS_SELECTOR: u16 = 0x10;
+/// It follows the code segment, whose selector is the boot GDT's, so that CS needs no reloading.
+const TSS_SELECTOR: u16 = 0x10;
 
 static CPUS: [Once<&'static PerCpu>; MAX_CPUS] = [const { Once::new() }; MAX_CPUS];
 

@@ -11,7 +11,7 @@ use super::port;
 const WINDOW: u64 = 0x10;
 const VERSION: u32 = 0x01;
 const FIRST_ENTRY: u32 = 0x10;
-const MASKED: u32 = 1 << 16;
+pub const MASKED: u64 = 1 << 16;
 const PIC_MASKS: [u16; 2] = [0x21, 0xa1];
 
 static IOAPICS: Once<Vec<(Range<u32>, Mutex<Registers>)>> = Once::new();
@@ -52,7 +52,7 @@ pub fn init(madt: &Madt) {
         Some((lines, Mutex::new(registers)))
     });
     IOAPICS.call_once(|| found.collect());
-    lines().for_each(|gsi| write(gsi, MASKED.into()));
+    lines().for_each(|gsi| write(gsi, MASKED));
 }
 
 pub fn lines() -> impl Iterator<Item = u32> {
@@ -69,7 +69,7 @@ pub fn read(gsi: u32) -> Option<u64> {
 /// Replaces the redirection entry. The line is masked while its halves disagree.
 pub fn write(gsi: u32, entry: u64) {
     with_entry(gsi, |registers, low| {
-        registers.write(low, entry as u32 | MASKED);
+        registers.write(low, (entry | MASKED) as u32);
         registers.write(low + 1, (entry >> 32) as u32);
         registers.write(low, entry as u32);
     });
@@ -77,8 +77,8 @@ pub fn write(gsi: u32, entry: u64) {
 
 pub fn set_masked(gsi: u32, masked: bool) {
     with_entry(gsi, |registers, low| {
-        let others = registers.read(low) & !MASKED;
-        registers.write(low, if masked { others | MASKED } else { others });
+        let others = u64::from(registers.read(low)) & !MASKED;
+        registers.write(low, (others | if masked { MASKED } else { 0 }) as u32);
     });
 }
 

@@ -60,7 +60,7 @@ impl Machine {
         memory.provide_for(apic_ids.len());
         let ram = memory.map.of_kind(Kind::Ram);
         info!(
-            "{} MiB of RAM; loaded by Multiboot {}, now at {:#x}",
+            "RAM: {} MiB; loaded by Multiboot {}, now at {:#x}",
             ram.total_bytes() / MIB,
             info.version,
             image::whole().start

@@ -10,6 +10,7 @@ use clap::{Args, Parser};
 use crate::builtin::{Images, Userland};
 use crate::bundle::{Bundle, Multiboot};
 use crate::run::Run;
+use crate::trace::Trace;
 
 const EPILOGUE: &str = "\
 Exit status:
@@ -84,6 +85,8 @@ pub enum Command {
     /// Boot a scenario in an emulator, until every VM has stopped
     #[command(after_long_help = EPILOGUE)]
     Run(Run),
+    /// Turn the shell's trace dump into a table of exits, and a timeline
+    Trace(Trace),
     /// Write a builtin kernel or initramfs to a file, after fetching or building it if need be
     Builtin {
         /// Which one

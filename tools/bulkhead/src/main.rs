@@ -13,6 +13,7 @@ mod payload;
 mod process;
 mod progress;
 mod run;
+mod trace;
 
 use std::io::Write;
 use std::path::Path;
@@ -61,6 +62,7 @@ fn execute(command: Command) -> Result<ExitCode> {
         Command::Image { output, boot } => write_image(&boot, &output)?,
         Command::Files { output, boot } => write_files(&boot, &output)?,
         Command::Run(run) => return Ok((run.run()? as u8).into()),
+        Command::Trace(trace) => print(trace.run()?)?,
         Command::Builtin {
             name,
             output,

@@ -94,7 +94,9 @@ impl BootInfo {
     pub fn free_ram(&self, image: Range<u64>) -> RangeSet {
         let mut free = self.memory_map().of_kind(Kind::Ram);
         let modules = self.modules.iter().map(|module| module.range.clone());
-        for used in modules.chain([image]) {
+        // One that is not in RAM is refused, and its bounds may be anything.
+        let modules: Vec<_> = modules.filter(|range| free.contains(range)).collect();
+        for used in modules.into_iter().chain([image]) {
             free.remove(round_out(used, PAGE));
         }
         free

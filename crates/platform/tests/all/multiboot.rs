@@ -133,11 +133,11 @@ proptest! {
         }
         if let Ok(info) = read(&memory, if is_v2 { MAGIC_V2 } else { MAGIC_V1 }) {
             let free = info.free_ram(IMAGE);
-            for module in info.modules.iter().filter(|module| !module.range.is_empty()) {
+            let errors = info.misplaced_modules(IMAGE);
+            for module in info.modules.iter().filter(|m| !errors.iter().any(|e| e.is_about(m))) {
                 prop_assert!(!free.contains(&(module.range.start..module.range.start + 1)));
             }
             prop_assert!(info.home_for(IMAGE, MIB) < 4 * GIB);
-            prop_assert!(info.misplaced_modules(IMAGE).len() <= info.modules.len());
         }
     }
 }

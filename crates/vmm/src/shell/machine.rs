@@ -49,6 +49,9 @@ pub fn interrupts(arguments: &mut Arguments) -> Outcome {
 pub fn passthrough(arguments: &mut Arguments) -> Outcome {
     let mut text = String::new();
     _ = arguments.vmm.passthrough.describe_interrupts(&mut text);
+    if text.is_empty() {
+        text.push_str("no interrupt is passed through");
+    }
     Ok(lines(text.lines().map(String::from)))
 }
 

@@ -3,6 +3,7 @@
 mod apic;
 mod console;
 mod cpu_model;
+mod diagnostics;
 mod fake;
 mod hostile;
 mod lifecycle;

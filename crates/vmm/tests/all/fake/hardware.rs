@@ -33,6 +33,7 @@ pub struct FakeHardware {
 pub struct BoardState {
     /// What was last written to each port or address.
     pub registers: BTreeMap<u64, u64>,
+    pub writes: Vec<(u64, Width, u64)>,
     /// Each routed line's aim, and whether it is masked.
     pub lines: BTreeMap<u32, (Aim, bool)>,
     pub resets: Vec<Bdf>,
@@ -88,7 +89,8 @@ impl Hardware for FakeHardware {
         *self.state().registers.get(&address).unwrap_or(&0)
     }
 
-    fn write(&self, _space: Space, address: u64, _width: Width, value: u64) {
+    fn write(&self, _space: Space, address: u64, width: Width, value: u64) {
+        self.state().writes.push((address, width, value));
         self.state().registers.insert(address, value);
     }
 

@@ -38,6 +38,8 @@ pub struct Board {
     pub direct_interrupts: Vec<(usize, u8)>,
     pub msrs: BTreeMap<(usize, u32), u64>,
     pub wall_clock: i64,
+    /// Whether each CPU's performance counters may interrupt, and how often they have.
+    pub counters: [(bool, u32); CPUS],
     /// RAM below this is free, and from here up it has been given to pre-launched VMs.
     top: usize,
     /// RAM below this is the Service VM's.
@@ -61,6 +63,7 @@ impl Default for FakeHost {
             direct_interrupts: Vec::new(),
             msrs: BTreeMap::new(),
             wall_clock: 1_800_000_000,
+            counters: [(false, 0); CPUS],
             top: RAM,
             low: 0,
             pages: BTreeMap::new(),
@@ -235,9 +238,7 @@ impl Host for FakeHost {
     }
 }
 
-/// The board has no PCI function, no IOMMU and no interrupt line.
-
-/// There is nothing to inspect.
+/// There is nothing to inspect but the performance counters.
 impl Maintenance for FakeHost {
     fn read_memory(&self, _: u64, _: &mut [u8]) -> Option<()> {
         None
@@ -251,15 +252,18 @@ impl Maintenance for FakeHost {
         MemoryUse::default()
     }
 
-    fn interrupt_count(&self, _: usize, _: u8) -> u32 {
-        0
+    fn interrupt_count(&self, cpu: usize, _: u8) -> u32 {
+        self.board().counters[cpu].1
     }
 
     fn ioapic_entries(&self) -> Vec<(u32, u64)> {
         Vec::new()
     }
 
-    fn arm_counter_interrupt(&self, _: bool) {}
+    fn arm_counter_interrupt(&self, armed: bool) {
+        let board = &mut *self.board();
+        board.counters[board.cpu].0 = armed;
+    }
 
     fn reboot(&self) -> ! {
         self.finish(true)

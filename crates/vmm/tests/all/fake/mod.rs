@@ -87,6 +87,7 @@ pub struct Rig {
     pub vmm: &'static Vmm,
     pub host: &'static FakeHost,
     pub backend: &'static FakeBackend,
+    pub hardware: &'static FakeHardware,
     /// Whether the run has ended, and how.
     pub success: Option<bool>,
 }
@@ -113,12 +114,13 @@ impl Rig {
         cpu::forget_bindings();
         let (host, backend): (&FakeHost, &FakeBackend) =
             (Box::leak(Box::default()), Box::leak(Box::default()));
+        let hardware = &*Box::leak(Box::new(board));
         let vmm = Vmm::start(
             Box::leak(Box::new(scenario)),
             Machine {
                 host,
                 backend,
-                hardware: Box::leak(Box::new(board)),
+                hardware,
                 maintenance: host,
             },
         )?;
@@ -134,6 +136,7 @@ impl Rig {
             vmm,
             host,
             backend,
+            hardware,
             success: None,
         };
         rig.until(|| vmm.vms().all(|vm| vm.state() == State::Running));

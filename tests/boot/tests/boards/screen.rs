@@ -1,0 +1,77 @@
+//! Boards without a serial port, whose screen is all that a user has.
+
+use std::time::Duration;
+
+use bulkhead_boot_tests::Backend::Svm;
+use bulkhead_boot_tests::wait_for;
+use font8x8::legacy::BASIC_LEGACY;
+
+use crate::hello;
+use crate::stub::Stub;
+
+/// Runs the machine until `look` finds `text`, and leaves it paused. Returns all that was seen.
+fn await_seen(stub: &mut Stub, text: &str, look: impl Fn(&mut Stub) -> String) -> String {
+    wait_for(text, || {
+        stub.resume();
+        // Each look stops the machine, so leave it time to get on.
+        std::thread::sleep(Duration::from_millis(500));
+        stub.pause();
+        Some(look(stub)).filter(|seen| seen.contains(text))
+    })
+}
+
+pub fn await_text(stub: &mut Stub, text: &str) -> String {
+    await_seen(stub, text, |stub| {
+        let cells = stub.read(0xb_8000, 80 * 25 * 2);
+        cells
+            .iter()
+            .step_by(2)
+            .map(|&byte| char::from(byte))
+            .collect()
+    })
+}
+
+/// Reads the text in the top left of a screen dump, by the hypervisor's font.
+fn recognize(ppm: &[u8]) -> String {
+    const ROWS: usize = 14;
+    const COLUMNS: usize = 40;
+    let mut parts = ppm.splitn(4, |&byte| byte == b'\n');
+    let size = std::str::from_utf8(parts.nth(1).unwrap()).unwrap();
+    let width: usize = size.split(' ').next().unwrap().parse().unwrap();
+    let rows = parts
+        .nth(1)
+        .unwrap()
+        .chunks_exact(3 * width * 16)
+        .take(ROWS);
+    let character = |row: &[u8], left: usize| {
+        let dot = |x, y: usize| u8::from(row[3 * (2 * y * width + left + x)] != 0) << x;
+        let glyph: [u8; 8] = std::array::from_fn(|y| (0..8).map(|x| dot(x, y)).sum());
+        (b' '..=b'~')
+            .find(|&byte| BASIC_LEGACY[usize::from(byte)] == glyph)
+            .map_or('?', char::from)
+    };
+    rows.flat_map(|row| (0..COLUMNS.min(width / 8)).map(move |column| character(row, 8 * column)))
+        .collect()
+}
+
+#[test]
+fn the_boot_report_and_a_fatal_error_reach_the_vga_screen() {
+    let boot = hello(Svm, "0", "--no-com1", &["-cpu", "qemu64,-svm"]);
+    let (_run, mut stub) = Stub::start(boot);
+    let screen = await_text(&mut stub, "end of run, status 1");
+    for text in ["Bulkhead 0.", "no serial console", "error: this CPU"] {
+        assert!(screen.contains(text), "{text:?} is not in {screen}");
+    }
+}
+
+#[test]
+fn the_boot_report_reaches_the_uefi_framebuffer() {
+    let boot = hello(Svm, "0", "--no-com1 --firmware uefi", &[]);
+    let dump = boot.path("screen.ppm");
+    let (_run, mut stub) = Stub::start(boot);
+    let screen = await_seen(&mut stub, "end of run, status 0", |stub| {
+        stub.monitor(&format!("screendump {}", dump.display()));
+        recognize(&std::fs::read(&dump).unwrap())
+    });
+    assert!(screen.contains("[bulkhead] RAM: "), "{screen}");
+}
