@@ -88,6 +88,8 @@ fn what_cannot_be_read_is_named_and_the_rest_is_written() {
         "PCI capabilities: only root",
         "CPUs: /proc/cpuinfo",
         "the DMAR table",
+        "Device passthrough: unknown",
+        "Verdict: none",
         "only PCI segment 0",
         "interrupt lines of 00:02.0",
     ] {

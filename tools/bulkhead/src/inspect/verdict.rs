@@ -8,6 +8,7 @@ use super::cpus::Extension;
 type Answer = Result<String, String>;
 
 pub fn of(board: &Board, extension: Option<Extension>) -> Vec<String> {
+    let is_unread = |what| board.unread.iter().any(|note| note.starts_with(what));
     let mut lines = Vec::new();
     for note in &board.unread {
         lines.push(format!("Could not read {note}."));
@@ -20,20 +21,24 @@ pub fn of(board: &Board, extension: Option<Extension>) -> Vec<String> {
     if board.cpus.len() > MAX_CPUS {
         lines.push(format!("Bulkhead uses the first {MAX_CPUS} CPUs."));
     }
-    for (ability, answer) in [
-        ("Serial console", console(board)),
-        ("Real-time VMs", real_time(board)),
-        ("Local APIC passthrough", apic_passthrough(board)),
-        ("Device passthrough", device_passthrough(board)),
-        ("Cache allocation", cache_allocation(board)),
+    for (ability, source, answer) in [
+        ("Serial console", "serial ports", console(board)),
+        ("Real-time VMs", "CPUs", real_time(board)),
+        ("Local APIC passthrough", "CPUs", apic_passthrough(board)),
+        ("Device passthrough", "IOMMUs", device_passthrough(board)),
+        ("Cache allocation", "caches", cache_allocation(board)),
     ] {
         lines.push(match answer {
             Ok(detail) => format!("{ability}: yes, {detail}."),
+            Err(_) if is_unread(source) => format!("{ability}: unknown."),
             Err(reason) => format!("{ability}: no, {reason}."),
         });
     }
     lines.push(match virtualization(board, extension) {
         Ok(how) => format!("Verdict: Bulkhead can run on this board, with {how}."),
+        Err(_) if is_unread("CPUs") => {
+            "Verdict: none, since the CPU's features are unknown.".into()
+        }
         Err(reason) => format!("Verdict: Bulkhead cannot run on this board as it is: {reason}."),
     });
     lines
