@@ -1,0 +1,68 @@
+//! The hypercall table, called from guests.
+
+use bulkhead_boot_tests::{Backend, Boot, HYPERVISOR, on_both_backends};
+
+const SCENARIO: &str = r#"
+version = 1
+
+[hypervisor.power]
+p_state = [{ mhz = 2000 }, { mhz = 800 }]
+c_state = [{ level = 1, latency_us = 3, space = 0x7f }]
+
+[[vm]]
+name = "plain"
+cpus = [0]
+share_cpus = true
+memory = "8M"
+kernel = "guests/hypercalls"
+cmdline = "role=plain"
+device = [{ type = "exit" }]
+
+[[vm]]
+name = "secure"
+cpus = [1]
+share_cpus = true
+memory = "8M"
+kernel = "guests/hypercalls"
+cmdline = "role=secure"
+flags = ["secure-world"]
+device = [{ type = "exit" }]
+
+[[vm]]
+name = "service"
+kind = "service"
+cpus = [0, 1]
+memory = "32M"
+kernel = "guests/hypercalls"
+cmdline = "role=service"
+module = [{ file = "guests/hypercalls" }]
+device = [{ type = "exit" }]
+
+[[vm]]
+name = "child"
+kind = "post-launched"
+cpus = [0, 1]
+memory = "4M"
+device = [{ type = "exit" }]
+
+[[vm]]
+name = "rt"
+kind = "post-launched"
+cpus = [2]
+memory = "4M"
+flags = ["real-time"]
+"#;
+
+fn every_call_keeps_its_rules_for_every_caller_and_ring(backend: Backend) {
+    let mut run = Boot::new(backend, SCENARIO).succeeds();
+    for vm in ["plain", "secure", "service"] {
+        run.expect(vm, "checks passed, 0 failed");
+    }
+    run.expect(
+        HYPERVISOR,
+        "child: cannot be created: a real-time VM needs CPUs of its own",
+    );
+    run.expect(HYPERVISOR, "child: crashed: triple fault");
+    run.expect(HYPERVISOR, "child: exited with status 3");
+}
+on_both_backends!(every_call_keeps_its_rules_for_every_caller_and_ring);

@@ -1,0 +1,4 @@
+//! Linux as the Service VM, with its own driver and `bulkhead-dm`.
+
+mod life;
+mod scenarios;
