@@ -14,7 +14,9 @@ use core::time::Duration;
 use bulkhead_abi::{
     ApiVersion, Id, MemoryRegion, RegionAttributes, RegionBatch, RegionOperation, VmCreation,
 };
-use bulkhead_guests::cpu::{enable_interrupts, hypercall, outb, poke, rdtsc};
+use bulkhead_guests::cpu::{
+    enable_interrupts, hypercall, outb, poke, rdtsc, wait_for_interrupt, wrmsr,
+};
 use bulkhead_guests::{apic, boot, check_eq, guest, interrupts, ioapic, power, println, time};
 use zerocopy::FromZeros;
 
@@ -28,6 +30,7 @@ const RTC_SECONDS: u8 = 0;
 const IOAPIC_VERSION: u32 = 1;
 const PIC_MASKS: [u16; 2] = [0x21, 0xa1];
 const VECTOR: u8 = 0x40;
+const TIMER_VECTOR: u8 = 0x41;
 const PAGE: u64 = 4096;
 
 static HANDLED: AtomicU64 = AtomicU64::new(0);
@@ -36,6 +39,19 @@ guest!(main);
 
 fn main() {
     PIC_MASKS.into_iter().for_each(|port| outb(port, u8::MAX));
+    apic::enable_x2apic();
+    apic::write(
+        apic::LVT_TIMER,
+        apic::TIMER_DEADLINE | u32::from(TIMER_VECTOR),
+    );
+    // The hypervisor's boot report takes a while to leave its UART.
+    wrmsr(
+        apic::TSC_DEADLINE_MSR,
+        rdtsc() + time::ticks(Duration::from_millis(300)),
+    );
+    while interrupts::count(TIMER_VECTOR) == 0 {
+        wait_for_interrupt();
+    }
     enable_interrupts();
     match boot::argument("role") {
         Some("idle") => power::hang(),
@@ -67,25 +83,17 @@ fn let_the_console_drain() {
 }
 
 fn time_exits() {
-    apic::enable_x2apic();
-
     measure!("cpuid", ["xor eax, eax", "cpuid"], out("rax") _, out("rcx") _, out("rdx") _);
     measure!("uart", ["in al, dx"], in("dx") UART_SCRATCH, out("al") _);
     outb(RTC_INDEX, RTC_SECONDS);
     measure!("rtc", ["in al, dx"], in("dx") RTC_DATA, out("al") _);
 
-    apic::write(apic::LVT_TIMER, apic::TIMER_DEADLINE | u32::from(VECTOR));
     let far = rdtsc() + time::ticks(Duration::from_secs(3600));
     // Each deadline differs from the last, as a real guest's do.
     measure!("deadline", ["inc eax", "wrmsr"],
         in("ecx") apic::TSC_DEADLINE_MSR, inout("eax") 0 => _, in("edx") (far >> 32) as u32);
 
-    // So near that nothing else is due first, and the physical timer must move each time. The last
-    // one fires, on a vector of its own.
-    apic::write(
-        apic::LVT_TIMER,
-        apic::TIMER_DEADLINE | u32::from(VECTOR + 1),
-    );
+    // So near that nothing else is due first, and the physical timer must move each time.
     measure!("near-deadline", ["rdtsc", "add eax, 30000", "adc edx, 0", "wrmsr"],
         in("ecx") apic::TSC_DEADLINE_MSR, out("eax") _, out("edx") _);
 
