@@ -43,6 +43,8 @@ pub fn load_raw<'a>(
     let size = image.kernel.len() as u64;
     memory.claim(raw.load_address, size, image.kernel)?;
     check_entry(raw.entry_address, raw.load_address, size)?;
+    // The image's variables follow it, and nothing says how far.
+    memory.info_on_top = true;
     let mut regs = entry::protected_mode(raw.entry_address, memory)?;
     regs.general[entry::RSI] = linux::put_params(image, memory)?;
     Ok(regs)

@@ -20,6 +20,8 @@ pub struct Chunk<'a> {
 
 pub struct Placement<'a> {
     pub map: MemoryMap,
+    /// Puts boot information into the highest free pages, and not the lowest.
+    pub info_on_top: bool,
     /// Sorted.
     free: Vec<Range<u64>>,
     /// The end of the highest thing placed so far.
@@ -32,6 +34,7 @@ impl<'a> Placement<'a> {
         let free = map.ram().collect();
         Self {
             map,
+            info_on_top: false,
             free,
             top: 0,
             chunks: vec![],
@@ -99,7 +102,7 @@ impl<'a> Placement<'a> {
         self.free.iter().filter_map(ends).flatten()
     }
 
-    /// Puts boot information into the lowest free pages.
+    /// Puts boot information into pages of its own.
     pub fn put_info(&mut self, what: &'static str, bytes: Vec<u8>) -> Result<u64, Error> {
         self.build_info(what, bytes.len() as u64, |_| bytes)
     }
@@ -111,7 +114,12 @@ impl<'a> Placement<'a> {
         size: u64,
         build: impl FnOnce(u64) -> Vec<u8>,
     ) -> Result<u64, Error> {
-        let address = self.fits(INFO_WINDOW, size, PAGE_SIZE).next();
+        let places = self.fits(INFO_WINDOW, size, PAGE_SIZE);
+        let address = if self.info_on_top {
+            places.max()
+        } else {
+            places.min()
+        };
         let address = address.ok_or_else(|| self.no_room(what, size))?;
         self.claim(address, size, build(address))?;
         Ok(address)

@@ -56,6 +56,7 @@ fn a_raw_image_goes_where_it_is_told() {
         (guest.0.entry.rip, guest.bytes(0x8000_u32, CODE.len())),
         (0x8010, CODE.into())
     );
+    assert!(guest.register(RSI) > 63 * MIB && guest.0.entry.gdt.base.get() > 63 * MIB);
     assert!(refusal(&raw(Some(0x9000))).contains("entry point 0x9000"));
 }
 
