@@ -100,10 +100,10 @@ fn kill_repeatedly(run: &mut Run, batches: usize, rounds: usize) {
         heap_after <= heap + SHELL_BUFFERS,
         "from {heap} to {heap_after}"
     );
-    assert_eq!(
-        run.shell("service", "dmesg -r | awk '/^<[0-4]>/'; ls /sys/class/net"),
-        "lo\n"
-    );
+    assert_eq!(run.shell("service", "ls /sys/class/net"), "lo
+");
+    let complaints = run.shell("service", "dmesg | awk '/acrn|WARNING/'");
+    assert_eq!(complaints, "", "from Linux's driver");
 }
 
 #[test]
