@@ -30,6 +30,10 @@ impl HostTimer {
         }
     }
 
+    pub fn is_due(&self, now: u64) -> bool {
+        self.armed <= now
+    }
+
     #[inline]
     pub fn arm(&mut self, host: &dyn Host, own_deadline: u64) {
         let deadline = own_deadline.min(self.limit);

@@ -183,6 +183,10 @@ impl<A: ArchVcpu> Machine for Vcpu<A> {
 
     fn next_iteration(&mut self) -> bool {
         self.end_accesses();
+        // The timer's interrupt cannot come while the hypervisor runs.
+        if self.timer.is_due(self.host.now()) {
+            self.doorbell.ring_here();
+        }
         !self.doorbell.has_rung()
     }
 
