@@ -3,25 +3,26 @@
 #![no_std]
 #![no_main]
 
+use core::ops::Range;
 use core::sync::atomic::Ordering::SeqCst;
-use core::time::Duration;
 
 use bulkhead_guests::cpu::{self, inb, outb, peek, poke};
 use bulkhead_guests::pci::{Function, SharedMemory};
-use bulkhead_guests::time::{delay, eventually};
+use bulkhead_guests::time::eventually;
 use bulkhead_guests::{apic, check, check_eq, guest, interrupts, ioapic, power};
 
 guest!(main);
 
-/// More than a link holds.
-const BYTES: u32 = 5000;
+const CAPACITY: u32 = 4096;
+/// What the receiver is sent in each of its lives.
+const LENGTHS: [u32; 2] = [CAPACITY + 100, 50];
 const DOORBELL: u8 = 0x40;
 const PORT_RECEIVED: u8 = 0x41;
 const PCI_RECEIVED: u8 = 0x42;
 
 /// The words of the region.
 const LIVES: u64 = 0;
-const STALLS: u64 = 1;
+const GO_AHEADS: u64 = 1;
 
 #[derive(Clone, Copy)]
 enum Uart {
@@ -65,15 +66,17 @@ impl Uart {
         self.read(Self::LINE_STATUS) & 0x01 != 0
     }
 
-    /// Sends some of the pattern, and says how far it came before `patience` ran out.
-    fn send(self, from: u32, patience: impl Fn(Self) -> bool) -> u32 {
-        let mut rest = from..BYTES;
-        let stalled = rest.find(|&index| {
-            let may_send = patience(self);
-            may_send.then(|| self.write(Self::DATA, pattern(index)));
-            !may_send
-        });
-        stalled.unwrap_or(BYTES)
+    /// Sends a part of the pattern.
+    fn send(self, indexes: Range<u32>) {
+        for index in indexes {
+            while !self.has_room() {}
+            self.write(Self::DATA, pattern(index));
+        }
+    }
+
+    fn receive(self) -> u8 {
+        while !self.has_byte() {}
+        self.read(Self::DATA)
     }
 }
 
@@ -97,48 +100,46 @@ fn main() {
 }
 
 fn send(region: &SharedMemory, uarts: [Uart; 2]) {
-    let wait_for_room = |uart: Uart| eventually(|| uart.has_room());
     uarts.into_iter().for_each(Uart::open);
-    for life in 1..=2 {
-        check!(eventually(|| region.word(LIVES).load(SeqCst) == life));
+    for (life, length) in (1..).zip(LENGTHS) {
+        while region.word(LIVES).load(SeqCst) < life {}
         region.ring(1, 3);
         for uart in uarts {
-            // The receiver reads nothing until the link has pushed back.
-            let sent = uart.send(0, |uart| {
-                uart.has_room() || {
-                    delay(Duration::from_millis(10));
-                    uart.has_room()
-                }
-            });
-            check!((4096..BYTES).contains(&sent));
-            region.word(STALLS).fetch_add(1, SeqCst);
-            check_eq!(uart.send(sent, wait_for_room), BYTES);
+            let mut sent = 0;
+            while sent < length && uart.has_room() {
+                uart.write(Uart::DATA, pattern(sent));
+                sent += 1;
+            }
+            check!((length.min(CAPACITY)..LENGTHS[0]).contains(&sent));
+            region.word(GO_AHEADS).fetch_add(1, SeqCst);
+            uart.send(sent..length);
         }
-        check!(eventually(|| interrupts::count(DOORBELL) == life));
+        while interrupts::count(DOORBELL) < life {
+            cpu::wait_for_interrupt();
+        }
     }
     // The receiver is going for good, and must not hold anything up.
-    for uart in uarts {
-        check_eq!(uart.send(0, wait_for_room), BYTES);
-        region.ring(1, 3);
-    }
+    uarts[0].send(0..LENGTHS[0]);
+    region.ring(1, 3);
 }
 
 fn receive(region: &SharedMemory, uarts: [Uart; 2]) {
-    let life = region.word(LIVES).fetch_add(1, SeqCst) + 1;
+    let past_lives = region.word(LIVES).fetch_add(1, SeqCst);
     for (index, (uart, vector)) in (1..).zip(uarts.into_iter().zip([PORT_RECEIVED, PCI_RECEIVED])) {
-        let stalls = 2 * (life - 1) + index;
-        check!(eventually(|| region.word(STALLS).load(SeqCst) >= stalls));
+        // The sender fills the link first.
+        while region.word(GO_AHEADS).load(SeqCst) < 2 * past_lives + index {}
         uart.open();
         check!(eventually(|| interrupts::count(vector) > 0));
         uart.write(Uart::INTERRUPT_ENABLE, 0);
-        let is_right = |&index: &u32| {
-            eventually(|| uart.has_byte()) && uart.read(Uart::DATA) == pattern(index)
-        };
-        check_eq!((0..BYTES).find(|index| !is_right(index)), None);
+        let mut indexes = 0..LENGTHS[past_lives as usize];
+        check_eq!(
+            indexes.find(|&index| uart.receive() != pattern(index)),
+            None
+        );
     }
     check_eq!(interrupts::count(DOORBELL), 1);
     region.ring(0, 3);
-    if life == 1 {
+    if past_lives == 0 {
         power::triple_fault();
     }
 }

@@ -18,7 +18,7 @@ use bulkhead_guests::{apic, check, check_eq, guest, interrupts, ioapic, power, p
 guest!(main);
 
 const PERIODS: u32 = 10_000;
-const PERIOD: Duration = Duration::from_micros(25);
+const PERIOD: Duration = Duration::from_micros(10);
 const PERIODS_BETWEEN_EXTRAS: u32 = 100;
 
 const TIMER: u8 = 0xe0;
@@ -109,8 +109,12 @@ fn control(region: &SharedMemory) {
         apic::send_ipi(0, command | apic::TO_OTHERS);
     }
 
+    cpu::enable_interrupts();
     region.word(STAGE).store(READY, SeqCst);
     wait_for(region, RUNNING);
+    cpu::disable_interrupts();
+    // Routing a source anew gives one spare interrupt.
+    let spare = interrupts::count(DEVICE);
     let lateness = control_loop(|done| {
         region.word(PERIODS_DONE).store(done, SeqCst);
         if done % PERIODS_BETWEEN_EXTRAS == 1 {
@@ -124,7 +128,10 @@ fn control(region: &SharedMemory) {
     wait_for(region, MAY_SPEAK);
 
     let extras = PERIODS / PERIODS_BETWEEN_EXTRAS;
-    check_eq!([SELF_IPI, DEVICE].map(interrupts::count), [extras; 2]);
+    check_eq!(
+        [SELF_IPI, DEVICE].map(interrupts::count),
+        [extras, extras + spare]
+    );
     check!(interrupts::count(DOORBELL) > 0);
     report(lateness);
 }
@@ -135,14 +142,14 @@ fn disturb(region: &SharedMemory) {
         println!("{message}");
         COM1.receive();
     };
+    apic::enable();
+    cpu::enable_interrupts();
     if periods_done() > 0 {
         wait_for(region, DONE);
         pause("the loop is done");
         region.word(STAGE).store(MAY_SPEAK, SeqCst);
         return;
     }
-    apic::enable();
-    cpu::enable_interrupts();
     region.word(STAGE).store(NEIGHBOUR_IS_UP, SeqCst);
     wait_for(region, READY);
     pause("the loop is ready");

@@ -1,0 +1,66 @@
+//! A control loop that has its CPU's real APIC. Only Bochs has the x2APIC that this takes.
+
+use bulkhead_boot_tests::{Backend, Boot, HYPERVISOR, Run};
+
+const LOOP_AND_NEIGHBOUR: &str = r#"
+    version = 1
+    shared_memory = [{ name = "sync", size = "4K", peers = [{ vm = "control" }, { vm = "neighbour" }] }]
+
+    [[vm]]
+    name = "neighbour"
+    cpus = [0]
+    memory = "16M"
+    kernel = "guests/real_time"
+    on_crash = "restart"
+
+    [[vm]]
+    name = "control"
+    cpus = [1]
+    memory = "16M"
+    kernel = "guests/real_time"
+    flags = ["real-time", "lapic-passthrough"]
+    passthrough = { ports = [{ port = 0x2f8, count = 8 }], interrupt = [{ irq = 3 }] }
+"#;
+
+/// Reads the hypervisor's count of the loop's exits, and then lets the neighbour go on.
+fn exits_when(run: &mut Run, message: &str) -> u64 {
+    run.expect("neighbour", message);
+    run.focus_hypervisor();
+    run.type_keys("vm_exits control\r");
+    run.expect(HYPERVISOR, "VCPU0");
+    let table = run.expect(HYPERVISOR, "failure");
+    run.focus(0);
+    run.type_keys("\r");
+    let counts = table.split_whitespace();
+    counts.filter_map(|word| word.parse::<u64>().ok()).sum()
+}
+
+#[test]
+fn ten_thousand_periods_take_no_exit_beside_a_neighbour_that_storms_and_crashes() {
+    let boot = Boot::new(Backend::Vmx, LOOP_AND_NEIGHBOUR);
+    let mut run = boot.emulator_options(["com2: enabled=1"]).start();
+    let before = exits_when(&mut run, "the loop is ready");
+    run.expect("neighbour", "IPIs from the other VM: 0\n");
+    run.expect(HYPERVISOR, "neighbour: crashed");
+    let after = exits_when(&mut run, "the loop is done");
+    assert!(before > 0, "setting up takes exits");
+    assert_eq!(after - before, 0);
+    let arming = run.expect_line("control", "ticks to arm the timer: ");
+    assert!(arming.parse::<u32>().unwrap() <= 25, "{arming}");
+    run.succeeds();
+}
+
+#[test]
+fn a_board_that_cannot_lend_its_apics_says_so_and_still_runs_the_guest() {
+    let scenario = r#"
+        version = 1
+        [[vm]]
+        name = "control"
+        cpus = [1]
+        memory = "16M"
+        kernel = "guests/hello"
+        flags = ["real-time", "lapic-passthrough"]
+    "#;
+    let mut run = Boot::new(Backend::Svm, scenario).succeeds();
+    run.expect(HYPERVISOR, "control: lapic-passthrough is off");
+}
