@@ -1,0 +1,181 @@
+//! VMs that own devices of the emulated board. Only QEMU has an IOMMU.
+
+use bulkhead_boot_tests::{Backend, Boot, HYPERVISOR, Run};
+
+const DISK_AND_NETWORK: &str = r#"
+[[emulator.device]]
+type = "nvme"
+address = "00:04.0"
+[[emulator.device]]
+type = "e1000e"
+address = "00:05.0"
+"#;
+
+const BOTH_PASSED_THROUGH: &str =
+    r#"passthrough.pci = [{ address = "00:04.0" }, { address = "00:05.0" }]"#;
+
+/// Runs in each Linux whose command line has `drives=yes`.
+const USE_DISK_AND_NETWORK: &str = r#"#!/bin/sh -e
+grep -q drives=yes /proc/cmdline || exit 0
+until [ -e /dev/nvme0n1 ]; do sleep 0.1; done
+mke2fs /dev/nvme0n1 4096 >/dev/null
+mkdir /disk
+mount -t ext4 /dev/nvme0n1 /disk
+cp /bin/busybox /disk/file
+umount /disk
+echo 3 >/proc/sys/vm/drop_caches
+mount -t ext4 /dev/nvme0n1 /disk
+cmp /bin/busybox /disk/file
+echo "the file reads back"
+ip address add 10.0.2.15/24 dev eth0
+ip link set eth0 up
+until ping -c 1 -W 1 -s 1400 10.0.2.2 >/dev/null; do :; done
+echo "the gateway answers"
+echo "devices: $(ls /sys/bus/pci/devices | xargs)"
+grep -E 'nvme0q1|eth0' /proc/interrupts
+"#;
+
+fn linux(name: &str, kind: &str, cpu: usize, megabytes: u32, options: &str) -> String {
+    format!(
+        r#"
+        [[vm]]
+        name = "{name}"
+        kind = "{kind}"
+        cpus = [{cpu}]
+        memory = "{megabytes}M"
+        kernel = "builtin:lean"
+        initrd = "builtin:busybox"
+        cmdline = "console=ttyS0 quiet {options}"
+        "#
+    )
+}
+
+fn run_linux(parts: &[&str]) -> Run {
+    let scenario = format!("version = 1\n{}", parts.join("\n"));
+    let boot = Boot::new(Backend::Svm, &scenario);
+    (boot.overlay("etc/bulkhead.d/drive", USE_DISK_AND_NETWORK)).succeeds()
+}
+
+/// Returns the PCI devices that the VM saw.
+#[track_caller]
+fn expect_io(run: &mut Run, vm: &str, interrupt_chip: &str) -> String {
+    run.expect(vm, "the file reads back");
+    run.expect(vm, "the gateway answers");
+    let devices = run.expect_line(vm, "devices: ");
+    let log = run.log(vm);
+    for driver in ["nvme0q1", "eth0"] {
+        let counted = |line: &str| {
+            let count = line.split_whitespace().nth(1);
+            line.contains(driver) && line.contains(interrupt_chip) && count != Some("0")
+        };
+        assert!(log.lines().any(counted), "no interrupt of {driver}");
+    }
+    // A starved emulator makes Linux warn of stalls, but never of these.
+    for warning in log.lines().filter(|line| line.starts_with("kernel log: ")) {
+        let subjects = ["] pci", "PCI", "ACPI", "nobody cared"];
+        assert!(!subjects.iter().any(|s| warning.contains(s)), "{warning}");
+    }
+    assert!(!run.log(HYPERVISOR).contains("blocked"));
+    devices
+}
+
+#[test]
+fn a_pre_launched_linux_and_the_service_vm_each_use_a_disk_and_a_network_card() {
+    let second_pair = DISK_AND_NETWORK.replace(":04", ":06").replace(":05", ":07");
+    let mut run = run_linux(&[
+        &linux("service", "service", 0, 128, "drives=yes"),
+        &linux("control", "pre-launched", 1, 96, "drives=yes"),
+        BOTH_PASSED_THROUGH,
+        "[emulator]\niommu = true",
+        DISK_AND_NETWORK,
+        &second_pair,
+    ]);
+    let control = expect_io(&mut run, "control", "MSI");
+    assert_eq!(control, "0000:00:00.0 0000:00:09.0 0000:00:0a.0");
+    let service = expect_io(&mut run, "service", "MSI");
+    assert!(service.contains("00:06.0 0000:00:07.0"), "{service}");
+    assert!(!service.contains("00:04.0") && !service.contains("00:05.0"));
+}
+
+#[test]
+fn the_service_vm_needs_neither_an_iommu_nor_msi() {
+    let service = linux("service", "service", 0, 128, "drives=yes pci=nomsi");
+    let mut run = run_linux(&[&service, DISK_AND_NETWORK]);
+    run.expect(HYPERVISOR, "service: no IOMMU confines the DMA");
+    expect_io(&mut run, "service", "IO-APIC");
+}
+
+#[test]
+fn the_service_vm_has_the_devices_of_a_board_without_ecam() {
+    let scenario = r#"
+        version = 1
+        [[vm]]
+        name = "service"
+        kind = "service"
+        cpus = [0]
+        memory = "32M"
+        kernel = "guests/service_devices"
+    "#;
+    let card = "e1000: enabled=1, mac=52:54:00:12:34:56, ethmod=null";
+    let boot = Boot::new(Backend::Vmx, scenario).emulator_options([card]);
+    (boot.succeeds()).expect("service", "ok the_network_card_sends");
+}
+
+const DRIVER_AND_NEIGHBOUR: &str = r#"
+    version = 1
+    shared_memory = [{ name = "sync", size = "4K", peers = [{ vm = "driver" }, { vm = "neighbour" }] }]
+
+    [[vm]]
+    name = "driver"
+    cpus = [0]
+    memory = "16M"
+    kernel = "guests/passthrough"
+    cmdline = "neighbour=0x4000000"
+    passthrough.pci = [
+        { address = "00:04.0", irq = 20 },
+        { address = "00:05.0" },
+        { address = "00:06.0", irq = 22 },
+    ]
+
+    [[vm]]
+    name = "neighbour"
+    cpus = [1]
+    memory = "16M"
+    host_address = 0x400_0000
+    kernel = "guests/passthrough"
+
+    [emulator]
+    iommu = true
+    device = [
+        { type = "edu", address = "00:04.0" },
+        { type = "nvme", address = "00:05.0" },
+        { type = "pci-serial", address = "00:06.0" },
+    ]
+"#;
+
+#[test]
+fn a_guest_drives_its_devices_but_their_dma_does_not_reach_a_neighbour() {
+    let mut run = Boot::new(Backend::Svm, DRIVER_AND_NEIGHBOUR).succeeds();
+    run.expect("driver", "ok dma_does_not_reach_the_neighbour");
+    run.expect("neighbour", "2 checks passed");
+    let report = "the IOMMU blocked a DMA write to 0x4800000 by 00:04.0 of driver";
+    run.expect(HYPERVISOR, report);
+}
+
+#[test]
+fn a_board_that_cannot_keep_vms_apart_is_refused_with_every_cause() {
+    let scenario = DRIVER_AND_NEIGHBOUR
+        .replace("iommu = true", "")
+        .replace(r#"{ address = "00:05.0" }"#, r#"{ address = "00:1f.0" }"#)
+        .replace("irq = 22", "irq = 99, accept_dma_without_iommu = true");
+    let mut run = Boot::new(Backend::Svm, &scenario).start();
+    for cause in [
+        "00:04.0: it can do DMA, and no working IOMMU covers it (ACPI: the DMAR is missing",
+        "00:1f.0: it is a bridge or a part of the chipset",
+        "00:06.0: no IOAPIC of the board has its interrupt line 99",
+    ] {
+        run.expect(HYPERVISOR, cause);
+    }
+    assert_eq!(run.status(), 1);
+    assert!(!run.log(HYPERVISOR).contains("started"));
+}
