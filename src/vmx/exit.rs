@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     guest::{debugger::DR6_CAUSES, event},
-    host::{clock, interrupts},
+    host::interrupts,
 };
 
 /// Set in the reason when the guest never ran.
@@ -93,7 +93,7 @@ impl Vcpu {
             VIRTUALIZED_EOI => Exit::ApicEoi(qualification() as u8),
             APIC_WRITE => Exit::ApicWrite(qualification() as u16 & 0xfff),
             CONTROL_REGISTER | DEBUG_REGISTER => Exit::Emulate,
-            PREEMPTION_TIMER => poll_interrupts(),
+            PREEMPTION_TIMER => self.poller.poll(),
             XSETBV => Exit::SetXcr,
             INVD | WBINVD => Exit::CacheFlush,
             TASK_SWITCH => task_switch(),
@@ -205,20 +205,6 @@ fn task_switch() -> Exit {
         selector: switch as u16,
         cause: [Call, Iret, Jump, Gate][(switch >> 30) as usize & 3],
     }
-}
-
-/// Takes the interrupts that a CPU which needs polling has kept waiting.
-fn poll_interrupts() -> Exit {
-    const POLLS_PER_SECOND: u64 = 1000;
-    vmcs::write(
-        guest::VMX_PREEMPTION_TIMER_VALUE,
-        clock::hz() / POLLS_PER_SECOND,
-    );
-    if events::interrupts_are_enabled() {
-        return Exit::Spurious;
-    }
-    interrupts::admit();
-    Exit::HostInterrupt
 }
 
 fn machine_check() -> Exit {

@@ -2,6 +2,7 @@
 
 mod events;
 mod exit;
+mod poller;
 mod setup;
 mod state;
 mod switch;
@@ -51,6 +52,7 @@ pub struct Vcpu {
     windows: Signals,
     apic_mode: ApicMode,
     debugger: Option<Loan>,
+    poller: poller::Poller,
     resident: Resident,
     capabilities: &'static Capabilities,
     ept_pointer: u64,
@@ -136,6 +138,7 @@ impl ArchVcpu for Vcpu {
             windows: Signals::empty(),
             apic_mode: ApicMode::Emulated,
             debugger: None,
+            poller: poller::Poller::default(),
             resident: Resident::new(&[
                 Register::Cr2,
                 Register::Debug(6),
