@@ -17,6 +17,7 @@ use bulkhead_scenario::{Bdf, MAX_CPUS};
 use bulkhead_vmm::passthrough::{Aim, Hardware, Iommu, Line};
 use spin::{Mutex, Once};
 
+use super::ioapic::MASKED;
 use super::{clock, cpu, ioapic, iommu, machine, paging};
 
 const ISA_IRQS: u8 = 16;
@@ -213,7 +214,6 @@ impl Hardware for Board {
     fn route_line(&self, line: Line, route: Option<(Aim, Msi)>) {
         const ACTIVE_LOW: u64 = 1 << 13;
         const LEVEL_TRIGGERED: u64 = 1 << 15;
-        const MASKED: u64 = 1 << 16;
         // Passing through edge mode clears an interrupt that a guest left unacknowledged.
         ioapic::write(line.gsi, MASKED);
         note_aim(line, route.map(|route| route.0));

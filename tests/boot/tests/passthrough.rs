@@ -98,6 +98,18 @@ fn a_pre_launched_linux_and_the_service_vm_each_use_a_disk_and_a_network_card() 
 }
 
 #[test]
+fn a_post_launched_linux_uses_a_disk_and_a_network_card() {
+    let mut run = run_linux(&[
+        &linux("service", "service", 0, 320, ""),
+        &linux("guest", "post-launched", 1, 96, "drives=yes"),
+        BOTH_PASSED_THROUGH,
+        "[emulator]\niommu = true",
+        DISK_AND_NETWORK,
+    ]);
+    expect_io(&mut run, "guest", "MSI");
+}
+
+#[test]
 fn the_service_vm_needs_neither_an_iommu_nor_msi() {
     let service = linux("service", "service", 0, 128, "drives=yes pci=nomsi");
     let mut run = run_linux(&[&service, DISK_AND_NETWORK]);
