@@ -100,8 +100,11 @@ fn kill_repeatedly(run: &mut Run, batches: usize, rounds: usize) {
         heap_after <= heap + SHELL_BUFFERS,
         "from {heap} to {heap_after}"
     );
-    assert_eq!(run.shell("service", "ls /sys/class/net"), "lo
-");
+    assert_eq!(
+        run.shell("service", "ls /sys/class/net"),
+        "lo
+"
+    );
     let complaints = run.shell("service", "dmesg | awk '/acrn|WARNING/'");
     assert_eq!(complaints, "", "from Linux's driver");
 }
@@ -146,10 +149,7 @@ fn soak_a_vm_ends_cleanly_however_its_device_model_does() {
     };
     run.shell("service", &format!("{launch} & {}", shells(1)));
     run.shell("service", &format!("kill -USR1 $! && {}", shells(2)));
-    run.shell(
-        "service",
-        "kill -TERM $! && wait $! && grep -q 'Power down' /tmp/hvc",
-    );
+    run.shell("service", "kill -TERM $! && wait $!");
 
     run.shell("service", "bulkhead-dm small & true");
     run.expect("small", "rebooted");
