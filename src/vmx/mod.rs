@@ -309,6 +309,8 @@ impl ArchVcpu for Vcpu {
     fn set_debugger(&mut self, debugger: Option<DebugControl>) {
         if let Some(loan) = self.debugger.take() {
             loan.give_back(self);
+            // A step over an instruction that was emulated may have left its trap pending.
+            vmcs::write(guest::PENDING_DBG_EXCEPTIONS, 0u64);
         }
         if debugger.is_some_and(|debugger| debugger.single_step) {
             // In a shadow or in HLT, an entry with the trap flag set needs a trap to be pending.

@@ -111,7 +111,10 @@ const SECOND_SESSION: Script = &[
 on_both_backends!(gdb_debugs_a_vm_from_its_first_instruction);
 fn gdb_debugs_a_vm_from_its_first_instruction(backend: Backend) {
     let options = ["--gdb", "debuggee", "--gdb-port", "0"];
-    let mut run = Boot::new(backend, SCENARIO).options(options).start();
+    // A slower clock, so that Bochs spends fewer instructions on each byte of a packet.
+    let clock = (backend == Backend::Vmx).then_some("cpu: ips=20000000");
+    let boot = Boot::new(backend, SCENARIO).emulator_options(clock);
+    let mut run = boot.options(options).start();
     run.expect(HYPERVISOR, "neighbour: powered off");
     assert_eq!(run.log("debuggee"), "");
 
