@@ -9,7 +9,7 @@ BUILD_PACKAGES := gcc libc6-dev lld
 RUN_PACKAGES := bochs bochsbios bochs-term vgabios qemu-system-x86 ovmf \
 	grub-common grub-efi-amd64-bin grub-pc-bin mtools xorriso \
 	bc bison flex libelf-dev lz4 xz-utils
-TEST_PACKAGES := acpica-tools chromium gdb g++ shellcheck $(if $(shell command -v npm),,npm)
+TEST_PACKAGES := acpica-tools chromium gdb g++ procps shellcheck $(if $(shell command -v npm),,npm)
 
 # Without a working cargo, scripts/install-rust may bring Debian's, which rustup's would hide.
 ifeq ($(shell cargo --version 2>/dev/null),)
