@@ -17,7 +17,6 @@ export PATH := /usr/bin:$(PATH):$(HOME)/.cargo/bin
 endif
 
 TOOL := target/release/bulkhead
-BARE_METAL := --features bare-metal --package bulkhead-hv --package bulkhead-guests
 BOOT_TESTS := bulkhead-boot-tests bulkhead-bench
 SHELL_SCRIPTS := .ci/run fuzz/run packaging/build $(wildcard scripts/* tools/bulkhead/assets/busybox/*)
 export BULKHEAD_GUESTS := $(CURDIR)/target/bare-metal/x86_64-hv/quick
@@ -40,7 +39,8 @@ lint: setup
 	cargo fmt --all --check
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
-	scripts/bare-metal-cargo clippy --locked $(BARE_METAL) -- -D warnings
+	scripts/bare-metal-cargo clippy --locked --features bare-metal --package bulkhead-hv -- -D warnings
+	scripts/bare-metal-cargo clippy --locked --features bare-metal --package bulkhead-guests -- -D warnings
 	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
 	shellcheck $(SHELL_SCRIPTS)
 	cd tools/config/web && npm ci --silent && npm run --silent lint

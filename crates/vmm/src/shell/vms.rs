@@ -134,7 +134,7 @@ pub fn exits(arguments: &mut Arguments) -> Outcome {
 pub fn ioapic(arguments: &mut Arguments) -> Outcome {
     let ioapic = &arguments.vm()?.controllers.ioapic;
     Ok(ioapic_table(
-        (0..IoApic::PINS as u8).map(|pin| (pin.into(), ioapic.entry(pin).0)),
+        (0..IoApic::PINS).map(|pin| (pin.into(), ioapic.entry(pin).0)),
     ))
 }
 

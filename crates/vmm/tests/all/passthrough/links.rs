@@ -93,7 +93,7 @@ fn wakes(vm: &FakeVm) -> usize {
 fn a_serial_link_pushes_back_and_wakes_each_end_once() {
     let (_rig, [service, guest]) = linked();
     let bytes = Vec::from_iter((0..5000).map(|index| (index % 251) as u8));
-    assert_eq!(receive(&guest), []);
+    assert_eq!(receive(&guest), [0u8; 0]);
     let count = send(&service, &bytes);
     assert!((4096..bytes.len()).contains(&count));
     assert_eq!([wakes(&service), wakes(&guest)], [0, 1]);
