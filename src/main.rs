@@ -40,9 +40,7 @@ fn main(info: Result<BootInfo, multiboot::Error>) -> ! {
     backend.inspect(|backend| log::info!("{backend}"));
 
     // Start-up.
-    let classes = scenario
-        .clone()
-        .filter(|s| scenario::can_allocate(s, &mut causes));
+    let classes = scenario.clone().filter(|s| scenario::can_allocate(s, &mut causes));
     let failed_cpus = smp::start(&machine.apic_ids, move || {
         classes.iter().try_for_each(scenario::allocate)?;
         let enabled = backend.map_or(Ok(()), Virtualization::enable);

@@ -47,13 +47,8 @@ pub fn fit(
     scenario.assign_spare_cpus(machine.apic_ids.len());
     for (cpu, reason) in spare {
         log::warn!("warning: {reason}; it is not used");
-        let service_vm = scenario
-            .vms
-            .iter_mut()
-            .find(|vm| vm.kind == VmKind::Service);
-        service_vm
-            .into_iter()
-            .for_each(|vm| vm.cpus.retain(|c| c != cpu));
+        let service_vm = scenario.vms.iter_mut().find(|vm| vm.kind == VmKind::Service);
+        service_vm.into_iter().for_each(|vm| vm.cpus.retain(|c| c != cpu));
     }
 
     let ram = &machine.ram().iter().collect::<Vec<_>>();

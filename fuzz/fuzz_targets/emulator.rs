@@ -1,11 +1,7 @@
 //! The instruction emulator, guest paging and task switches, from any state.
 
 #![no_main]
-#![allow(
-    dead_code,
-    unused_imports,
-    reason = "the tests use more of the modules below"
-)]
+#![allow(dead_code, unused_imports, reason = "the tests use more of the modules below")]
 
 #[path = "../../crates/emulator/tests/all/fake.rs"]
 mod fake;
@@ -47,13 +43,7 @@ fn change(fake: &mut Fake, what: u8, which: u8, value: u64) {
             };
         }
         _ => {
-            let places = [
-                tasks::GDT,
-                tasks::NEW_TSS,
-                TABLES,
-                TABLES + PAGE,
-                TABLES + 3 * PAGE,
-            ];
+            let places = [tasks::GDT, tasks::NEW_TSS, TABLES, TABLES + PAGE, TABLES + 3 * PAGE];
             fake.write(
                 places[usize::from(what / 4) % places.len()] + u64::from(which),
                 &value.to_le_bytes(),
@@ -80,29 +70,14 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             TaskSwitchCause::Jump,
             TaskSwitchCause::Gate,
         ];
-        let event = if offset % 2 == 0 {
-            GateEvent::None
-        } else {
-            GateEvent::External
-        };
-        _ = switch_task(
-            &mut fake,
-            target.into(),
-            causes[usize::from(mode / 4 % 4)],
-            event,
-        );
+        let event = if offset % 2 == 0 { GateEvent::None } else { GateEvent::External };
+        _ = switch_task(&mut fake, target.into(), causes[usize::from(mode / 4 % 4)], event);
         return assert_eq!(fake.seen, [], "a task switch reached a device");
     }
     fake.slow = mode & 4 != 0;
     _ = instruction_length(&mut fake);
-    let (address, write) = (
-        near_an_edge(target, offset.into()) % (1 << 48),
-        mode & 8 != 0,
-    );
+    let (address, write) = (near_an_edge(target, offset.into()) % (1 << 48), mode & 8 != 0);
     let mut attempts =
         (0..=REPLAYS).map(|_| fake.attempt(|fake| emulate_mmio(fake, address, write)));
-    assert!(
-        attempts.any(|outcome| outcome != Err(Stop::Pending)),
-        "the instruction never ends"
-    );
+    assert!(attempts.any(|outcome| outcome != Err(Stop::Pending)), "the instruction never ends");
 });

@@ -3,11 +3,7 @@
 //! A VMM lives for ever, so all inputs share one. Each restarts the VMs that it plays with.
 
 #![no_main]
-#![allow(
-    dead_code,
-    unused_imports,
-    reason = "the tests use more of the modules below"
-)]
+#![allow(dead_code, unused_imports, reason = "the tests use more of the modules below")]
 
 #[path = "../../crates/vmm/tests/all/fake/mod.rs"]
 mod fake;

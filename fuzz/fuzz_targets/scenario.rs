@@ -13,10 +13,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     assert_eq!(decode(&encoded).map(|again| encode(&again)), Ok(encoded));
 
     scenario.assign_spare_cpus(4);
-    let machine = Machine {
-        cpus: Some(4),
-        ram: &[0..0x9_f000, 0x10_0000..0x8000_0000],
-    };
+    let machine = Machine { cpus: Some(4), ram: &[0..0x9_f000, 0x10_0000..0x8000_0000] };
     for problem in validate(&scenario, &machine) {
         assert!(!problem.to_string().is_empty());
     }

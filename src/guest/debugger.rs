@@ -28,9 +28,7 @@ impl Loan {
         let dr7 = control.dr7 & u64::from(u32::MAX) | DR7_INITIAL;
         let mut registers = [0; 8];
         for (number, value) in
-            DEBUG_REGISTERS
-                .into_iter()
-                .zip([dr0, dr1, dr2, dr3, DR6_INITIAL, dr7])
+            DEBUG_REGISTERS.into_iter().zip([dr0, dr1, dr2, dr3, DR6_INITIAL, dr7])
         {
             registers[usize::from(number)] = cpu.get(Register::Debug(number));
             cpu.set(Register::Debug(number), value);
@@ -40,10 +38,7 @@ impl Loan {
         if trap_flag_is_ours {
             cpu.set(Register::Rflags, flags | TRAP_FLAG);
         }
-        Self {
-            registers,
-            trap_flag_is_ours,
-        }
+        Self { registers, trap_flag_is_ours }
     }
 
     pub fn give_back(self, cpu: &mut impl CpuState) {

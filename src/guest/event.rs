@@ -26,10 +26,7 @@ pub fn encode(event: Event) -> (u32, Option<u32>) {
         Event::Exception(exception) => (EXCEPTION, exception.vector, exception.error_code),
         Event::Software { vector, .. } => (SOFTWARE_INTERRUPT, vector, None),
     };
-    (
-        VALID | kind | u32::from(vector) | code.map_or(0, |_| HAS_ERROR_CODE),
-        code,
-    )
+    (VALID | kind | u32::from(vector) | code.map_or(0, |_| HAS_ERROR_CODE), code)
 }
 
 /// The event that a word describes. `length` is that of the instruction behind a software event.

@@ -53,14 +53,8 @@ pub struct Format {
 
 impl Format {
     pub fn detect() -> Self {
-        if !CpuId::new()
-            .get_feature_info()
-            .is_some_and(|it| it.has_xsave())
-        {
-            return Self {
-                components: None,
-                bytes: size_of::<Image>(),
-            };
+        if !CpuId::new().get_feature_info().is_some_and(|it| it.has_xsave()) {
+            return Self { components: None, bytes: size_of::<Image>() };
         }
         let leaf = cpuid!(XSAVE_LEAF, 0);
         Self {

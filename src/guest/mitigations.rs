@@ -45,9 +45,7 @@ pub struct Guard {
 impl Guard {
     pub fn new(chosen: &Virtualization) -> Self {
         let defences = chosen.mitigations.defences;
-        let exists = chosen
-            .capabilities
-            .contains(Capabilities::SPECULATION_CONTROL);
+        let exists = chosen.capabilities.contains(Capabilities::SPECULATION_CONTROL);
         Self {
             defences,
             spec_ctrl: 0,
@@ -108,11 +106,8 @@ impl Guard {
     #[inline(always)]
     pub fn after_exit(&mut self) {
         if self.defences.contains(Defences::IBRS) {
-            let history = if self.defences.contains(Defences::BHI_DIS_S) {
-                SPEC_CTRL_BHI_DIS_S
-            } else {
-                0
-            };
+            let history =
+                if self.defences.contains(Defences::BHI_DIS_S) { SPEC_CTRL_BHI_DIS_S } else { 0 };
             // SAFETY: as in `bind`. Older CPUs need the write even if the bit is set already.
             unsafe {
                 self.spec_ctrl = rdmsr(IA32_SPEC_CTRL);

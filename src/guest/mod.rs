@@ -109,17 +109,10 @@ impl Backend for Virtualization {
             Extension::Svm(svm) if svm.gigabyte_pages => PageSize::Size1G,
             _ => PageSize::Size2M,
         };
-        let small_code = self
-            .mitigations
-            .defences
-            .contains(Defences::SMALL_CODE_PAGES);
+        let small_code = self.mitigations.defences.contains(Defences::SMALL_CODE_PAGES);
         let limits = nested::PageLimits {
             data: largest,
-            code: if small_code {
-                PageSize::Size4K
-            } else {
-                largest
-            },
+            code: if small_code { PageSize::Size4K } else { largest },
         };
         Ok(match self.extension {
             Extension::Vmx(_) => Box::new(nested::Table::<Ept>::new(limits)?),
@@ -137,15 +130,10 @@ impl fmt::Display for Virtualization {
 
 fn capabilities(extension: Extension) -> Capabilities {
     let cpuid = CpuId::new();
-    let rdtscp = cpuid
-        .get_extended_processor_and_feature_identifiers()
-        .is_some_and(|it| it.has_rdtscp());
-    let invpcid = cpuid
-        .get_extended_feature_info()
-        .is_some_and(|it| it.has_invpcid());
-    let xsaves = cpuid
-        .get_extended_state_info()
-        .is_some_and(|it| it.has_xsaves_xrstors());
+    let rdtscp =
+        cpuid.get_extended_processor_and_feature_identifiers().is_some_and(|it| it.has_rdtscp());
+    let invpcid = cpuid.get_extended_feature_info().is_some_and(|it| it.has_invpcid());
+    let xsaves = cpuid.get_extended_state_info().is_some_and(|it| it.has_xsaves_xrstors());
     let vmx = match extension {
         Extension::Vmx(vmx) => Some(vmx.secondary),
         Extension::Svm(_) => None,
@@ -156,10 +144,7 @@ fn capabilities(extension: Extension) -> Capabilities {
     let virtual_apic = vmx.is_some() && allowed(Secondary::VIRTUAL_APIC);
     capabilities.set(Capabilities::VIRTUAL_INTERRUPTS, virtual_apic);
     capabilities.set(Capabilities::RDTSCP, rdtscp && allowed(Secondary::RDTSCP));
-    capabilities.set(
-        Capabilities::INVPCID,
-        invpcid && allowed(Secondary::INVPCID),
-    );
+    capabilities.set(Capabilities::INVPCID, invpcid && allowed(Secondary::INVPCID));
     capabilities.set(Capabilities::XSAVES, xsaves && allowed(Secondary::XSAVES));
     capabilities.set(Capabilities::SPECULATION_CONTROL, has_spec_ctrl(&ThisCpu));
     let bochs = matches!(extension, Extension::Vmx(vmx) if vmx.is_bochs());
@@ -190,12 +175,9 @@ pub struct PerCpu {
 }
 
 pub fn per_cpu() -> &'static PerCpu {
-    static ALL: [PerCpu; MAX_CPUS] = [const {
-        PerCpu {
-            enabled: AtomicBool::new(false),
-            nmi_seen: AtomicBool::new(false),
-        }
-    }; MAX_CPUS];
+    static ALL: [PerCpu; MAX_CPUS] =
+        [const { PerCpu { enabled: AtomicBool::new(false), nmi_seen: AtomicBool::new(false) } };
+            MAX_CPUS];
     &ALL[cpu::current().index()]
 }
 

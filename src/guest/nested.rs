@@ -76,11 +76,7 @@ impl<F: Format> Table<F> {
             let onward = &self.level(frame)[address / span % ENTRIES..];
             let entry = Entry::from_bits(onward[0].load(Ordering::Relaxed));
             if span == PAGE_SIZE || entry.is_huge() || !entry.is_present() {
-                return Slot {
-                    entry,
-                    onward,
-                    span,
-                };
+                return Slot { entry, onward, span };
             }
             (frame, span) = (entry.paddr(), span / ENTRIES);
         }
@@ -95,17 +91,9 @@ impl<F: Format> Table<F> {
         };
         let Slot { entry, onward, .. } = self.slot(address);
         if entry.is_present() {
-            Self::fill(
-                self.level(frame),
-                entry.paddr(),
-                span / ENTRIES,
-                entry.flags(),
-            );
+            Self::fill(self.level(frame), entry.paddr(), span / ENTRIES, entry.flags());
         }
-        onward[0].store(
-            Entry::<F>::new_table(frame).bits() as u64,
-            Ordering::Release,
-        );
+        onward[0].store(Entry::<F>::new_table(frame).bits() as u64, Ordering::Release);
         Ok(())
     }
 
@@ -164,36 +152,25 @@ impl<F: Format> Table<F> {
         target: HostPhys,
         flags: MappingFlags,
     ) -> Result<usize, OutOfFrames> {
-        let limit = if flags.contains(MappingFlags::EXECUTE) {
-            self.limits.code
-        } else {
-            self.limits.data
-        };
+        let limit =
+            if flags.contains(MappingFlags::EXECUTE) { self.limits.code } else { self.limits.data };
         let fits = |page: &PageSize| {
             *page as usize <= size.min(limit as usize) && page.is_aligned(start | target.as_usize())
         };
-        let page = [PageSize::Size1G, PageSize::Size2M]
-            .into_iter()
-            .find(fits)
-            .unwrap_or(PageSize::Size4K);
+        let page =
+            [PageSize::Size1G, PageSize::Size2M].into_iter().find(fits).unwrap_or(PageSize::Size4K);
 
         let slot = self.slot(start);
         if slot.span <= page as usize {
             // Only in the last level is every neighbour sure to be a page or a hole too.
-            let count = if slot.span == PAGE_SIZE {
-                slot.onward.len().min(size / PAGE_SIZE)
-            } else {
-                1
-            };
+            let count =
+                if slot.span == PAGE_SIZE { slot.onward.len().min(size / PAGE_SIZE) } else { 1 };
             Self::fill(&slot.onward[..count], target, slot.span, flags);
             Ok(count * slot.span)
         } else if slot.entry.is_present() || self.spare_for(slot.span).is_some() {
             self.deepen(start).map(|()| 0)
         } else {
-            let mapped = self
-                .table
-                .cursor()
-                .map(GuestPhys::from_usize(start), target, page, flags);
+            let mapped = self.table.cursor().map(GuestPhys::from_usize(start), target, page, flags);
             mapped.map(|()| page as usize).map_err(|_| OutOfFrames)
         }
     }
@@ -202,10 +179,7 @@ impl<F: Format> Table<F> {
 /// The whole pages of a range that lie inside the address space.
 fn bounds(start: GuestPhys, size: usize) -> (usize, usize) {
     let end = start.as_usize().saturating_add(size).min(SPACE);
-    (
-        memory_addr::align_down_4k(start.as_usize()),
-        memory_addr::align_down_4k(end),
-    )
+    (memory_addr::align_down_4k(start.as_usize()), memory_addr::align_down_4k(end))
 }
 
 impl<F: Format> NestedTable for Table<F> {
@@ -216,10 +190,7 @@ impl<F: Format> NestedTable for Table<F> {
     fn map(&mut self, start: GuestPhys, size: usize, mapping: Mapping) -> Result<(), OutOfFrames> {
         let mut flags = MappingFlags::READ;
         flags.set(MappingFlags::WRITE, mapping.rights.contains(Rights::WRITE));
-        flags.set(
-            MappingFlags::EXECUTE,
-            mapping.rights.contains(Rights::EXECUTE),
-        );
+        flags.set(MappingFlags::EXECUTE, mapping.rights.contains(Rights::EXECUTE));
         flags.set(MappingFlags::UNCACHED, mapping.caching == Caching::Uncached);
 
         let (start, end) = bounds(start, size);
@@ -261,11 +232,7 @@ impl<F: Format> NestedTable for Table<F> {
             Caching::WriteBack
         };
         Some((
-            Mapping {
-                target,
-                rights,
-                caching,
-            },
+            Mapping { target, rights, caching },
             page as usize - page.align_offset(address.as_usize()),
         ))
     }
@@ -273,8 +240,6 @@ impl<F: Format> NestedTable for Table<F> {
 
 impl<F: Format> Drop for Table<F> {
     fn drop(&mut self) {
-        self.spares
-            .iter()
-            .for_each(|&(frame, _)| TableFrames::dealloc_frame(frame));
+        self.spares.iter().for_each(|&(frame, _)| TableFrames::dealloc_frame(frame));
     }
 }

@@ -82,10 +82,7 @@ impl Resident {
             Register::Debug(3) => read!("dr3"),
             Register::Debug(_) => read!("dr6"),
             Register::Xcr0 => self.fpu.xcr0(),
-            _ => self
-                .msr(register)
-                .and_then(host::msr::try_read)
-                .unwrap_or(0),
+            _ => self.msr(register).and_then(host::msr::try_read).unwrap_or(0),
         }
     }
 

@@ -58,19 +58,11 @@ mod host {
 }
 
 fn table<F: Format>(code: PageSize) -> Table<F> {
-    Table::new(PageLimits {
-        data: PageSize::Size1G,
-        code,
-    })
-    .unwrap()
+    Table::new(PageLimits { data: PageSize::Size1G, code }).unwrap()
 }
 
 fn ram(target: usize, rights: Rights) -> Mapping {
-    Mapping {
-        target: target.into(),
-        rights,
-        caching: Caching::WriteBack,
-    }
+    Mapping { target: target.into(), rights, caching: Caching::WriteBack }
 }
 
 /// A range, and what it was mapped to or `None` if it was unmapped.
@@ -85,11 +77,7 @@ fn address() -> impl Strategy<Value = usize> {
 fn change() -> impl Strategy<Value = Change> {
     let mapping =
         (address(), any::<u8>(), any::<bool>()).prop_map(|(target, rights, cached)| Mapping {
-            caching: if cached {
-                Caching::WriteBack
-            } else {
-                Caching::Uncached
-            },
+            caching: if cached { Caching::WriteBack } else { Caching::Uncached },
             ..ram(target, Rights::from_bits_truncate(rights) | Rights::READ)
         });
     // An offset that no large page fits is kept to small ranges, which map quickly.
@@ -109,38 +97,21 @@ fn follows<F: Format>(changes: &[Change]) {
         }
     }
     let expected = |address: usize| {
-        let (start, _, mapping) = changes
-            .iter()
-            .rfind(|(start, size, _)| (*start..start + size).contains(&address))?;
-        mapping.map(|mapping| Mapping {
-            target: mapping.target + (address - start),
-            ..mapping
-        })
+        let (start, _, mapping) =
+            changes.iter().rfind(|(start, size, _)| (*start..start + size).contains(&address))?;
+        mapping.map(|mapping| Mapping { target: mapping.target + (address - start), ..mapping })
     };
-    let edges: Vec<_> = changes
-        .iter()
-        .flat_map(|&(start, size, _)| [start, start + size])
-        .collect();
-    for address in edges
-        .iter()
-        .flat_map(|&edge| [edge.saturating_sub(1), edge, edge + PAGE + 5])
-    {
+    let edges: Vec<_> =
+        changes.iter().flat_map(|&(start, size, _)| [start, start + size]).collect();
+    for address in edges.iter().flat_map(|&edge| [edge.saturating_sub(1), edge, edge + PAGE + 5]) {
         assert_eq!(
             table.lookup(address.into()).map(|(mapping, _)| mapping),
             expected(address),
             "at {address:#x}"
         );
-        let later = edges
-            .iter()
-            .copied()
-            .filter(|&edge| edge > address)
-            .chain([address]);
+        let later = edges.iter().copied().filter(|&edge| edge > address).chain([address]);
         let next = later.filter(|&edge| expected(edge).is_some()).min();
-        assert_eq!(
-            table.next_mapped(address.into()),
-            next.map(Into::into),
-            "from {address:#x}"
-        );
+        assert_eq!(table.next_mapped(address.into()), next.map(Into::into), "from {address:#x}");
     }
     drop(table);
     assert_eq!(FRAMES_IN_USE.get(), 0);
@@ -158,32 +129,20 @@ proptest! {
 
 #[test]
 fn entries_have_the_bits_that_the_manuals_give() {
-    let (target, all) = (
-        MIB_2.into(),
-        MappingFlags::READ | MappingFlags::WRITE | MappingFlags::EXECUTE,
-    );
+    let (target, all) =
+        (MIB_2.into(), MappingFlags::READ | MappingFlags::WRITE | MappingFlags::EXECUTE);
     let device = MappingFlags::READ | MappingFlags::UNCACHED;
     assert_eq!(Entry::<Ept>::new_page(target, all, true).bits(), 0x20_00b7);
-    assert_eq!(
-        Entry::<Ept>::new_page(target, device, false).bits(),
-        0x20_0001
-    );
+    assert_eq!(Entry::<Ept>::new_page(target, device, false).bits(), 0x20_0001);
     assert_eq!(Entry::<Npt>::new_page(target, all, true).bits(), 0x20_0087);
-    assert_eq!(
-        Entry::<Npt>::new_page(target, device, false).bits(),
-        0x8000_0000_0020_0015
-    );
+    assert_eq!(Entry::<Npt>::new_page(target, device, false).bits(), 0x8000_0000_0020_0015);
 }
 
 #[test]
 fn the_largest_page_that_fits_is_used_but_never_for_code_on_a_cpu_with_the_multihit_erratum() {
     let mut table = table::<Ept>(PageSize::Size4K);
-    table
-        .map(0usize.into(), GIB + MIB_2 + PAGE, ram(GIB, Rights::READ))
-        .unwrap();
-    table
-        .map((2 * GIB).into(), MIB_2, ram(0, Rights::all()))
-        .unwrap();
+    table.map(0usize.into(), GIB + MIB_2 + PAGE, ram(GIB, Rights::READ)).unwrap();
+    table.map((2 * GIB).into(), MIB_2, ram(0, Rights::all())).unwrap();
     let sizes =
         [0, GIB, GIB + MIB_2, 2 * GIB].map(|address| table.lookup(address.into()).unwrap().1);
     assert_eq!(sizes, [GIB, MIB_2, PAGE, PAGE]);
@@ -202,16 +161,11 @@ fn a_mapping_that_keeps_moving_does_not_grow_the_table() {
 #[test]
 fn addresses_past_48_bits_do_not_wrap_around() {
     let mut table = table::<Ept>(PageSize::Size1G);
-    table
-        .map(0usize.into(), PAGE, ram(GIB, Rights::READ))
-        .unwrap();
+    table.map(0usize.into(), PAGE, ram(GIB, Rights::READ)).unwrap();
     table.map(SPACE.into(), PAGE, ram(0, Rights::READ)).unwrap();
     table.unmap((SPACE - PAGE).into(), usize::MAX).unwrap();
     assert_eq!(table.lookup(SPACE.into()), None);
-    assert_eq!(
-        table.lookup(0usize.into()),
-        Some((ram(GIB, Rights::READ), PAGE))
-    );
+    assert_eq!(table.lookup(0usize.into()), Some((ram(GIB, Rights::READ), PAGE)));
 }
 
 #[test]
@@ -220,8 +174,5 @@ fn a_large_page_that_cannot_be_split_stays_mapped() {
     table.map(0usize.into(), GIB, ram(0, Rights::READ)).unwrap();
     FRAME_LIMIT.set(FRAMES_IN_USE.get() + 1);
     assert_eq!(table.unmap(PAGE.into(), PAGE), Err(OutOfFrames));
-    assert_eq!(
-        table.lookup(PAGE.into()),
-        Some((ram(PAGE, Rights::READ), MIB_2 - PAGE))
-    );
+    assert_eq!(table.lookup(PAGE.into()), Some((ram(PAGE, Rights::READ), MIB_2 - PAGE)));
 }

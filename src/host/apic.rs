@@ -16,15 +16,8 @@ use super::{clock, cpu, msr};
 
 const LVT_MACHINE_CHECK: u16 = 0x2f0;
 /// An APIC with fewer entries lacks the last ones.
-const ALL_LVT: [u16; 7] = [
-    LVT_TIMER,
-    LVT_LINT0,
-    LVT_LINT1,
-    LVT_ERROR,
-    LVT_PERFORMANCE,
-    LVT_THERMAL,
-    LVT_MACHINE_CHECK,
-];
+const ALL_LVT: [u16; 7] =
+    [LVT_TIMER, LVT_LINT0, LVT_LINT1, LVT_ERROR, LVT_PERFORMANCE, LVT_THERMAL, LVT_MACHINE_CHECK];
 
 const BASE_ADDRESS: u64 = 0x000f_ffff_ffff_f000;
 const BASE_X2APIC: u64 = 1 << 10;
@@ -143,10 +136,7 @@ pub fn end_of_interrupt() {
 /// The APIC masks this entry again whenever it delivers the interrupt.
 pub fn arm_counter_interrupt(armed: bool) {
     if !is_lent() {
-        write(
-            LVT_PERFORMANCE,
-            if armed { COUNTER_VECTOR.into() } else { MASKED },
-        );
+        write(LVT_PERFORMANCE, if armed { COUNTER_VECTOR.into() } else { MASKED });
     }
 }
 
@@ -229,10 +219,7 @@ fn quiesce() -> bool {
     write(SPURIOUS, SOFTWARE_ENABLED | u32::from(interrupts::SPURIOUS));
     let entries = usize::from((read(VERSION) >> 16) as u8) + 1;
     // Leaving TSC-deadline mode disarms that timer.
-    ALL_LVT
-        .iter()
-        .take(entries)
-        .for_each(|&lvt| write(lvt, MASKED));
+    ALL_LVT.iter().take(entries).for_each(|&lvt| write(lvt, MASKED));
     for register in [INITIAL_COUNT, DIVIDE, TASK_PRIORITY, ERROR_STATUS] {
         write(register, 0);
     }

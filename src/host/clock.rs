@@ -89,12 +89,7 @@ fn counter<'a>(
     bits: u32,
     read: &'a dyn Fn() -> u32,
 ) -> Counter<'a> {
-    Counter {
-        name,
-        hz,
-        bits,
-        read,
-    }
+    Counter { name, hz, bits, read }
 }
 
 fn cpuid_hz() -> Option<u64> {

@@ -126,9 +126,7 @@ pub unsafe fn seize() {
 /// Waits until the last byte has left the port, so that a power-off does not cut it short.
 pub fn drain() {
     if let Some(uart) = &mut CONSOLE.lock().uart {
-        clock::spin_until(PATIENCE_MICROS, || {
-            uart.lsr().contains(LSR::TRANSMITTER_EMPTY)
-        });
+        clock::spin_until(PATIENCE_MICROS, || uart.lsr().contains(LSR::TRANSMITTER_EMPTY));
     }
 }
 

@@ -25,11 +25,8 @@ pub const SPURIOUS: u8 = 0xff;
 const VECTORS: usize = 256;
 
 /// These can come while the stack pointer is unusable.
-pub const SEPARATE_STACKS: [u8; 3] = [
-    NONMASKABLE_INTERRUPT_VECTOR,
-    DOUBLE_FAULT_VECTOR,
-    MACHINE_CHECK_VECTOR,
-];
+pub const SEPARATE_STACKS: [u8; 3] =
+    [NONMASKABLE_INTERRUPT_VECTOR, DOUBLE_FAULT_VECTOR, MACHINE_CHECK_VECTOR];
 
 global_asm!(include_str!("../../boot/vectors.S"), handle = sym handle, options(att_syntax));
 

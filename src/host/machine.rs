@@ -66,16 +66,10 @@ impl Machine {
             image::whole().start
         );
         let debugger = settings.gdb.as_ref().and_then(|gdb| {
-            causes.note(serial::open(
-                Location::Port(gdb.port),
-                settings.console_baud,
-            ))
+            causes.note(serial::open(Location::Port(gdb.port), settings.console_baud))
         });
         MACHINE.call_once(|| Self {
-            rtc: Mutex::new(Clock {
-                cmos: CmosPorts,
-                century: acpi.fadt.century,
-            }),
+            rtc: Mutex::new(Clock { cmos: CmosPorts, century: acpi.fadt.century }),
             acpi,
             memory_map: memory.map,
             uart,
@@ -129,10 +123,7 @@ fn find_cpus(acpi: &Acpi, causes: &mut Causes) -> Vec<u32> {
     }
     let mut apic_ids = acpi.madt.cpus_from(cpu::current().apic_id());
     if apic_ids.len() > MAX_CPUS {
-        warn!(
-            "warning: only {MAX_CPUS} of the {} CPUs are used",
-            apic_ids.len()
-        );
+        warn!("warning: only {MAX_CPUS} of the {} CPUs are used", apic_ids.len());
         apic_ids.truncate(MAX_CPUS);
     }
     let brand = CpuId::new().get_processor_brand_string();

@@ -65,11 +65,7 @@ pub fn take_record() -> Option<HostEvent> {
     let (bank, status, address) = find(VALID)?;
     noted.store(true, Relaxed);
     write(register(bank, STATUS), 0);
-    Some(HostEvent::MachineCheck {
-        bank,
-        status,
-        address,
-    })
+    Some(HostEvent::MachineCheck { bank, status, address })
 }
 
 /// The first bank whose status has all these bits, with that status and its address.

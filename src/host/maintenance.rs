@@ -60,11 +60,7 @@ impl Maintenance for Machine {
 
     fn memory_use(&self) -> MemoryUse {
         let free = frames::pool().free().total_bytes();
-        MemoryUse {
-            kept: frames::kept_bytes(),
-            heap: heap::bytes_in_use(),
-            free,
-        }
+        MemoryUse { kept: frames::kept_bytes(), heap: heap::bytes_in_use(), free }
     }
 
     fn interrupt_count(&self, index: usize, vector: u8) -> u32 {

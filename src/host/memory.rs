@@ -46,11 +46,7 @@ impl Memory {
         by_address.sort_unstable_by_key(|module| module.range.start);
         let modules = by_address.into_iter().rev().filter_map(adopt).collect();
         causes.extend(&misplaced);
-        Self {
-            map,
-            modules,
-            blocks,
-        }
+        Self { map, modules, blocks }
     }
 
     /// Keeps a block for each CPU but this one, and frees the rest of the room.

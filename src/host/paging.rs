@@ -65,10 +65,7 @@ pub(super) fn init(map: &MemoryMap, later: Range<u64>) -> PagingResult {
     };
     (cached.iter().map(|range| (range, DATA)))
         .chain(uncached.iter().map(|range| (range, DEVICE)))
-        .chain([
-            (image::code(), code),
-            (image::constants(), MappingFlags::READ),
-        ])
+        .chain([(image::code(), code), (image::constants(), MappingFlags::READ)])
         .try_for_each(|(range, flags)| map_range(&mut table, range, flags, largest))?;
 
     let root = table.root_paddr().as_usize() as *mut [u64; 256];

@@ -49,10 +49,7 @@ pub fn hardware() -> &'static dyn Hardware {
     ECAM.call_once(|| {
         let mut windows = machine().acpi.ecam.iter();
         let first = windows.find(|window| window.segment == 0 && *window.buses.start() == 0)?;
-        let ecam = Ecam {
-            base: first.base,
-            last_bus: *first.buses.end(),
-        };
+        let ecam = Ecam { base: first.base, last_bus: *first.buses.end() };
         paging::map_device(ecam.range()).then_some(ecam)
     });
     &Board

@@ -65,10 +65,7 @@ pub fn open(location: Location, baud: u32) -> Result<Uart, Error> {
     }
     // SAFETY: the scenario or firmware says that a serial port is there, and `init` checks.
     let mut uart = unsafe { Uart16550::new_with_backend(Registers(location)) };
-    let config = Config {
-        baud_rate: BaudRate::from_integer(baud),
-        ..Config::DEFAULT
-    };
+    let config = Config { baud_rate: BaudRate::from_integer(baud), ..Config::DEFAULT };
     match uart.init(config) {
         Ok(()) => Ok(uart),
         Err(InitError::InvalidBaudRate(_)) => Err(Error::Baud(baud)),

@@ -61,10 +61,7 @@ impl Vcpu {
             }
             Some(event) => {
                 let (word, error_code) = event::encode(event);
-                vmcb.injected = EventWords {
-                    word,
-                    error_code: error_code.unwrap_or(0),
-                };
+                vmcb.injected = EventWords { word, error_code: error_code.unwrap_or(0) };
             }
             None => {}
         }
@@ -99,23 +96,15 @@ impl Vcpu {
     pub(super) fn acceptable(&self) -> Signals {
         let mut signals = Signals::empty();
         if self.vmcb.interrupt_state & vmcb::INTERRUPT_SHADOW == 0 && self.queued().is_none() {
-            signals.set(
-                Signals::NMI,
-                self.nmi_mask != NmiMask::Blocked && !self.is_at_nmi_return(),
-            );
-            signals.set(
-                Signals::INTERRUPT,
-                self.vmcb.rflags & RFlags::INTERRUPT_FLAG.bits() != 0,
-            );
+            signals
+                .set(Signals::NMI, self.nmi_mask != NmiMask::Blocked && !self.is_at_nmi_return());
+            signals.set(Signals::INTERRUPT, self.vmcb.rflags & RFlags::INTERRUPT_FLAG.bits() != 0);
         }
         signals
     }
 
     fn is_at_nmi_return(&self) -> bool {
-        self.nmi_mask
-            == NmiMask::Returning {
-                iret: self.vmcb.rip,
-            }
+        self.nmi_mask == NmiMask::Returning { iret: self.vmcb.rip }
     }
 
     pub(super) fn await_nmi_window(&mut self) {

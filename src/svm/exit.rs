@@ -28,11 +28,9 @@ impl Vcpu {
             code::PORT_IO => port_access(details),
             code::MSR if details == MSR_IS_READ => Exit::MsrRead,
             code::MSR => Exit::MsrWrite,
-            code::NESTED_FAULT => Exit::NestedFault {
-                address: address.into(),
-                access: access(details),
-                during_event,
-            },
+            code::NESTED_FAULT => {
+                Exit::NestedFault { address: address.into(), access: access(details), during_event }
+            }
             code::VMMCALL => Exit::Hypercall,
             code::HLT => Exit::Halt,
             code::INTERRUPT => {
@@ -58,9 +56,7 @@ impl Vcpu {
             }
             code::IRET => {
                 self.block_nmis(false);
-                self.nmi_mask = NmiMask::Returning {
-                    iret: self.vmcb.rip,
-                };
+                self.nmi_mask = NmiMask::Returning { iret: self.vmcb.rip };
                 Exit::Window
             }
             code::READ_CR4..=code::WRITE_DR15 | code::CHANGE_CR0 => Exit::Emulate,
@@ -79,14 +75,10 @@ impl Vcpu {
                 Exit::MachineCheck
             }
             code::SHUTDOWN => Exit::TripleFault,
-            code::INVALID_STATE => Exit::Failed {
-                what: "SVM refused the guest's state",
-                code: code.into(),
-            },
-            _ => Exit::Failed {
-                what: "unexpected SVM exit",
-                code: code.into(),
-            },
+            code::INVALID_STATE => {
+                Exit::Failed { what: "SVM refused the guest's state", code: code.into() }
+            }
+            _ => Exit::Failed { what: "unexpected SVM exit", code: code.into() },
         }
     }
 

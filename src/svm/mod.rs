@@ -66,29 +66,18 @@ impl Vcpu {
     /// QEMU arms breakpoints when an instruction writes DR7, and never from the VMCB.
     fn mirror_breakpoints(&self, armed: bool) {
         const HYPERVISOR_LEAF: u32 = 0x4000_0000;
-        let in_qemu = || {
-            core::arch::x86_64::__cpuid(HYPERVISOR_LEAF)
-                .ebx
-                .to_le_bytes()
-                == *b"TCGT"
-        };
+        let in_qemu = || core::arch::x86_64::__cpuid(HYPERVISOR_LEAF).ebx.to_le_bytes() == *b"TCGT";
         if self.debugger.is_some() && in_qemu() {
-            let dr7 = if armed {
-                self.vmcb.dr7
-            } else {
-                guest::debugger::DR7_INITIAL
-            };
+            let dr7 = if armed { self.vmcb.dr7 } else { guest::debugger::DR7_INITIAL };
             // SAFETY: the hypervisor ignores a breakpoint that it hits itself.
             unsafe { x86::debugregs::dr7_write(x86::debugregs::Dr7(dr7 as usize)) };
         }
     }
 
     fn intercept_exceptions(&mut self) {
-        self.vmcb
-            .intercept_exceptions(event::intercepted_exceptions(self.debugger.is_some()));
+        self.vmcb.intercept_exceptions(event::intercepted_exceptions(self.debugger.is_some()));
         // Software for ACRN calls the hypervisor with Intel's instruction, which is undefined here.
-        self.vmcb
-            .intercept(code::UNDEFINED_OPCODE, self.may_hypercall);
+        self.vmcb.intercept(code::UNDEFINED_OPCODE, self.may_hypercall);
     }
 }
 
@@ -118,10 +107,7 @@ impl ArchVcpu for Vcpu {
         unsafe { switch::save_host_state(vcpu.host_state.address()) };
 
         let vmcb = &mut *vcpu.vmcb;
-        code::ALWAYS
-            .into_iter()
-            .chain(code::HIDDEN)
-            .for_each(|code| vmcb.intercept(code, true));
+        code::ALWAYS.into_iter().chain(code::HIDDEN).for_each(|code| vmcb.intercept(code, true));
         vmcb.port_map = vcpu.ports.address();
         vmcb.msr_map = vcpu.msrs.address();
         vmcb.asid = ASID;
@@ -168,13 +154,7 @@ impl ArchVcpu for Vcpu {
             self.resident.guard.before_entry();
         }
         // SAFETY: events are held, and `create` prepared both VMCBs.
-        unsafe {
-            switch::run(
-                &mut self.registers,
-                self.vmcb.address(),
-                self.host_state.address(),
-            )
-        };
+        unsafe { switch::run(&mut self.registers, self.vmcb.address(), self.host_state.address()) };
         if self.resident.guard.is_active() {
             switch::fill_return_predictor();
             self.resident.guard.after_exit();
@@ -246,11 +226,7 @@ impl ArchVcpu for Vcpu {
     }
 
     fn block_nmis(&mut self, blocked: bool) {
-        self.nmi_mask = if blocked {
-            NmiMask::Blocked
-        } else {
-            NmiMask::Open
-        };
+        self.nmi_mask = if blocked { NmiMask::Blocked } else { NmiMask::Open };
         self.vmcb.intercept(code::IRET, blocked);
     }
 

@@ -100,16 +100,12 @@ impl CpuState for Vcpu {
             }
             (Register::Cr4, Some(cr4)) => {
                 (*cr4, self.cr4_shadow) = (value | CR4_FORCED, value & CR4_FORCED);
-                self.vmcb
-                    .intercept(code::READ_CR4, self.cr4_shadow != CR4_FORCED);
+                self.vmcb.intercept(code::READ_CR4, self.cr4_shadow != CR4_FORCED);
             }
             (_, Some(field)) => *field = value,
             (_, None) => self.resident.set(register, value),
         }
-        if matches!(
-            register,
-            Register::Cr0 | Register::Cr3 | Register::Cr4 | Register::Efer
-        ) {
+        if matches!(register, Register::Cr0 | Register::Cr3 | Register::Cr4 | Register::Efer) {
             // Had the guest's own instruction run, it might have flushed.
             self.flush_tlb();
         }
@@ -117,45 +113,24 @@ impl CpuState for Vcpu {
 
     #[inline(always)]
     fn segment(&self, register: SegmentRegister) -> Segment {
-        let SavedSegment {
-            selector,
-            attributes,
-            limit,
-            base,
-        } = self.vmcb.segments[segment_index(register)];
+        let SavedSegment { selector, attributes, limit, base } =
+            self.vmcb.segments[segment_index(register)];
         let attributes = u32::from(attributes);
         let mut rights =
             SegmentRights::from_bits_retain(attributes & 0xff | (attributes & 0xf00) << 4);
         let is_table = register >= SegmentRegister::Gdtr;
-        rights.set(
-            SegmentRights::UNUSABLE,
-            !is_table && !rights.contains(SegmentRights::PRESENT),
-        );
-        Segment {
-            selector,
-            base,
-            limit,
-            rights,
-        }
+        rights.set(SegmentRights::UNUSABLE, !is_table && !rights.contains(SegmentRights::PRESENT));
+        Segment { selector, base, limit, rights }
     }
 
     fn set_segment(&mut self, register: SegmentRegister, segment: Segment) {
-        let Segment {
-            selector,
-            base,
-            limit,
-            mut rights,
-        } = segment;
+        let Segment { selector, base, limit, mut rights } = segment;
         if rights.contains(SegmentRights::UNUSABLE) {
             rights -= SegmentRights::PRESENT;
         }
         let attributes = (rights.bits() & 0xff | rights.bits() >> 4 & 0xf00) as u16;
-        self.vmcb.segments[segment_index(register)] = SavedSegment {
-            selector,
-            attributes,
-            limit,
-            base,
-        };
+        self.vmcb.segments[segment_index(register)] =
+            SavedSegment { selector, attributes, limit, base };
         if register == SegmentRegister::Ss {
             self.vmcb.cpl = ((rights & SegmentRights::DPL).bits()
                 >> SegmentRights::DPL.bits().trailing_zeros()) as u8;
@@ -165,11 +140,7 @@ impl CpuState for Vcpu {
     #[inline]
     fn fetched_instruction(&self) -> &[u8] {
         let known = self.capabilities.decode_assists && self.vmcb.exit_code == code::NESTED_FAULT;
-        let length = if known {
-            self.vmcb.fetched_length % 16
-        } else {
-            0
-        };
+        let length = if known { self.vmcb.fetched_length % 16 } else { 0 };
         &self.vmcb.fetched[..length.into()]
     }
 

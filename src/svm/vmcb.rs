@@ -151,9 +151,8 @@ pub mod code {
     pub const INVALID_STATE: u32 = u32::MAX;
 
     /// Instructions that guests are not told about, and so are undefined.
-    pub const HIDDEN: [u32; 10] = [
-        INVLPGA, VMRUN, VMLOAD, VMSAVE, STGI, CLGI, SKINIT, MONITOR, MWAIT, RDPRU,
-    ];
+    pub const HIDDEN: [u32; 10] =
+        [INVLPGA, VMRUN, VMLOAD, VMSAVE, STGI, CLGI, SKINIT, MONITOR, MWAIT, RDPRU];
     /// The other exits that every guest takes.
     pub const ALWAYS: [u32; 12] = [
         WRITE_CR4, CHANGE_CR0, NMI, RDPMC, CPUID, INVD, PORT_IO, MSR, SHUTDOWN, VMMCALL, WBINVD,

@@ -75,11 +75,7 @@ pub fn requeue_interrupted() -> bool {
 
 #[cold]
 fn requeue() {
-    let fields = [
-        ro::IDT_VECTORING_INFO,
-        ro::IDT_VECTORING_ERR_CODE,
-        ro::VMEXIT_INSTRUCTION_LEN,
-    ];
+    let fields = [ro::IDT_VECTORING_INFO, ro::IDT_VECTORING_ERR_CODE, ro::VMEXIT_INSTRUCTION_LEN];
     if let Some(event) = read(fields) {
         // The delivery that had begun blocked NMIs, and an entry cannot inject a blocked one.
         if event == Event::Nmi {
@@ -98,11 +94,7 @@ fn read([word, error_code, length]: [u32; 3]) -> Option<Event> {
     if !is_valid(word) {
         return None;
     }
-    event::decode(
-        vmcs::read(word) as u32,
-        vmcs::read(error_code) as u32,
-        vmcs::read(length) as u8,
-    )
+    event::decode(vmcs::read(word) as u32, vmcs::read(error_code) as u32, vmcs::read(length) as u8)
 }
 
 #[inline]

@@ -103,15 +103,11 @@ impl Vcpu {
             }
             TRIPLE_FAULT => Exit::TripleFault,
             MACHINE_CHECK_DURING_ENTRY => machine_check(),
-            INVALID_GUEST_STATE => Exit::Failed {
-                what: "VMX refused the guest's state",
-                code: qualification(),
-            },
+            INVALID_GUEST_STATE => {
+                Exit::Failed { what: "VMX refused the guest's state", code: qualification() }
+            }
             switch::NOT_ENTERED => not_entered(),
-            _ => Exit::Failed {
-                what: "unexpected VMX exit",
-                code: reason.into(),
-            },
+            _ => Exit::Failed { what: "unexpected VMX exit", code: reason.into() },
         }
     }
 
@@ -126,10 +122,7 @@ impl Vcpu {
         match word as u8 {
             DEBUG_VECTOR if word & event::KIND == events::PRIVILEGED_SOFTWARE_EXCEPTION => {
                 let length = vmcs::read(ro::VMEXIT_INSTRUCTION_LEN) as u8;
-                events::queue(Event::Software {
-                    vector: DEBUG_VECTOR,
-                    length,
-                });
+                events::queue(Event::Software { vector: DEBUG_VECTOR, length });
                 Exit::Window
             }
             DEBUG_VECTOR => self.debug_exception(),

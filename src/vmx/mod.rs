@@ -90,14 +90,8 @@ impl Vcpu {
             ApicMode::Assisted { .. } => !cr8_exiting,
             ApicMode::Passthrough => !(Primary::TPR_SHADOW | cr8_exiting | Primary::HLT_EXITING),
         };
-        wanted.set(
-            Primary::INTERRUPT_WINDOW_EXITING,
-            self.windows.contains(Signals::INTERRUPT),
-        );
-        wanted.set(
-            Primary::NMI_WINDOW_EXITING,
-            self.windows.contains(Signals::NMI),
-        );
+        wanted.set(Primary::INTERRUPT_WINDOW_EXITING, self.windows.contains(Signals::INTERRUPT));
+        wanted.set(Primary::NMI_WINDOW_EXITING, self.windows.contains(Signals::NMI));
         wanted.set(Primary::MOV_DR_EXITING, self.debugger.is_some());
         vmcs::write(
             control::PRIMARY_PROCBASED_EXEC_CONTROLS,
@@ -211,10 +205,7 @@ impl ArchVcpu for Vcpu {
     fn flush_tlb(&mut self) {
         const ONE_CONTEXT: u64 = 1;
         const ALL_CONTEXTS: u64 = 2;
-        let narrow = self
-            .capabilities
-            .paging
-            .contains(Paging::INVEPT_ONE_CONTEXT);
+        let narrow = self.capabilities.paging.contains(Paging::INVEPT_ONE_CONTEXT);
         let scope = if narrow { ONE_CONTEXT } else { ALL_CONTEXTS };
         // SAFETY: this only drops cached translations. With EPT the guest's own are among them.
         unsafe {
@@ -277,14 +268,8 @@ impl ArchVcpu for Vcpu {
         };
         self.apic_mode = mode;
         self.write_primary_controls();
-        vmcs::write(
-            control::VMEXIT_CONTROLS,
-            self.capabilities.on_exit.with(on_exit),
-        );
-        vmcs::write(
-            control::PINBASED_EXEC_CONTROLS,
-            self.capabilities.pin.with(pin),
-        );
+        vmcs::write(control::VMEXIT_CONTROLS, self.capabilities.on_exit.with(on_exit));
+        vmcs::write(control::PINBASED_EXEC_CONTROLS, self.capabilities.pin.with(pin));
         vmcs::write(
             control::SECONDARY_PROCBASED_EXEC_CONTROLS,
             self.capabilities.secondary.with(secondary),
@@ -293,17 +278,12 @@ impl ArchVcpu for Vcpu {
 
     #[inline]
     fn set_apic_status(&mut self, requested: u8, in_service: u8) {
-        vmcs::write(
-            guest::INTERRUPT_STATUS,
-            u16::from_le_bytes([requested, in_service]),
-        );
+        vmcs::write(guest::INTERRUPT_STATUS, u16::from_le_bytes([requested, in_service]));
     }
 
     fn set_eoi_exits(&mut self, vectors: [u64; 4]) {
         let fields = (control::EOI_EXIT0_FULL..=control::EOI_EXIT3_FULL).step_by(2);
-        fields
-            .zip(vectors)
-            .for_each(|(field, bits)| vmcs::write(field, bits));
+        fields.zip(vectors).for_each(|(field, bits)| vmcs::write(field, bits));
     }
 
     fn set_debugger(&mut self, debugger: Option<DebugControl>) {
@@ -319,9 +299,6 @@ impl ArchVcpu for Vcpu {
         }
         self.debugger = debugger.map(|debugger| Loan::take(self, debugger));
         self.write_primary_controls();
-        vmcs::write(
-            control::EXCEPTION_BITMAP,
-            event::intercepted_exceptions(debugger.is_some()),
-        );
+        vmcs::write(control::EXCEPTION_BITMAP, event::intercepted_exceptions(debugger.is_some()));
     }
 }

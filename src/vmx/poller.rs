@@ -25,9 +25,7 @@ impl Poller {
     pub fn poll(&mut self) -> Exit {
         let (now, period) = (clock::now(), clock::hz() / POLLS_PER_SECOND);
         let took = now - core::mem::replace(&mut self.polled_at, now);
-        self.allowance = (self.allowance * period / took.max(1))
-            .min(period)
-            .max(LEAST_ALLOWANCE);
+        self.allowance = (self.allowance * period / took.max(1)).min(period).max(LEAST_ALLOWANCE);
         vmcs::write(guest::VMX_PREEMPTION_TIMER_VALUE, self.allowance);
         if events::interrupts_are_enabled() {
             return Exit::Spurious;

@@ -52,19 +52,10 @@ pub fn enable(capabilities: &Capabilities) -> Result<(), EnableError> {
 impl Vcpu {
     pub(super) fn write_fixed_controls(&self) {
         let capabilities = self.capabilities;
-        vmcs::write(
-            control::VMENTRY_CONTROLS,
-            capabilities.on_entry.with(!OnEntry::GUEST_64_BIT),
-        );
-        vmcs::write(
-            control::EXCEPTION_BITMAP,
-            event::intercepted_exceptions(false),
-        );
+        vmcs::write(control::VMENTRY_CONTROLS, capabilities.on_entry.with(!OnEntry::GUEST_64_BIT));
+        vmcs::write(control::EXCEPTION_BITMAP, event::intercepted_exceptions(false));
         vmcs::write(control::IO_BITMAP_A_ADDR_FULL, self.ports.address());
-        vmcs::write(
-            control::IO_BITMAP_B_ADDR_FULL,
-            self.ports.address() + IO_BITMAP_BYTES,
-        );
+        vmcs::write(control::IO_BITMAP_B_ADDR_FULL, self.ports.address() + IO_BITMAP_BYTES);
         vmcs::write(control::MSR_BITMAPS_ADDR_FULL, self.msrs.address());
         vmcs::write(control::EPTP_FULL, self.ept_pointer);
         vmcs::write(control::CR0_GUEST_HOST_MASK, super::state::CR0_KEPT);
@@ -73,10 +64,7 @@ impl Vcpu {
 
         // Where the CPU lacks one of these fields the write fails, and nothing reads it.
         vmcs::write(control::VPID, VPID);
-        vmcs::write(
-            control::VIRT_APIC_ADDR_FULL,
-            self.apic_page.0.as_ptr() as u64,
-        );
+        vmcs::write(control::VIRT_APIC_ADDR_FULL, self.apic_page.0.as_ptr() as u64);
         // The SDM does not promise that a zeroed region has zeroed fields.
         for field in [
             control::CR3_TARGET_COUNT,
@@ -98,10 +86,7 @@ impl Vcpu {
         let (pat, task) = unsafe { (msr::rdmsr(msr::IA32_PAT), x86::task::tr()) };
         for (field, value) in [
             (host::RSP, self.registers.address()),
-            (
-                host::RIP,
-                switch::exit_address(self.resident.guard.is_active()),
-            ),
+            (host::RIP, switch::exit_address(self.resident.guard.is_active())),
             (host::CR0, Cr0::read_raw()),
             (host::CR3, Cr3::read().0.start_address().as_u64()),
             (host::CR4, Cr4::read_raw()),

@@ -57,11 +57,7 @@ fn has_selector(register: SegmentRegister) -> bool {
 impl CpuState for Vcpu {
     #[inline(always)]
     fn gpr(&self, index: usize) -> u64 {
-        if index == gpr::RSP {
-            vmcs::read(guest::RSP)
-        } else {
-            self.registers[index % 16]
-        }
+        if index == gpr::RSP { vmcs::read(guest::RSP) } else { self.registers[index % 16] }
     }
 
     #[inline(always)]

@@ -38,11 +38,7 @@ pub unsafe fn run<const LAUNCH: bool>(registers: &mut Registers) -> u32 {
 
 /// Where exits land.
 pub fn exit_address(mitigate: bool) -> u64 {
-    if mitigate {
-        leave::<true> as *const () as u64
-    } else {
-        leave::<false> as *const () as u64
-    }
+    if mitigate { leave::<true> as *const () as u64 } else { leave::<false> as *const () as u64 }
 }
 
 #[unsafe(naked)]

@@ -29,12 +29,5 @@ pub(super) fn write(field: u32, value: impl Into<u64>) {
 
 /// Sets or clears bits of a field.
 pub(super) fn set_bits(field: u32, bits: u64, on: bool) {
-    write(
-        field,
-        if on {
-            read(field) | bits
-        } else {
-            read(field) & !bits
-        },
-    );
+    write(field, if on { read(field) | bits } else { read(field) & !bits });
 }

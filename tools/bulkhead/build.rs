@@ -52,10 +52,7 @@ fn main() {
     command.args(["--release", "--target", LINUX, "--target-dir"]);
     command.arg(target.join("static"));
     command.args(["--", "-Cstrip=symbols"]);
-    let built = target
-        .join("static")
-        .join(LINUX)
-        .join("release/bulkhead-dm");
+    let built = target.join("static").join(LINUX).join("release/bulkhead-dm");
     let flags = "-Ctarget-feature=+crt-static";
     build(command.current_dir(&root), flags, &built, &device_model);
 }

@@ -53,10 +53,7 @@ impl TryFrom<u64> for IrqLine {
     type Error = Errno;
 
     fn try_from(value: u64) -> Result<Self, Errno> {
-        Ok(Self {
-            gsi: value as u32,
-            operation: ((value >> 32) as u32).try_into()?,
-        })
+        Ok(Self { gsi: value as u32, operation: ((value >> 32) as u32).try_into()? })
     }
 }
 

@@ -38,12 +38,7 @@ impl TryFrom<u64> for Query {
     fn try_from(value: u64) -> Result<Self, Errno> {
         let [kind, state, vcpu, vm_id, ..] = value.to_le_bytes();
         let kind = kind.try_into()?;
-        Ok(Self {
-            kind,
-            state,
-            vcpu,
-            vm_id,
-        })
+        Ok(Self { kind, state, vcpu, vm_id })
     }
 }
 

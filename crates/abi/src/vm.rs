@@ -101,8 +101,6 @@ pub fn padded_text(field: &[u8]) -> Option<&str> {
 /// `text` as a field that is padded with NULs, if that leaves room for one.
 pub fn pad_text<const N: usize>(text: &str) -> Option<[u8; N]> {
     let mut field = [0; N];
-    field[..N - 1]
-        .get_mut(..text.len())?
-        .copy_from_slice(text.as_bytes());
+    field[..N - 1].get_mut(..text.len())?.copy_from_slice(text.as_bytes());
     Some(field)
 }

@@ -130,9 +130,7 @@ impl Device for AcpiPm {
     }
 
     fn reset(&self, board: &dyn Board) {
-        self.at_present(board, |state| {
-            (state.status, state.enable, state.control) = (0, 0, 0)
-        });
+        self.at_present(board, |state| (state.status, state.enable, state.control) = (0, 0, 0));
     }
 
     fn tick(&self, board: &dyn Board) {

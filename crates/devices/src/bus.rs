@@ -18,12 +18,7 @@ type PortPage = [u32; PORTS_PER_PAGE];
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BusError {
     #[error("the {kind} device at {window} overlaps the {other_kind} device at {other_window}")]
-    Overlap {
-        kind: &'static str,
-        window: Window,
-        other_kind: &'static str,
-        other_window: Window,
-    },
+    Overlap { kind: &'static str, window: Window, other_kind: &'static str, other_window: Window },
     #[error("the {kind} device at {window} is empty or runs past the end of its address space")]
     BadWindow { kind: &'static str, window: Window },
 }
@@ -37,9 +32,7 @@ impl Slot {
     /// Whether the device takes this access, which starts in its window, in one piece.
     #[inline(always)]
     fn takes(&self, address: u64, width: Width) -> bool {
-        let Window {
-            base, size, decode, ..
-        } = self.window;
+        let Window { base, size, decode, .. } = self.window;
         width == Width::Byte
             || decode == Decode::Start
             || (decode == Decode::Inside && width as u64 <= size - (address - base))
@@ -75,19 +68,14 @@ impl Bus {
             check_window(kind, window, self.windows().chain(own))?;
         }
         for window in windows {
-            self.insert(Slot {
-                window,
-                device: device.clone(),
-            });
+            self.insert(Slot { window, device: device.clone() });
         }
         self.devices.push(device);
         Ok(())
     }
 
     fn insert(&mut self, slot: Slot) {
-        let Window {
-            space, base, size, ..
-        } = slot.window;
+        let Window { space, base, size, .. } = slot.window;
         match space {
             Space::Port => {
                 for port in base as usize..(base + size) as usize {
@@ -106,27 +94,18 @@ impl Bus {
 
     /// Every claimed window, with the kind of its device.
     pub fn windows(&self) -> impl Iterator<Item = (&'static str, Window)> {
-        self.ports
-            .iter()
-            .chain(&self.mmio)
-            .map(|slot| (slot.device.kind(), slot.window))
+        self.ports.iter().chain(&self.mmio).map(|slot| (slot.device.kind(), slot.window))
     }
 
     #[inline(always)]
     fn find(&self, space: Space, address: u64) -> Option<&Slot> {
         match space {
             Space::Port => {
-                let page = self
-                    .port_pages
-                    .get(address as usize / PORTS_PER_PAGE)?
-                    .as_ref()?;
-                self.ports
-                    .get(page[address as usize % PORTS_PER_PAGE] as usize)
+                let page = self.port_pages.get(address as usize / PORTS_PER_PAGE)?.as_ref()?;
+                self.ports.get(page[address as usize % PORTS_PER_PAGE] as usize)
             }
             Space::Mmio => {
-                let after = self
-                    .mmio
-                    .partition_point(|slot| slot.window.base <= address);
+                let after = self.mmio.partition_point(|slot| slot.window.base <= address);
                 let slot = self.mmio.get(after.checked_sub(1)?)?;
                 (address - slot.window.base < slot.window.size).then_some(slot)
             }
@@ -156,8 +135,7 @@ impl Bus {
     ) -> bool {
         match self.find(space, address) {
             Some(slot) if slot.takes(address, width) => {
-                slot.device
-                    .write(board, address, width, value & width.mask());
+                slot.device.write(board, address, width, value & width.mask());
                 true
             }
             _ => self.write_bytes(board, space, address, width, value),
@@ -198,12 +176,7 @@ impl Bus {
     ) -> bool {
         let mut claimed = false;
         for (index, address, device) in self.claimed_bytes(space, start, width) {
-            device.write(
-                board,
-                address,
-                Width::Byte,
-                value.to_le_bytes()[index].into(),
-            );
+            device.write(board, address, Width::Byte, value.to_le_bytes()[index].into());
             claimed = true;
         }
         claimed
@@ -236,12 +209,9 @@ fn check_window(
         other.space == window.space && other.base < end && window.base < other.base + other.size
     });
     match overlap {
-        Some((other_kind, other_window)) => Err(BusError::Overlap {
-            kind,
-            window,
-            other_kind,
-            other_window,
-        }),
+        Some((other_kind, other_window)) => {
+            Err(BusError::Overlap { kind, window, other_kind, other_window })
+        }
         None => Ok(()),
     }
 }

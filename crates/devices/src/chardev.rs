@@ -33,10 +33,7 @@ pub struct Null;
 
 impl CharDevice for Null {
     fn attributes(&self) -> Attributes {
-        Attributes {
-            name: "null",
-            size: 0,
-        }
+        Attributes { name: "null", size: 0 }
     }
 
     fn read_at(&self, _offset: u64, _buffer: &mut [u8]) -> usize {
@@ -53,10 +50,7 @@ pub struct Zero;
 
 impl CharDevice for Zero {
     fn attributes(&self) -> Attributes {
-        Attributes {
-            name: "zero",
-            size: 0,
-        }
+        Attributes { name: "zero", size: 0 }
     }
 
     fn read_at(&self, _offset: u64, buffer: &mut [u8]) -> usize {
@@ -72,9 +66,7 @@ impl CharDevice for Zero {
 /// Finds a built-in character device.
 pub fn by_name(name: &str) -> Option<Arc<dyn CharDevice>> {
     let built_in: [Arc<dyn CharDevice>; 2] = [Arc::new(Null), Arc::new(Zero)];
-    built_in
-        .into_iter()
-        .find(|device| device.attributes().name == name)
+    built_in.into_iter().find(|device| device.attributes().name == name)
 }
 
 /// A character device on the bus. Bytes that it does not supply read as all ones.
@@ -100,15 +92,11 @@ impl Device for Mapped {
 
     fn read(&self, _board: &dyn Board, address: u64, width: Width) -> u64 {
         let mut bytes = [u8::MAX; 8];
-        self.device
-            .read_at(address - self.window.base, &mut bytes[..width.bytes()]);
+        self.device.read_at(address - self.window.base, &mut bytes[..width.bytes()]);
         u64::from_le_bytes(bytes)
     }
 
     fn write(&self, _board: &dyn Board, address: u64, width: Width, value: u64) {
-        self.device.write_at(
-            address - self.window.base,
-            &value.to_le_bytes()[..width.bytes()],
-        );
+        self.device.write_at(address - self.window.base, &value.to_le_bytes()[..width.bytes()]);
     }
 }

@@ -66,12 +66,7 @@ pub struct Window {
 
 impl Window {
     pub const fn new(space: Space, base: u64, size: u64) -> Self {
-        Self {
-            space,
-            base,
-            size,
-            decode: Decode::Inside,
-        }
+        Self { space, base, size, decode: Decode::Inside }
     }
 
     pub const fn ports(base: u16, count: u16) -> Self {

@@ -70,16 +70,8 @@ impl RedirectionEntry {
     /// The message that the pin sends.
     pub const fn message(self) -> Msi {
         let destination = self.0 >> Self::DESTINATION_SHIFT << Msi::DESTINATION_SHIFT;
-        let mode = if self.0 & Self::LOGICAL != 0 {
-            Msi::LOGICAL
-        } else {
-            0
-        };
-        let trigger = if self.is_level_triggered() {
-            Msi::LEVEL_TRIGGERED
-        } else {
-            0
-        };
+        let mode = if self.0 & Self::LOGICAL != 0 { Msi::LOGICAL } else { 0 };
+        let trigger = if self.is_level_triggered() { Msi::LEVEL_TRIGGERED } else { 0 };
         Msi {
             address: Msi::ADDRESS_BASE | destination | mode,
             data: (self.0 & (Self::VECTOR | Self::DELIVERY_MODE)) as u32 | trigger | Msi::ASSERT,
@@ -119,9 +111,8 @@ impl IoApic {
     /// One bit for each vector whose EOI this controller must hear of.
     pub fn level_vectors(&self) -> [u64; 4] {
         let mut vectors = [0; 4];
-        for entry in (0..Self::PINS)
-            .map(|pin| self.entry(pin))
-            .filter(|entry| entry.is_level_triggered())
+        for entry in
+            (0..Self::PINS).map(|pin| self.entry(pin)).filter(|entry| entry.is_level_triggered())
         {
             vectors[usize::from(entry.vector() / 64)] |= 1 << (entry.vector() % 64);
         }
@@ -256,12 +247,7 @@ impl Device for IoApic {
         self.id.store(0, Relaxed);
         *self.asserted.lock() = 0;
         for pin in 0..Self::PINS {
-            self.change_entry(
-                board,
-                pin,
-                RedirectionEntry::WRITABLE,
-                RedirectionEntry::MASKED,
-            );
+            self.change_entry(board, pin, RedirectionEntry::WRITABLE, RedirectionEntry::MASKED);
         }
     }
 }

@@ -10,10 +10,7 @@ pub(crate) struct Line {
 
 impl Line {
     pub const fn new(number: u8) -> Self {
-        Self {
-            number,
-            asserted: false,
-        }
+        Self { number, asserted: false }
     }
 
     pub fn set(&mut self, board: &dyn Board, asserted: bool) {

@@ -21,10 +21,7 @@ impl ByteQueue {
 
     pub fn len(&self) -> usize {
         let popped = self.popped.load(Ordering::SeqCst);
-        self.pushed
-            .load(Ordering::SeqCst)
-            .saturating_sub(popped)
-            .min(self.bytes.len())
+        self.pushed.load(Ordering::SeqCst).saturating_sub(popped).min(self.bytes.len())
     }
 
     pub fn is_empty(&self) -> bool {
@@ -37,10 +34,7 @@ impl ByteQueue {
 
     /// Appends as many of `bytes` as fit, and returns how many.
     pub fn push(&self, bytes: &[u8]) -> usize {
-        let (start, count) = (
-            self.pushed.load(Ordering::Relaxed),
-            bytes.len().min(self.room()),
-        );
+        let (start, count) = (self.pushed.load(Ordering::Relaxed), bytes.len().min(self.room()));
         for (position, &byte) in (start..).zip(&bytes[..count]) {
             self.bytes[position % self.bytes.len()].store(byte, Ordering::Relaxed);
         }
@@ -50,10 +44,7 @@ impl ByteQueue {
 
     /// Moves the oldest bytes to the start of `buffer`, and returns how many.
     pub fn pop(&self, buffer: &mut [u8]) -> usize {
-        let (start, count) = (
-            self.popped.load(Ordering::Relaxed),
-            buffer.len().min(self.len()),
-        );
+        let (start, count) = (self.popped.load(Ordering::Relaxed), buffer.len().min(self.len()));
         for (position, byte) in (start..).zip(&mut buffer[..count]) {
             *byte = self.bytes[position % self.bytes.len()].load(Ordering::Relaxed);
         }

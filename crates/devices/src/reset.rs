@@ -60,8 +60,7 @@ impl Device for ResetPorts {
     fn write(&self, board: &dyn Board, address: u64, _width: Width, value: u64) {
         let value = value as u8;
         if address == Self::CONTROL_PORT.into() {
-            self.control
-                .store(value & (SYSTEM_RESET | FULL_RESET), Relaxed);
+            self.control.store(value & (SYSTEM_RESET | FULL_RESET), Relaxed);
         }
         if Self::resets(address, value) {
             board.request_power(PowerRequest::Reset);

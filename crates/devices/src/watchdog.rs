@@ -18,25 +18,14 @@ pub struct Watchdog {
 impl Watchdog {
     /// A `timeout_ms` of zero leaves the time-out to the guest.
     pub fn new(window: Window, timeout_ms: u32) -> Self {
-        Self {
-            window: window.decoding(Decode::Start),
-            timeout_ms,
-            deadline: Mutex::new(None),
-        }
+        Self { window: window.decoding(Decode::Start), timeout_ms, deadline: Mutex::new(None) }
     }
 
     fn feed(&self, board: &dyn Board, asked_ms: u64) {
-        let timeout_ms = if self.timeout_ms == 0 {
-            asked_ms
-        } else {
-            self.timeout_ms.into()
-        };
+        let timeout_ms = if self.timeout_ms == 0 { asked_ms } else { self.timeout_ms.into() };
         let mut deadline = self.deadline.lock();
-        *deadline = (timeout_ms != 0).then(|| {
-            board
-                .now()
-                .saturating_add(Clock::MILLISECONDS.ticks(board, timeout_ms))
-        });
+        *deadline = (timeout_ms != 0)
+            .then(|| board.now().saturating_add(Clock::MILLISECONDS.ticks(board, timeout_ms)));
         if let Some(deadline) = *deadline {
             board.wake_at(deadline);
         }
@@ -53,13 +42,9 @@ impl Device for Watchdog {
     }
 
     fn read(&self, board: &dyn Board, _address: u64, width: Width) -> u64 {
-        let ticks_left = self
-            .deadline
-            .lock()
-            .map_or(0, |deadline| deadline.saturating_sub(board.now()));
-        Clock::MILLISECONDS
-            .cycles(board, ticks_left)
-            .min(width.mask())
+        let ticks_left =
+            self.deadline.lock().map_or(0, |deadline| deadline.saturating_sub(board.now()));
+        Clock::MILLISECONDS.cycles(board, ticks_left).min(width.mask())
     }
 
     fn write(&self, board: &dyn Board, _address: u64, _width: Width, value: u64) {
@@ -72,10 +57,7 @@ impl Device for Watchdog {
 
     fn tick(&self, board: &dyn Board) {
         let mut deadline = self.deadline.lock();
-        if deadline
-            .take_if(|deadline| *deadline <= board.now())
-            .is_some()
-        {
+        if deadline.take_if(|deadline| *deadline <= board.now()).is_some() {
             board.request_power(PowerRequest::WatchdogExpired);
         } else if let Some(deadline) = *deadline {
             board.wake_at(deadline);

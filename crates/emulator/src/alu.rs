@@ -95,9 +95,7 @@ impl Alu<'_> {
 
     /// The low and high halves of the product.
     pub fn multiply(&mut self, left: u64, right: u64, signed: bool) -> (u64, u64) {
-        let product = self
-            .widen(left, signed)
-            .wrapping_mul(self.widen(right, signed));
+        let product = self.widen(left, signed).wrapping_mul(self.widen(right, signed));
         let fits = self.widen(product as u64, signed) == product;
         self.flags.set(CARRY | OVERFLOW, !fits);
         (product as u64, (product >> bits(self.size)) as u64)
@@ -142,9 +140,7 @@ pub(crate) fn holds(condition: ConditionCode, flags: RFlags) -> bool {
         Is::l | Is::ge => less,
         _ => less || flags.contains(ZERO),
     };
-    let negated = matches!(
-        condition,
-        Is::no | Is::ae | Is::ne | Is::a | Is::ns | Is::np | Is::ge | Is::g
-    );
+    let negated =
+        matches!(condition, Is::no | Is::ae | Is::ne | Is::a | Is::ns | Is::np | Is::ge | Is::g);
     positive_form != negated
 }

@@ -13,10 +13,7 @@ use crate::{
 
 impl<M: Machine> Attempt<'_, M> {
     pub fn alu(&mut self, size: usize) -> Alu<'_> {
-        Alu {
-            size,
-            flags: &mut self.flags,
-        }
+        Alu { size, flags: &mut self.flags }
     }
 
     /// An instruction that combines its first operand with any others, and mostly replaces it.

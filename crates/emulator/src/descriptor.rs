@@ -24,10 +24,8 @@ pub(crate) const TSS_BUSY: Rights = Rights::from_bits_retain(1 << 1);
 pub(crate) const TSS_32_BIT: Rights = Rights::from_bits_retain(1 << 3);
 
 /// A segment as virtual-8086 mode has it.
-pub(crate) const OPEN_DATA: Rights = Rights::PRESENT
-    .union(Rights::CODE_OR_DATA)
-    .union(Rights::READ_WRITE)
-    .union(Rights::ACCESSED);
+pub(crate) const OPEN_DATA: Rights =
+    Rights::PRESENT.union(Rights::CODE_OR_DATA).union(Rights::READ_WRITE).union(Rights::ACCESSED);
 
 /// The byte of a descriptor that holds its type, and the low byte of its rights.
 const TYPE_BYTE: u64 = 5;
@@ -84,10 +82,7 @@ impl<M: Machine> Attempt<'_, M> {
         vector: u8,
     ) -> Result<(), Stop> {
         use SegmentRegister::{Cs, Ldtr, Ss};
-        let mut segment = Segment {
-            selector,
-            ..self.cpu().segment(register)
-        };
+        let mut segment = Segment { selector, ..self.cpu().segment(register) };
         if register != Ldtr && !self.is_protected() {
             segment.base = u64::from(selector) << 4;
             if self.flags.contains(RFlags::VIRTUAL_8086_MODE) {

@@ -88,13 +88,7 @@ impl Glimpse {
         if !fetched.is_empty() {
             let mut words = [[0; WORD]; 3];
             words.as_flattened_mut()[..fetched.len()].copy_from_slice(fetched);
-            return Some(Self {
-                rip,
-                bitness,
-                words,
-                start: 0,
-                room: fetched.len(),
-            });
+            return Some(Self { rip, bitness, words, start: 0, room: fetched.len() });
         }
         let address = paging.follow(machine, linear_rip(cpu, rip, bitness))?;
         let page = machine.page(address)?;
@@ -124,10 +118,7 @@ impl Glimpse {
 fn linear_rip(cpu: &(impl CpuState + ?Sized), rip: u64, bitness: u32) -> u64 {
     match bitness {
         64 => rip,
-        _ => wrap(
-            rip.wrapping_add(cpu.segment(SegmentRegister::Cs).base),
-            bitness,
-        ),
+        _ => wrap(rip.wrapping_add(cpu.segment(SegmentRegister::Cs).base), bitness),
     }
 }
 
@@ -157,17 +148,11 @@ impl<M: Machine> Attempt<'_, M> {
             let mut decoder =
                 Decoder::with_ip(self.bitness, &bytes[..known], rip, DecoderOptions::NONE);
             let instruction = decoder.decode();
-            let report = |length: usize| Unsupported::Instruction {
-                bytes,
-                length: length as u8,
-            };
+            let report = |length: usize| Unsupported::Instruction { bytes, length: length as u8 };
             match decoder.last_error() {
                 DecoderError::None => {
                     self.linear(SegmentRegister::Cs, rip, instruction.len(), Access::Fetch)?;
-                    return Ok(Fetched {
-                        instruction,
-                        unsupported: report(instruction.len()),
-                    });
+                    return Ok(Fetched { instruction, unsupported: report(instruction.len()) });
                 }
                 DecoderError::NoMoreBytes => {}
                 _ => return Err(report(known).into()),

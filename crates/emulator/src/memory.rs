@@ -157,11 +157,7 @@ impl<M: Machine> Attempt<'_, M> {
             true => translate(next_page)?,
             false => first,
         };
-        Ok(Place {
-            size,
-            first,
-            second,
-        })
+        Ok(Place { size, first, second })
     }
 
     pub fn actor(&self) -> Actor {

@@ -23,21 +23,14 @@ pub(crate) struct Gpr {
 impl Gpr {
     #[inline]
     pub fn new(index: usize, size: usize) -> Self {
-        Self {
-            index,
-            size,
-            shift: 0,
-        }
+        Self { index, size, shift: 0 }
     }
 
     /// Without a REX prefix, byte registers 4 to 7 are the second bytes of 0 to 3.
     #[inline]
     pub fn encoded(number: usize, size: usize, rex: bool) -> Self {
         match size == 1 && !rex && number >= 4 {
-            true => Self {
-                shift: 8,
-                ..Self::new(number - 4, size)
-            },
+            true => Self { shift: 8, ..Self::new(number - 4, size) },
             false => Self::new(number, size),
         }
     }

@@ -88,8 +88,7 @@ impl Paging {
 
     /// Where `linear` leads, whatever its page's rights. This changes nothing.
     pub fn lookup(&self, ram: &impl Ram, linear: u64) -> Option<u64> {
-        self.is_canonical(linear)
-            .then(|| self.follow(ram, linear))?
+        self.is_canonical(linear).then(|| self.follow(ram, linear))?
     }
 
     /// Reads as many of `bytes` as are mapped to RAM, and says how many. This changes nothing.
@@ -111,9 +110,7 @@ impl Paging {
     pub fn pdptes(&self, ram: &impl Ram) -> Result<[u64; 4], Exception> {
         let mut pointers = [0; 4];
         for (index, pointer) in (0..).zip(&mut pointers) {
-            *pointer = self
-                .pointer(ram, index)
-                .ok_or(Exception::GENERAL_PROTECTION)?;
+            *pointer = self.pointer(ram, index).ok_or(Exception::GENERAL_PROTECTION)?;
         }
         Ok(pointers)
     }
@@ -278,9 +275,7 @@ impl Paging {
             let changed = (now >> shift ^ entry.value) & width & !(ACCESSED | DIRTY);
             (changed == 0).then_some(now | bits << shift)
         };
-        word(page, entry.address)
-            .try_update(AcqRel, Acquire, update)
-            .is_ok()
+        word(page, entry.address).try_update(AcqRel, Acquire, update).is_ok()
     }
 
     fn error_code(&self, mut code: Code, access: Access, actor: Actor) -> u32 {
@@ -288,10 +283,7 @@ impl Paging {
         let tells_fetches = has_nx || self.has_smep();
         code.set(Code::CAUSED_BY_WRITE, access == Access::Write);
         code.set(Code::USER_MODE, actor == Actor::User);
-        code.set(
-            Code::INSTRUCTION_FETCH,
-            access == Access::Fetch && tells_fetches,
-        );
+        code.set(Code::INSTRUCTION_FETCH, access == Access::Fetch && tells_fetches);
         code.bits() as u32
     }
 
@@ -315,8 +307,7 @@ impl Paging {
 
 #[inline]
 fn load(ram: &impl Ram, address: u64) -> u64 {
-    ram.page(address)
-        .map_or(0, |page| word(page, address).load(Acquire))
+    ram.page(address).map_or(0, |page| word(page, address).load(Acquire))
 }
 
 #[inline]

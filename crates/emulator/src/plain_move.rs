@@ -44,11 +44,7 @@ pub fn emulate_mmio(machine: &mut impl Machine, address: u64, write: bool) -> Re
                 register.set(machine.cpu_mut(), value);
             }
         }
-        return Ok(retire_from(
-            machine.cpu_mut(),
-            code.rip,
-            plain.length as u8,
-        )?);
+        return Ok(retire_from(machine.cpu_mut(), code.rip, plain.length as u8)?);
     }
     emulate(machine)
 }
@@ -77,12 +73,7 @@ struct Reader<'a, C> {
 impl<'a, C: CpuState> Reader<'a, C> {
     #[inline]
     fn new(cpu: &'a C, code: &'a Glimpse) -> Self {
-        Self {
-            cpu,
-            code,
-            length: 0,
-            rex: 0,
-        }
+        Self { cpu, code, length: 0, rex: 0 }
     }
 
     #[inline]
@@ -171,9 +162,7 @@ impl<'a, C: CpuState> Reader<'a, C> {
             gpr::RSP | gpr::RBP => SegmentRegister::Ss,
             _ => SegmentRegister::Ds,
         };
-        let offset = offset
-            .wrapping_add(displacement)
-            .wrapping_add(self.cpu.gpr(base));
+        let offset = offset.wrapping_add(displacement).wrapping_add(self.cpu.gpr(base));
         Some((register, self.in_segment(segment, offset), false))
     }
 

@@ -144,26 +144,15 @@ impl Exception {
     pub const ALIGNMENT_CHECK: Self = Self::with_code(17, 0);
 
     pub const fn plain(vector: u8) -> Self {
-        Self {
-            vector,
-            error_code: None,
-            payload: 0,
-        }
+        Self { vector, error_code: None, payload: 0 }
     }
 
     pub const fn with_code(vector: u8, code: u32) -> Self {
-        Self {
-            vector,
-            error_code: Some(code),
-            payload: 0,
-        }
+        Self { vector, error_code: Some(code), payload: 0 }
     }
 
     pub const fn page_fault(address: u64, code: u32) -> Self {
-        Self {
-            payload: address,
-            ..Self::with_code(Self::PAGE_FAULT, code)
-        }
+        Self { payload: address, ..Self::with_code(Self::PAGE_FAULT, code) }
     }
 
     /// Whether the instruction is run again afterwards, which the CPU tells the handler by setting
@@ -173,10 +162,7 @@ impl Exception {
     }
 
     pub const fn debug(causes: u64) -> Self {
-        Self {
-            payload: causes,
-            ..Self::plain(Self::DEBUG)
-        }
+        Self { payload: causes, ..Self::plain(Self::DEBUG) }
     }
 }
 

@@ -64,9 +64,8 @@ impl<M: Machine> Attempt<'_, M> {
             self.check_port(instruction.memory_size().size())?;
         }
         let repeats = instruction.has_rep_prefix() || instruction.has_repne_prefix();
-        let Some((pointer, _)) = (0..2)
-            .find_map(|index| pointer(instruction, index))
-            .filter(|_| repeats)
+        let Some((pointer, _)) =
+            (0..2).find_map(|index| pointer(instruction, index)).filter(|_| repeats)
         else {
             self.iterate(instruction, kind)?;
             return Ok(self.finish_at(instruction.next_ip())?);

@@ -67,12 +67,7 @@ impl Format {
                 segments: &[Es, Cs, Ss, Ds, Fs, Gs],
                 size: LARGEST_TSS,
             },
-            false => Self {
-                slot: 2,
-                state: 0x0e,
-                segments: &[Es, Cs, Ss, Ds],
-                size: 0x2c,
-            },
+            false => Self { slot: 2, state: 0x0e, segments: &[Es, Cs, Ss, Ds], size: 0x2c },
         }
     }
 
@@ -167,11 +162,7 @@ impl<M: Machine> Attempt<'_, M> {
         self.cpu_mut().set_segment(Tr, new);
         self.enter(&format, &image, nests)?;
 
-        if let GateEvent::Exception(Exception {
-            error_code: Some(code),
-            ..
-        }) = event
-        {
+        if let GateEvent::Exception(Exception { error_code: Some(code), .. }) = event {
             self.push(code.into(), format.slot)?;
         }
         self.linear(Cs, format.get(&image, Format::IP), 1, Access::Fetch)?;
@@ -179,10 +170,8 @@ impl<M: Machine> Attempt<'_, M> {
         if event != GateEvent::None {
             self.traps -= Dr6Flags::STEP;
         }
-        (self.traps).set(
-            Dr6Flags::SWITCH,
-            image[TRAP_OFFSET] & 1 != 0 && format.size > TRAP_OFFSET,
-        );
+        (self.traps)
+            .set(Dr6Flags::SWITCH, image[TRAP_OFFSET] & 1 != 0 && format.size > TRAP_OFFSET);
         Ok(self.finish()?)
     }
 
@@ -210,21 +199,13 @@ impl<M: Machine> Attempt<'_, M> {
         let mut put = |slot: usize, size: usize, value: u64| {
             slots[slot * format.slot..][..size].copy_from_slice(&value.to_le_bytes()[..size]);
         };
-        put(
-            Format::IP,
-            format.slot,
-            cpu.get(Register::Rip).wrapping_add(length),
-        );
+        put(Format::IP, format.slot, cpu.get(Register::Rip).wrapping_add(length));
         put(Format::FLAGS, format.slot, flags.bits());
         for (index, slot) in (Format::GPRS..Format::SELECTORS).enumerate() {
             put(slot, format.slot, cpu.gpr(index));
         }
         for (slot, &register) in (Format::SELECTORS..).zip(format.segments) {
-            put(
-                slot,
-                size_of::<u16>(),
-                cpu.segment(register).selector.into(),
-            );
+            put(slot, size_of::<u16>(), cpu.segment(register).selector.into());
         }
     }
 
@@ -262,11 +243,7 @@ impl<M: Machine> Attempt<'_, M> {
                 Cs => OPEN_DATA | SegmentRights::CODE | level,
                 _ => SegmentRights::UNUSABLE | level,
             };
-            let placeholder = Segment {
-                selector,
-                rights,
-                ..Segment::default()
-            };
+            let placeholder = Segment { selector, rights, ..Segment::default() };
             self.cpu_mut().set_segment(register, placeholder);
         }
         let cr0 = self.paging.cr0 | Cr0Flags::TASK_SWITCHED;

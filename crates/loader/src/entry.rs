@@ -69,12 +69,7 @@ fn flat(rip: u64, code_rights: u32, memory: &mut Placement) -> Result<VcpuRegs, 
     };
     [regs.ss, regs.ds, regs.es, regs.fs, regs.gs] = [DATA_SELECTOR; 5];
 
-    let gdt = [
-        0,
-        0,
-        flat_descriptor(code_rights),
-        flat_descriptor(DATA_RIGHTS),
-    ];
+    let gdt = [0, 0, flat_descriptor(code_rights), flat_descriptor(DATA_RIGHTS)];
     regs.gdt.base = memory.put_info("GDT", gdt.as_bytes().into())?.into();
     regs.gdt.limit = size_of_val(&gdt) as u16 - 1;
     regs.general[RSP] = memory.build_info("stack", STACK_SIZE, |_| Vec::new())? + STACK_SIZE;

@@ -36,17 +36,9 @@ pub enum Error {
     #[error("the kernel's segment at {start:#x}..{end:#x} overlaps another")]
     Overlap { start: u64, end: u64 },
     #[error("the {what} ({} KiB) does not fit into what is left of the VM's {} MiB", .size.div_ceil(1024), .ram >> 20)]
-    NoRoom {
-        what: &'static str,
-        size: u64,
-        ram: u64,
-    },
+    NoRoom { what: &'static str, size: u64, ram: u64 },
     #[error("the VM has {count} {what}, and at most {limit} can be described to it")]
-    TooMany {
-        what: &'static str,
-        count: usize,
-        limit: usize,
-    },
+    TooMany { what: &'static str, count: usize, limit: usize },
 }
 
 impl Error {

@@ -51,9 +51,7 @@ pub fn load_raw<'a>(
 }
 
 pub fn check_entry(entry: u64, start: u64, size: u64) -> Result<u64, Error> {
-    offset_in(entry, start, size)
-        .map(|_| entry)
-        .ok_or(Error::BadEntry(entry))
+    offset_in(entry, start, size).map(|_| entry).ok_or(Error::BadEntry(entry))
 }
 
 fn offset_in(address: u64, start: u64, size: u64) -> Option<u64> {
@@ -72,9 +70,8 @@ pub fn place_elf<'a>(
         return Err(Error::WrongMachine(elf.ehdr.e_machine));
     }
     let segments = elf.segments().into_iter().flatten();
-    let segments: Vec<ProgramHeader> = segments
-        .filter(|segment| segment.p_type == PT_LOAD)
-        .collect();
+    let segments: Vec<ProgramHeader> =
+        segments.filter(|segment| segment.p_type == PT_LOAD).collect();
     for segment in &segments {
         if segment.p_filesz > segment.p_memsz {
             return Err(Error::BadHeader {
@@ -83,16 +80,8 @@ pub fn place_elf<'a>(
             });
         }
         // A segment without contents may name any offset.
-        let offset = if segment.p_filesz == 0 {
-            0
-        } else {
-            segment.p_offset
-        };
-        memory.claim(
-            segment.p_paddr,
-            segment.p_memsz,
-            slice(file, offset, segment.p_filesz)?,
-        )?;
+        let offset = if segment.p_filesz == 0 { 0 } else { segment.p_offset };
+        memory.claim(segment.p_paddr, segment.p_memsz, slice(file, offset, segment.p_filesz)?)?;
     }
 
     // Linkers give the entry point as a virtual address, but `vmlinux` has a physical one.

@@ -60,9 +60,5 @@ pub fn plan<'a>(
     }?;
     let mut chunks = memory.into_chunks();
     chunks.extend(acpi::tables(platform)?);
-    Ok(Plan {
-        format,
-        chunks,
-        entry,
-    })
+    Ok(Plan { format, chunks, entry })
 }

@@ -53,10 +53,7 @@ pub fn load<'a>(image: &Image<'a>, memory: &mut Placement<'a>) -> Result<VcpuReg
     if version < OLDEST_VERSION {
         return Err(Error::OldProtocol(version));
     }
-    let (length, limit) = (
-        image.cmdline.len(),
-        read::<u32>(file, CMDLINE_SIZE)? as usize,
-    );
+    let (length, limit) = (image.cmdline.len(), read::<u32>(file, CMDLINE_SIZE)? as usize);
     if length > limit {
         return Err(Error::CommandLineTooLong { length, limit });
     }
@@ -92,11 +89,7 @@ fn place_kernel<'a>(file: &'a [u8], memory: &mut Placement<'a>) -> Result<u64, E
     let offset = (1 + setup_sectors) * SECTOR_SIZE;
     // The size is rounded up to paragraphs, so the last of them need only have begun.
     let paragraphs = u64::from(read::<u32>(file, SYSSIZE)?);
-    slice(
-        file,
-        offset,
-        paragraphs.saturating_sub(1) * PARAGRAPH_SIZE + 1,
-    )?;
+    slice(file, offset, paragraphs.saturating_sub(1) * PARAGRAPH_SIZE + 1)?;
     let code = &file[offset as usize..];
 
     let preferred: u64 = read(file, PREF_ADDRESS)?;
@@ -104,27 +97,17 @@ fn place_kernel<'a>(file: &'a [u8], memory: &mut Placement<'a>) -> Result<u64, E
     if read::<u8>(file, RELOCATABLE_KERNEL)? == 0 && preferred != LEGACY_HOLE.end {
         // It is entered at 1 MiB, and moves itself.
         let start = LEGACY_HOLE.end;
-        memory.claim(
-            start,
-            preferred.saturating_add(size).saturating_sub(start),
-            code,
-        )?;
+        memory.claim(start, preferred.saturating_add(size).saturating_sub(start), code)?;
         return Ok(start);
     }
     let alignment = u64::from(read::<u32>(file, KERNEL_ALIGNMENT)?);
     let mut start = preferred;
     if read::<u8>(file, RELOCATABLE_KERNEL)? != 0 {
         if !alignment.is_power_of_two() {
-            return Err(Error::BadHeader {
-                field: "kernel_alignment",
-                value: alignment,
-            });
+            return Err(Error::BadHeader { field: "kernel_alignment", value: alignment });
         }
         // From any lower address the kernel would move up to the preferred one.
-        start = memory
-            .fits(preferred..FOUR_GIB, size, alignment)
-            .next()
-            .unwrap_or(preferred);
+        start = memory.fits(preferred..FOUR_GIB, size, alignment).next().unwrap_or(preferred);
     }
     memory.claim(start, size, code).map(|()| start)
 }

@@ -20,17 +20,11 @@ pub struct Region {
 
 impl Region {
     pub fn ram(range: Range<u64>) -> Self {
-        Self {
-            range,
-            kind: RegionKind::Ram,
-        }
+        Self { range, kind: RegionKind::Ram }
     }
 
     pub fn reserved(range: Range<u64>) -> Self {
-        Self {
-            range,
-            kind: RegionKind::Reserved,
-        }
+        Self { range, kind: RegionKind::Reserved }
     }
 
     /// Start, length and kind, which is how every boot protocol lists a region.
@@ -51,10 +45,7 @@ impl MemoryMap {
     /// Takes regions in any order. Where they overlap, reserved wins.
     pub fn new(regions: impl IntoIterator<Item = Region>) -> Self {
         let given: Vec<_> = regions.into_iter().collect();
-        let mut edges: Vec<_> = given
-            .iter()
-            .flat_map(|r| [r.range.start, r.range.end])
-            .collect();
+        let mut edges: Vec<_> = given.iter().flat_map(|r| [r.range.start, r.range.end]).collect();
         edges.sort_unstable();
         edges.dedup();
 
@@ -66,10 +57,7 @@ impl MemoryMap {
             };
             match regions.last_mut() {
                 Some(last) if last.kind == kind && last.range.end == start => last.range.end = end,
-                _ => regions.push(Region {
-                    range: start..end,
-                    kind,
-                }),
+                _ => regions.push(Region { range: start..end, kind }),
             }
         }
         Self { regions }
@@ -87,19 +75,11 @@ impl MemoryMap {
     }
 
     pub fn ram(&self) -> impl DoubleEndedIterator<Item = Range<u64>> {
-        let ram = self
-            .regions
-            .iter()
-            .filter(|region| region.kind == RegionKind::Ram);
+        let ram = self.regions.iter().filter(|region| region.kind == RegionKind::Ram);
         ram.map(|region| region.range.clone())
     }
 
     pub(crate) fn reserving(&self, ranges: impl Iterator<Item = Range<u64>>) -> Self {
-        Self::new(
-            self.regions
-                .iter()
-                .cloned()
-                .chain(ranges.map(Region::reserved)),
-        )
+        Self::new(self.regions.iter().cloned().chain(ranges.map(Region::reserved)))
     }
 }

@@ -65,20 +65,14 @@ pub fn find_header(file: &[u8]) -> Option<(usize, u32)> {
 }
 
 pub fn sums_to_zero(words: &[u32]) -> bool {
-    words
-        .iter()
-        .fold(0, |sum: u32, &word| sum.wrapping_add(word))
-        == 0
+    words.iter().fold(0, |sum: u32, &word| sum.wrapping_add(word)) == 0
 }
 
 pub fn load<'a>(image: &Image<'a>, memory: &mut Placement<'a>) -> Result<VcpuRegs, Error> {
     let file = image.kernel;
     let (header, flags) = find_header(file).ok_or(Error::UnknownFormat { size: file.len() })?;
     if flags & UNKNOWN_DEMANDS != 0 {
-        return Err(Error::Unsupported {
-            what: "flags",
-            value: flags & UNKNOWN_DEMANDS,
-        });
+        return Err(Error::Unsupported { what: "flags", value: flags & UNKNOWN_DEMANDS });
     }
     let start = match flags & HAS_ADDRESSES {
         0 => place_elf(file, None, memory)?.entry,
@@ -92,29 +86,16 @@ pub fn load<'a>(image: &Image<'a>, memory: &mut Placement<'a>) -> Result<VcpuReg
 
     let mut modules = Vec::new();
     for ([start, end], cmdline) in place_modules(image, memory)? {
-        modules.push([
-            start,
-            end,
-            memory.put_info("module's string", cmdline)? as u32,
-            0,
-        ]);
+        modules.push([start, end, memory.put_info("module's string", cmdline)? as u32, 0]);
     }
     let mut map = Vec::new();
-    for entry in memory
-        .map
-        .regions()
-        .iter()
-        .map(|region| region.e820_entry())
-    {
+    for entry in memory.map.regions().iter().map(|region| region.e820_entry()) {
         map.push(size_of_val(&entry) as u32);
         map.extend(entry);
     }
     let lower_and_upper_kib = lower_and_upper_kib(&memory.map);
-    let mut put = |bytes: &[u8]| {
-        memory
-            .put_info("boot information", bytes.into())
-            .map(|at| at as u32)
-    };
+    let mut put =
+        |bytes: &[u8]| memory.put_info("boot information", bytes.into()).map(|at| at as u32);
     let info = Info {
         flags: INFO_MEMORY | INFO_CMDLINE | INFO_MODULES | INFO_MEMORY_MAP | INFO_LOADER_NAME,
         lower_and_upper_kib,
@@ -138,10 +119,7 @@ impl Addresses {
         entry: u32,
         memory: &mut Placement<'a>,
     ) -> Result<u64, Error> {
-        let bad = |field, value: u32| Error::BadHeader {
-            field,
-            value: value.into(),
-        };
+        let bad = |field, value: u32| Error::BadHeader { field, value: value.into() };
         // Version 2's way to say "from the start of the file".
         if self.load == u32::MAX {
             self.load = self.header.wrapping_sub(header as u32);
@@ -151,10 +129,7 @@ impl Addresses {
             .ok_or(bad("load_addr", self.load))?;
         let length = match self.load_end {
             0 => (file.len() - offset) as u64,
-            end => end
-                .checked_sub(self.load)
-                .ok_or(bad("load_end_addr", end))?
-                .into(),
+            end => end.checked_sub(self.load).ok_or(bad("load_end_addr", end))?.into(),
         };
         let size = self.bss_end.saturating_sub(self.load).into();
         memory.claim(self.load.into(), size, slice(file, offset as u64, length)?)?;
@@ -172,10 +147,7 @@ pub fn place_modules<'a>(
     let initrd = image.initrd.map(|bytes| Module { bytes, cmdline: "" });
     let place = |module: &Module<'a>| {
         let start = memory.put_next("module", module.bytes)? as u32;
-        Ok((
-            [start, start + module.bytes.len() as u32],
-            c_string(module.cmdline)?,
-        ))
+        Ok(([start, start + module.bytes.len() as u32], c_string(module.cmdline)?))
     };
     initrd.iter().chain(&image.modules).map(place).collect()
 }

@@ -72,14 +72,10 @@ pub fn load<'a>(image: &Image<'a>, memory: &mut Placement<'a>) -> Result<VcpuReg
     }
     tag(info::MEMORY, &[lower_and_upper_kib(&memory.map).as_bytes()]);
     let regions = memory.map.regions().iter();
-    let map: Vec<u32> = regions
-        .flat_map(|region| region.e820_entry().into_iter().chain([0]))
-        .collect();
+    let map: Vec<u32> =
+        regions.flat_map(|region| region.e820_entry().into_iter().chain([0])).collect();
     let entry_size_and_version = [size_of::<[u32; 6]>() as u32, 0];
-    tag(
-        info::MEMORY_MAP,
-        &[entry_size_and_version.as_bytes(), map.as_bytes()],
-    );
+    tag(info::MEMORY_MAP, &[entry_size_and_version.as_bytes(), map.as_bytes()]);
     tag(info::RSDP_1, &[&acpi::rsdp()[..acpi::RSDP_1_SIZE]]);
     tag(info::RSDP_2, &[&acpi::rsdp()]);
     tag(info::END, &[]);
@@ -96,13 +92,8 @@ fn place_kernel<'a>(file: &'a [u8], memory: &mut Placement<'a>) -> Result<u64, E
     while offset < header + length {
         let [kind, flags]: [u16; 2] = read(file, offset)?;
         let size: u32 = read(file, offset + 4)?;
-        let bad_size = || Error::BadHeader {
-            field: "a tag's size",
-            value: size.into(),
-        };
-        let body = slice(file, offset as u64, size.into())?
-            .get(TAG_HEAD..)
-            .ok_or_else(bad_size)?;
+        let bad_size = || Error::BadHeader { field: "a tag's size", value: size.into() };
+        let body = slice(file, offset as u64, size.into())?.get(TAG_HEAD..).ok_or_else(bad_size)?;
         match kind {
             wish::END => break,
             wish::ADDRESSES => addresses = Some(read(body, 0).map_err(|_| bad_size())?),
@@ -111,10 +102,7 @@ fn place_kernel<'a>(file: &'a [u8], memory: &mut Placement<'a>) -> Result<u64, E
             wish::INFORMATION => check_requests(body)?,
             _ if kind <= wish::LAST_KNOWN => {}
             _ => {
-                return Err(Error::Unsupported {
-                    what: "header tag",
-                    value: kind.into(),
-                });
+                return Err(Error::Unsupported { what: "header tag", value: kind.into() });
             }
         }
         offset += (size as usize).next_multiple_of(TAG_HEAD);
@@ -126,16 +114,9 @@ fn place_kernel<'a>(file: &'a [u8], memory: &mut Placement<'a>) -> Result<u64, E
 }
 
 fn check_requests(body: &[u8]) -> Result<(), Error> {
-    let mut requests = body
-        .as_chunks()
-        .0
-        .iter()
-        .map(|&bytes| u32::from_le_bytes(bytes));
+    let mut requests = body.as_chunks().0.iter().map(|&bytes| u32::from_le_bytes(bytes));
     match requests.find(|&request| request > info::LAST_KNOWN) {
-        Some(value) => Err(Error::Unsupported {
-            what: "information tag",
-            value,
-        }),
+        Some(value) => Err(Error::Unsupported { what: "information tag", value }),
         None => Ok(()),
     }
 }

@@ -32,13 +32,7 @@ pub struct Placement<'a> {
 impl<'a> Placement<'a> {
     pub fn new(map: MemoryMap) -> Self {
         let free = map.ram().collect();
-        Self {
-            map,
-            info_on_top: false,
-            free,
-            top: 0,
-            chunks: vec![],
-        }
+        Self { map, info_on_top: false, free, top: 0, chunks: vec![] }
     }
 
     pub fn into_chunks(self) -> Vec<Chunk<'a>> {
@@ -62,24 +56,14 @@ impl<'a> Placement<'a> {
         let Some(index) = self.free.iter().position(holds) else {
             return Err(match self.map.ram().any(|ram| holds(&ram)) {
                 true => Error::Overlap { start, end },
-                false => Error::NotInRam {
-                    start,
-                    end,
-                    ram: self.ram_size(),
-                },
+                false => Error::NotInRam { start, end, ram: self.ram_size() },
             });
         };
         let rest = [self.free[index].start..start, end..self.free[index].end];
-        self.free.splice(
-            index..=index,
-            rest.into_iter().filter(|range| !range.is_empty()),
-        );
+        self.free.splice(index..=index, rest.into_iter().filter(|range| !range.is_empty()));
         self.top = self.top.max(end);
         if !bytes.is_empty() {
-            self.chunks.push(Chunk {
-                address: start,
-                bytes,
-            });
+            self.chunks.push(Chunk { address: start, bytes });
         }
         Ok(())
     }
@@ -92,10 +76,7 @@ impl<'a> Placement<'a> {
         alignment: u64,
     ) -> impl DoubleEndedIterator<Item = u64> {
         let ends = move |free: &Range<u64>| {
-            let first = free
-                .start
-                .max(window.start)
-                .checked_next_multiple_of(alignment)?;
+            let first = free.start.max(window.start).checked_next_multiple_of(alignment)?;
             let last = free.end.min(window.end).checked_sub(size.max(1))? / alignment * alignment;
             (first <= last).then_some([first, last])
         };
@@ -115,11 +96,7 @@ impl<'a> Placement<'a> {
         build: impl FnOnce(u64) -> Vec<u8>,
     ) -> Result<u64, Error> {
         let places = self.fits(INFO_WINDOW, size, PAGE_SIZE);
-        let address = if self.info_on_top {
-            places.max()
-        } else {
-            places.min()
-        };
+        let address = if self.info_on_top { places.max() } else { places.min() };
         let address = address.ok_or_else(|| self.no_room(what, size))?;
         self.claim(address, size, build(address))?;
         Ok(address)
@@ -143,19 +120,13 @@ impl<'a> Placement<'a> {
         limit: u64,
     ) -> Result<u64, Error> {
         let size = bytes.len() as u64;
-        let address = self
-            .fits(LEGACY_HOLE.end..limit, size, PAGE_SIZE)
-            .next_back();
+        let address = self.fits(LEGACY_HOLE.end..limit, size, PAGE_SIZE).next_back();
         let address = address.ok_or_else(|| self.no_room(what, size))?;
         self.claim(address, size, bytes).map(|()| address)
     }
 
     fn no_room(&self, what: &'static str, size: u64) -> Error {
-        Error::NoRoom {
-            what,
-            size,
-            ram: self.ram_size(),
-        }
+        Error::NoRoom { what, size, ram: self.ram_size() }
     }
 
     /// As the user counts it: with the part that the legacy hole has taken.

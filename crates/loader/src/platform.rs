@@ -36,11 +36,7 @@ pub struct Cpu {
 
 impl Cpu {
     pub fn new(uid: u8, apic_id: u32) -> Self {
-        Self {
-            uid,
-            apic_id,
-            ..Self::default()
-        }
+        Self { uid, apic_id, ..Self::default() }
     }
 }
 
@@ -52,10 +48,7 @@ pub struct SerialPort {
 }
 
 impl SerialPort {
-    pub const COM1: Self = Self {
-        port: 0x3f8,
-        irq: 4,
-    };
+    pub const COM1: Self = Self { port: 0x3f8, irq: 4 };
 }
 
 #[derive(Clone, Debug, Default)]
@@ -71,10 +64,7 @@ impl PciRoot {
     /// The windows of the standard layout, with one bus.
     pub fn standard(intx: Vec<IntxRoute>) -> Self {
         Self {
-            ecam: Some(Ecam {
-                base: ECAM_BASE,
-                last_bus: 0,
-            }),
+            ecam: Some(Ecam { base: ECAM_BASE, last_bus: 0 }),
             memory_windows: vec![PCI_MEMORY, PCI_HIGH_MEMORY],
             io_windows: vec![PCI_PORTS],
             intx,
@@ -92,10 +82,7 @@ pub struct Ecam {
 impl Ecam {
     pub fn range(self) -> Range<u64> {
         const BUS_SIZE: u64 = 1 << 20;
-        self.base
-            ..self
-                .base
-                .saturating_add((u64::from(self.last_bus) + 1) * BUS_SIZE)
+        self.base..self.base.saturating_add((u64::from(self.last_bus) + 1) * BUS_SIZE)
     }
 }
 

@@ -32,11 +32,7 @@ pub enum Problem {
     #[error("the {0} does not count")]
     Stopped(&'static str),
     #[error("the {name} puts the TSC at {hz} Hz, against {chosen} Hz; it is ignored")]
-    Disagrees {
-        name: &'static str,
-        hz: u64,
-        chosen: u64,
-    },
+    Disagrees { name: &'static str, hz: u64, chosen: u64 },
     #[error("no clock counts that could confirm the TSC frequency in CPUID")]
     Unconfirmed,
 }
@@ -133,10 +129,7 @@ fn watch(tsc: &dyn Fn() -> u64, counters: &[Counter]) -> Window {
         previous = now;
         done |= now.saturating_sub(start) > WINDOW_LIMIT;
     }
-    Window {
-        progress,
-        interrupted: longest_round > previous.saturating_sub(start) / 2,
-    }
+    Window { progress, interrupted: longest_round > previous.saturating_sub(start) / 2 }
 }
 
 /// A count and its time, from the quickest of several reads: the one least disturbed.

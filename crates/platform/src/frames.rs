@@ -20,10 +20,7 @@ impl FramePool {
     /// A pool of the pages in `free`.
     pub fn new(mut free: RangeSet) -> Self {
         free.reserve(MAX_ALLOCATIONS);
-        Self {
-            free,
-            allocations: 0,
-        }
+        Self { free, allocations: 0 }
     }
 
     /// Takes whole pages that end at or below `limit`. The first MiB is never chosen.
@@ -47,10 +44,7 @@ impl FramePool {
     /// Takes up to `bytes` from the start of the lowest free range, for good.
     pub fn take_lowest(&mut self, bytes: u64) -> Option<Range<u64>> {
         let lowest = self.free.iter().next()?;
-        let range = lowest.start
-            ..lowest
-                .end
-                .min(lowest.start.saturating_add(bytes / PAGE * PAGE));
+        let range = lowest.start..lowest.end.min(lowest.start.saturating_add(bytes / PAGE * PAGE));
         self.free.remove(range.clone());
         (!range.is_empty()).then_some(range)
     }

@@ -39,13 +39,8 @@ impl Region {
 }
 
 /// An address that several entries cover has the kind that comes first here.
-const PRECEDENCE: [Kind; 5] = [
-    Kind::Defective,
-    Kind::AcpiNvs,
-    Kind::AcpiTables,
-    Kind::Reserved,
-    Kind::Ram,
-];
+const PRECEDENCE: [Kind; 5] =
+    [Kind::Defective, Kind::AcpiNvs, Kind::AcpiTables, Kind::Reserved, Kind::Ram];
 
 /// Sorted regions that do not overlap. Those of RAM are whole pages.
 #[derive(Clone, Debug, PartialEq, Eq)]

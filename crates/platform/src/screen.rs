@@ -29,13 +29,8 @@ pub struct Display {
 
 impl Display {
     /// What a BIOS leaves.
-    pub const VGA_TEXT: Self = Self {
-        address: 0xb8000,
-        pitch: 160,
-        width: 80,
-        height: 25,
-        bytes_per_pixel: None,
-    };
+    pub const VGA_TEXT: Self =
+        Self { address: 0xb8000, pitch: 160, width: 80, height: 25, bytes_per_pixel: None };
 
     /// Both versions of Multiboot lay these fields out alike.
     pub(crate) fn from_multiboot(fields: &[u8]) -> Self {

@@ -14,12 +14,8 @@ pub enum Location {
 
 impl Location {
     /// COM1 to COM4.
-    pub const LEGACY: [Self; 4] = [
-        Self::Port(0x3f8),
-        Self::Port(0x2f8),
-        Self::Port(0x3e8),
-        Self::Port(0x2e8),
-    ];
+    pub const LEGACY: [Self; 4] =
+        [Self::Port(0x3f8), Self::Port(0x2f8), Self::Port(0x3e8), Self::Port(0x2e8)];
 
     /// The port behind a PCI function's first two base address registers, if firmware has
     /// assigned them.

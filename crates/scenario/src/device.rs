@@ -100,12 +100,7 @@ impl fmt::Display for Window {
             Self::Ports(range) => ("ports", range),
             Self::Mmio(range) => ("addresses", range),
         };
-        write!(
-            f,
-            "{space} {:#x}-{:#x}",
-            range.start,
-            range.end.saturating_sub(1)
-        )
+        write!(f, "{space} {:#x}-{:#x}", range.start, range.end.saturating_sub(1))
     }
 }
 
@@ -121,10 +116,9 @@ impl Device {
         };
         Some(match self.mmio {
             Some(start) => Window::mmio(start, self.size.unwrap_or(Size::PAGE).0),
-            None => Window::ports(
-                self.port.or(usual_port)?,
-                self.size.map_or(ports, |size| size.0),
-            ),
+            None => {
+                Window::ports(self.port.or(usual_port)?, self.size.map_or(ports, |size| size.0))
+            }
         })
     }
 
@@ -132,11 +126,7 @@ impl Device {
     pub fn uart(&self) -> Option<Uart> {
         let com = self.com.filter(|_| self.kind == DeviceKind::Uart)?;
         let &(port, irq) = COM_PORTS.get(usize::from(com).checked_sub(1)?)?;
-        let usual_end = if com == 1 {
-            FarEnd::Console
-        } else {
-            FarEnd::Null
-        };
+        let usual_end = if com == 1 { FarEnd::Console } else { FarEnd::Null };
         Some(Uart {
             port,
             irq: self.irq.unwrap_or(irq),

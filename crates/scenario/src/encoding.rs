@@ -33,11 +33,7 @@ pub enum DecodeError {
 
 /// Compiles `scenario`, leaving out what only the tool needs.
 pub fn encode(scenario: &Scenario) -> Vec<u8> {
-    let scenario = Scenario {
-        board: None,
-        emulator: Emulator::default(),
-        ..scenario.clone()
-    };
+    let scenario = Scenario { board: None, emulator: Emulator::default(), ..scenario.clone() };
     seal(&postcard::to_allocvec(&scenario).expect("every list in the model knows its length"))
 }
 
@@ -63,9 +59,7 @@ pub fn decode(bytes: &[u8]) -> Result<Scenario, DecodeError> {
     if length > MAX_ENCODED_BYTES {
         return Err(DecodeError::TooLarge(length));
     }
-    let body = rest[size_of::<[u32; 3]>()..]
-        .get(..length)
-        .ok_or(truncated)?;
+    let body = rest[size_of::<[u32; 3]>()..].get(..length).ok_or(truncated)?;
     match CRC.checksum(body) {
         found if found != expected => Err(DecodeError::Checksum { expected, found }),
         _ => postcard::from_bytes(body).map_err(DecodeError::Malformed),
@@ -75,9 +69,7 @@ pub fn decode(bytes: &[u8]) -> Result<Scenario, DecodeError> {
 /// Whether a boot module with this string is the image called `tag`: one of the string's words,
 /// or the last path component of one, is the tag.
 pub fn module_has_tag(module_string: &str, tag: &str) -> bool {
-    module_string
-        .split_whitespace()
-        .any(|word| word == tag || word.rsplit('/').next() == Some(tag))
+    module_string.split_whitespace().any(|word| word == tag || word.rsplit('/').next() == Some(tag))
 }
 
 /// A file that must be given to the hypervisor as a boot module.
@@ -93,14 +85,8 @@ impl Vm {
     /// The VM's files, each with its tag.
     pub fn images_mut(&mut self) -> impl Iterator<Item = (String, &mut String)> {
         let name = &self.name;
-        let kernel = self
-            .kernel
-            .as_mut()
-            .map(|file| (format!("{name}.kernel"), file));
-        let initrd = self
-            .initrd
-            .as_mut()
-            .map(|file| (format!("{name}.initrd"), file));
+        let kernel = self.kernel.as_mut().map(|file| (format!("{name}.kernel"), file));
+        let initrd = self.initrd.as_mut().map(|file| (format!("{name}.initrd"), file));
         let modules = self.modules.iter_mut().enumerate();
         let modules =
             modules.map(move |(n, module)| (format!("{name}.module{n}"), &mut module.file));
@@ -111,20 +97,10 @@ impl Vm {
 impl Scenario {
     /// Replaces the name of each file that the hypervisor loads with its tag, and lists them.
     pub fn tag_images(&mut self) -> Vec<Image> {
-        let seed = self
-            .hypervisor
-            .seed_file
-            .as_mut()
-            .map(|file| ("bulkhead.seed".into(), file));
+        let seed = self.hypervisor.seed_file.as_mut().map(|file| ("bulkhead.seed".into(), file));
         let at_boot = self.vms.iter_mut().filter(|vm| vm.starts_at_boot());
-        let replace = |(tag, file): (String, _)| Image {
-            source: core::mem::replace(file, tag.clone()),
-            tag,
-        };
-        at_boot
-            .flat_map(Vm::images_mut)
-            .chain(seed)
-            .map(replace)
-            .collect()
+        let replace =
+            |(tag, file): (String, _)| Image { source: core::mem::replace(file, tag.clone()), tag };
+        at_boot.flat_map(Vm::images_mut).chain(seed).map(replace).collect()
     }
 }

@@ -54,10 +54,7 @@ impl LinkEnd {
     /// The port and interrupt line of an end that is not on PCI.
     pub fn legacy(&self) -> Option<(u16, u8)> {
         let port = self.port?;
-        let (_, usual) = COM_PORTS
-            .into_iter()
-            .find(|com| com.0 == port)
-            .unwrap_or(COM_PORTS[1]);
+        let (_, usual) = COM_PORTS.into_iter().find(|com| com.0 == port).unwrap_or(COM_PORTS[1]);
         Some((port, self.irq.unwrap_or(usual)))
     }
 }
@@ -79,9 +76,7 @@ impl Scenario {
         let wanted = self.wanted_slots(vm);
         // Device numbers from 9 come first because few real boards use them, and the Service VM
         // sees these functions among the real ones.
-        let slots = (0x09..=0x1e)
-            .chain(0x03..=0x08)
-            .map(|device| Bdf::new(0, device, 0));
+        let slots = (0x09..=0x1e).chain(0x03..=0x08).map(|device| Bdf::new(0, device, 0));
         let mut free = slots.filter(|&slot| wanted.iter().all(|(named, _)| *named != Some(slot)));
         let place = |&(named, function): &(Option<Bdf>, _)| {
             Some((named.or_else(|| free.next())?, function))
@@ -98,12 +93,7 @@ impl Scenario {
             wanted.push((device.slot, PciFunction::Virtio(index)));
         }
         for (region, memory) in self.shared_memory.iter().enumerate() {
-            for (peer, at) in memory
-                .peers
-                .iter()
-                .enumerate()
-                .filter(|(_, at)| at.vm == vm.name)
-            {
+            for (peer, at) in memory.peers.iter().enumerate().filter(|(_, at)| at.vm == vm.name) {
                 wanted.push((at.slot, PciFunction::SharedMemory { region, peer }));
             }
         }

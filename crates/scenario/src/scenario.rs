@@ -64,33 +64,16 @@ impl Scenario {
     /// What the scenario has too many of, with their number and the limit.
     pub fn excess(&self) -> Option<(&'static str, usize, usize)> {
         let of_vms = self.vms.iter().flat_map(|vm| {
-            let Passthrough {
-                pci,
-                mmio,
-                ports,
-                interrupts,
-            } = &vm.passthrough;
+            let Passthrough { pci, mmio, ports, interrupts } = &vm.passthrough;
             let cache = vm.cache.iter().map(|entry| 1 + entry.cpus.len()).sum();
-            let own = [
-                vm.cpus.len(),
-                vm.flags.len(),
-                vm.devices.len(),
-                vm.virtio.len(),
-                cache,
-            ];
-            own.into_iter()
-                .chain([pci.len(), mmio.len(), ports.len(), interrupts.len()])
+            let own = [vm.cpus.len(), vm.flags.len(), vm.devices.len(), vm.virtio.len(), cache];
+            own.into_iter().chain([pci.len(), mmio.len(), ports.len(), interrupts.len()])
         });
-        let peers = self
-            .shared_memory
-            .iter()
-            .map(|region| 1 + region.peers.len());
+        let peers = self.shared_memory.iter().map(|region| 1 + region.peers.len());
         let ends = self.serial_links.iter().map(|link| 1 + link.ends.len());
         let entries = of_vms.chain(peers).chain(ends).sum();
-        let counts = [
-            ("VMs", self.vms.len(), MAX_VMS),
-            ("entries in its lists", entries, MAX_ENTRIES),
-        ];
+        let counts =
+            [("VMs", self.vms.len(), MAX_VMS), ("entries in its lists", entries, MAX_ENTRIES)];
         counts.into_iter().find(|(_, count, limit)| count > limit)
     }
 
@@ -108,9 +91,7 @@ impl Scenario {
     pub fn spare_cpus(&self, vm: &Vm, count: usize) -> Vec<usize> {
         let welcomes =
             |other: &Vm| other.name == vm.name || vm.shares_cpus() && other.shares_cpus();
-        (0..count.min(MAX_CPUS))
-            .filter(|&cpu| self.vms_on(cpu).all(welcomes))
-            .collect()
+        (0..count.min(MAX_CPUS)).filter(|&cpu| self.vms_on(cpu).all(welcomes)).collect()
     }
 
     /// Gives a Service VM that lists no CPUs all the spare ones of a board with `count` CPUs.
@@ -123,17 +104,10 @@ impl Scenario {
 
     /// The bytes of RAM that are set aside at boot. Post-launched VMs borrow theirs later.
     pub fn memory_at_boot(&self) -> u64 {
-        let vms = self
-            .vms
-            .iter()
-            .filter(|vm| vm.starts_at_boot())
-            .map(Vm::memory_bytes);
+        let vms = self.vms.iter().filter(|vm| vm.starts_at_boot()).map(Vm::memory_bytes);
         let shared = self.shared_memory.iter().map(|region| region.size.0);
-        let secure = self
-            .vms
-            .iter()
-            .filter(|vm| vm.has(Flag::SecureWorld))
-            .map(|_| SECURE_WORLD_MEMORY.0);
+        let secure =
+            self.vms.iter().filter(|vm| vm.has(Flag::SecureWorld)).map(|_| SECURE_WORLD_MEMORY.0);
         vms.chain(shared).chain(secure).fold(0, u64::saturating_add)
     }
 

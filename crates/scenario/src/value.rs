@@ -44,9 +44,7 @@ impl Size {
         let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
         let scale = 10u128.checked_pow(fraction.len().try_into().ok()?)?;
         let scaled = u128::from([whole, fraction].concat().parse::<u64>().ok()?) << shift;
-        u64::try_from(scaled / scale)
-            .ok()
-            .filter(|_| scaled % scale == 0)
+        u64::try_from(scaled / scale).ok().filter(|_| scaled % scale == 0)
     }
 }
 
@@ -54,9 +52,7 @@ impl FromStr for Size {
     type Err = ValueError;
 
     fn from_str(text: &str) -> Result<Self, ValueError> {
-        Self::parse(text)
-            .map(Self)
-            .ok_or_else(|| ValueError::Size(text.into()))
+        Self::parse(text).map(Self).ok_or_else(|| ValueError::Size(text.into()))
     }
 }
 
@@ -95,11 +91,7 @@ impl Bdf {
         let (bus, rest) = text.strip_prefix("0000:").unwrap_or(text).split_once(':')?;
         let (device, function) = rest.split_once('.')?;
         let hex = |digits, max| u8::from_str_radix(digits, 16).ok().filter(|&n| n <= max);
-        Some(Self::new(
-            hex(bus, 0xff)?,
-            hex(device, 0x1f)?,
-            hex(function, 7)?,
-        ))
+        Some(Self::new(hex(bus, 0xff)?, hex(device, 0x1f)?, hex(function, 7)?))
     }
 }
 
@@ -113,13 +105,7 @@ impl FromStr for Bdf {
 
 impl fmt::Display for Bdf {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(
-            f,
-            "{:02x}:{:02x}.{}",
-            self.bus(),
-            self.device(),
-            self.function()
-        )
+        write!(f, "{:02x}:{:02x}.{}", self.bus(), self.device(), self.function())
     }
 }
 
@@ -142,11 +128,7 @@ impl FromStr for Uuid {
 impl fmt::Display for Uuid {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         self.0.iter().enumerate().try_for_each(|(index, byte)| {
-            let dash = if matches!(index, 4 | 6 | 8 | 10) {
-                "-"
-            } else {
-                ""
-            };
+            let dash = if matches!(index, 4 | 6 | 8 | 10) { "-" } else { "" };
             write!(f, "{dash}{byte:02x}")
         })
     }
@@ -189,10 +171,7 @@ macro_rules! written_as_text {
         impl<'de> Deserialize<'de> for $name {
             fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
                 match from.is_human_readable() {
-                    true => from
-                        .deserialize_any(Text)?
-                        .parse()
-                        .map_err(de::Error::custom),
+                    true => from.deserialize_any(Text)?.parse().map_err(de::Error::custom),
                     false => Deserialize::deserialize(from).map(Self),
                 }
             }

@@ -220,10 +220,6 @@ impl CacheAllocation {
     }
 
     pub fn class(&self) -> ClassOfService {
-        ClassOfService {
-            l2_mask: self.l2_mask,
-            l3_mask: self.l3_mask,
-            bandwidth: self.bandwidth,
-        }
+        ClassOfService { l2_mask: self.l2_mask, l3_mask: self.l3_mask, bandwidth: self.bandwidth }
     }
 }

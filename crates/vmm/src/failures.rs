@@ -40,21 +40,15 @@ pub struct Failures(Option<Handler>);
 
 impl Failures {
     pub fn new(scenario: &Scenario) -> Self {
-        Self(
-            scenario
-                .hypervisor
-                .error_handler
-                .as_ref()
-                .and_then(|handler| {
-                    let vm = scenario.vm_index(&handler.vm)?;
-                    Some(Handler {
-                        vm,
-                        page: handler.page,
-                        vector: handler.vector,
-                        history: Mutex::default(),
-                    })
-                }),
-        )
+        Self(scenario.hypervisor.error_handler.as_ref().and_then(|handler| {
+            let vm = scenario.vm_index(&handler.vm)?;
+            Some(Handler {
+                vm,
+                page: handler.page,
+                vector: handler.vector,
+                history: Mutex::default(),
+            })
+        }))
     }
 
     /// Where the page is, if `vm` is the one that has it.
@@ -86,13 +80,7 @@ impl Failures {
         let name = pad_text(vm.name()).unwrap_or_default();
         self.record(
             vm.vmm,
-            Record {
-                kind: kind as u32,
-                source: vm.id as u16,
-                status,
-                name,
-                ..Record::default()
-            },
+            Record { kind: kind as u32, source: vm.id as u16, status, name, ..Record::default() },
         );
     }
 
@@ -118,10 +106,7 @@ impl Failures {
         let Some(handler) = &self.0 else { return };
         let mut history = handler.history.lock();
         history.records.truncate(RECORDS as usize - 1);
-        history.records.push_front(Record {
-            tsc: vmm.host.now(),
-            ..record
-        });
+        history.records.push_front(Record { tsc: vmm.host.now(), ..record });
         history.count += 1;
         drop(history);
         if let Some(vm) = vmm.vm(handler.vm).filter(|vm| vm.state() == State::Running) {

@@ -92,12 +92,7 @@ impl Vmm {
         scenario: &'static Scenario,
         machine: Machine,
     ) -> Result<&'static Self, Vec<String>> {
-        let Machine {
-            host,
-            backend,
-            hardware,
-            maintenance,
-        } = machine;
+        let Machine { host, backend, hardware, maintenance } = machine;
         let passthrough = Passthrough::start(scenario, host, hardware)
             .map_err(|refusals| refusals.iter().map(ToString::to_string).collect::<Vec<_>>())?;
         let cpu_count = host.apic_ids().len();
@@ -130,10 +125,7 @@ impl Vmm {
             records: scenario.vms.iter().map(|_| Record::default()).collect(),
             debugger: scenario.hypervisor.gdb.as_ref().and_then(|gdb| {
                 let id = scenario.vm_index(&gdb.vm)?;
-                Some((
-                    id,
-                    Mutex::new(Debugger::new(id, scenario.vms[id].cpus.len())),
-                ))
+                Some((id, Mutex::new(Debugger::new(id, scenario.vms[id].cpus.len()))))
             }),
             powered: AtomicUsize::new(0),
             fatal: AtomicBool::new(false),
@@ -144,22 +136,13 @@ impl Vmm {
         bulkhead_emulator::warm_up();
 
         // RAM at a fixed address is taken first, and the Service VM gets what is left.
-        let mut order: Vec<_> = scenario
-            .vms
-            .iter()
-            .enumerate()
-            .filter(|(_, vm)| vm.starts_at_boot())
-            .collect();
+        let mut order: Vec<_> =
+            scenario.vms.iter().enumerate().filter(|(_, vm)| vm.starts_at_boot()).collect();
         order.sort_by_key(|(_, vm)| {
-            (
-                vm.kind == bulkhead_scenario::VmKind::Service,
-                vm.host_address.is_none(),
-            )
+            (vm.kind == bulkhead_scenario::VmKind::Service, vm.host_address.is_none())
         });
         let problem = |(id, vm): (usize, &bulkhead_scenario::Vm)| {
-            vmm.create_at_boot(id)
-                .err()
-                .map(|error| format!("{}: {error}", vm.name))
+            vmm.create_at_boot(id).err().map(|error| format!("{}: {error}", vm.name))
         };
         let problems: Vec<_> = order.into_iter().filter_map(problem).collect();
         if !problems.is_empty() {
@@ -177,9 +160,7 @@ impl Vmm {
         if vm.is_service() {
             // Whatever is left afterwards is too little to count on.
             let trusting = |&(_, id): &(u16, usize)| self.scenario.vms[id].has(Flag::SecureWorld);
-            post_launched(self)
-                .filter(trusting)
-                .try_for_each(|(_, id)| self.provide_vault(id))?;
+            post_launched(self).filter(trusting).try_for_each(|(_, id)| self.provide_vault(id))?;
         }
         vm.claim_ram()?;
         self.failures.provide_page(&vm)?;
@@ -246,18 +227,15 @@ impl Vmm {
     }
 
     pub(crate) fn report(&self, id: usize, level: log::Level, message: fmt::Arguments) {
-        let admitted = self.records[id]
-            .log
-            .lock()
-            .admit(self.host.now(), self.host.ticks_per_second());
+        let admitted =
+            self.records[id].log.lock().admit(self.host.now(), self.host.ticks_per_second());
         let name = &self.scenario.vms[id].name;
         match admitted {
             None => {}
             Some(0) => log::log!(level, "{name}: {message}"),
-            Some(count) => log::log!(
-                level,
-                "{name}: {count} messages suppressed\n{name}: {message}"
-            ),
+            Some(count) => {
+                log::log!(level, "{name}: {count} messages suppressed\n{name}: {message}")
+            }
         }
     }
 
@@ -317,25 +295,18 @@ impl Vmm {
                 debugger.lock().say_farewell(self);
             }
             self.console.flush(self.host);
-            self.host.finish(
-                !fatal
-                    && self
-                        .records
-                        .iter()
-                        .all(|record| !record.failed.load(SeqCst)),
-            );
+            self.host
+                .finish(!fatal && self.records.iter().all(|record| !record.failed.load(SeqCst)));
         }
-        let console = self.console.poll(self.host, now, |id| {
-            self.vm(id).iter().for_each(|vm| vm.console_changed())
-        });
+        let console = self
+            .console
+            .poll(self.host, now, |id| self.vm(id).iter().for_each(|vm| vm.console_changed()));
         if self.console_due.load(SeqCst) != console {
             self.console_due.store(console, SeqCst);
             self.shell.poll(self);
             self.diagnostics.log.forward(self);
         }
-        console
-            .min(self.poll_faults(now))
-            .min(self.poll_debugger(now))
+        console.min(self.poll_faults(now)).min(self.poll_debugger(now))
     }
 
     fn poll_debugger(&self, now: u64) -> u64 {
@@ -347,10 +318,8 @@ impl Vmm {
             return NEVER;
         }
         if self.next_fault_poll.load(SeqCst) <= now {
-            self.next_fault_poll.store(
-                now + self.host.ticks_per_second() / FAULT_POLLS_PER_SECOND,
-                SeqCst,
-            );
+            self.next_fault_poll
+                .store(now + self.host.ticks_per_second() / FAULT_POLLS_PER_SECOND, SeqCst);
             self.passthrough.poll();
         }
         self.next_fault_poll.load(SeqCst)
@@ -362,15 +331,9 @@ fn least_critical_cpu(scenario: &Scenario, host: &dyn Host) -> usize {
     let weight = |vm: &bulkhead_scenario::Vm| {
         // The Service VM may ask for a post-launched VM to be real-time when it creates it.
         let could_be_real_time = !vm.starts_at_boot();
-        (
-            vm.has(Flag::RealTime),
-            vm.severity() > Severity::Service,
-            could_be_real_time,
-        )
+        (vm.has(Flag::RealTime), vm.severity() > Severity::Service, could_be_real_time)
     };
     // A CPU that no VM uses is allowed to have failed to start.
     let alive = (0..host.apic_ids().len()).filter(|&cpu| host.is_online(cpu));
-    alive
-        .min_by_key(|&cpu| scenario.vms_on(cpu).map(weight).max())
-        .unwrap_or(0)
+    alive.min_by_key(|&cpu| scenario.vms_on(cpu).map(weight).max()).unwrap_or(0)
 }

@@ -81,8 +81,5 @@ impl RemappingTable {
 pub fn message(index: u16) -> Msi {
     const REMAPPABLE: u64 = 1 << 4;
     const INDEX_SHIFT: u32 = 5;
-    Msi {
-        address: Msi::ADDRESS_BASE | u64::from(index) << INDEX_SHIFT | REMAPPABLE,
-        data: 0,
-    }
+    Msi { address: Msi::ADDRESS_BASE | u64::from(index) << INDEX_SHIFT | REMAPPABLE, data: 0 }
 }

@@ -63,11 +63,7 @@ struct Change<'a> {
 
 impl Table {
     pub fn new(format: Format) -> Result<Self, OutOfFrames> {
-        Ok(Self {
-            format,
-            top: Level::new()?,
-            unused: Vec::new(),
-        })
+        Ok(Self { format, top: Level::new()?, unused: Vec::new() })
     }
 
     pub fn root(&self) -> u64 {
@@ -102,20 +98,13 @@ impl Table {
             largest_page: self.format.largest_page,
             unused: &mut self.unused,
         };
-        (self.top).apply(
-            &mut change,
-            range.start..range.end.min(space),
-            space / FAN_OUT,
-        )
+        (self.top).apply(&mut change, range.start..range.end.min(space), space / FAN_OUT)
     }
 }
 
 impl Level {
     fn new() -> Result<Self, OutOfFrames> {
-        Ok(Self {
-            frame: Frame::new()?,
-            below: BTreeMap::new(),
-        })
+        Ok(Self { frame: Frame::new()?, below: BTreeMap::new() })
     }
 
     /// Changes a range that lies within this level, whose entries each cover `span`.

@@ -171,10 +171,7 @@ impl Unit {
     /// Nothing is isolated once a unit ignores us.
     fn insist(&self, obeyed: bool) {
         let (base, faults) = (self.base, self.read::<u32>(FAULT_STATUS));
-        assert!(
-            obeyed,
-            "the IOMMU at {base:#x} hangs, with status {faults:#x}"
-        );
+        assert!(obeyed, "the IOMMU at {base:#x} hangs, with status {faults:#x}");
     }
 
     pub fn enable(&self, remapping_table: Option<u64>) {
@@ -260,10 +257,7 @@ impl Unit {
         self.write(FAULT_STATUS, OVERFLOWED);
         let mut records = self.fault_records.clone().step_by(16);
         let record = records.find(|record| self.read::<u64>(record + 8) & VALID != 0)?;
-        let (page, high) = (
-            self.read::<u64>(record) / PAGE * PAGE,
-            self.read::<u64>(record + 8),
-        );
+        let (page, high) = (self.read::<u64>(record) / PAGE * PAGE, self.read::<u64>(record + 8));
         self.write(record + 12, (VALID >> 32) as u32);
         let reason = (high >> 32) as u8;
         let kind = match high & IS_READ {
@@ -271,11 +265,7 @@ impl Unit {
             0 => FaultKind::Write(page),
             _ => FaultKind::Read(page),
         };
-        Some(Fault {
-            requester: Bdf(high as u16),
-            kind,
-            reason,
-        })
+        Some(Fault { requester: Bdf(high as u16), kind, reason })
     }
 }
 

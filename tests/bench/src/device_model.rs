@@ -51,14 +51,7 @@ fn service_vm_with(launched: &str) -> String {
 /// Instructions for one read of the device model's RTC. QEMU's is in KVM's table of exits.
 pub fn round_trip() -> u64 {
     let scenario = service_vm_with(&format!("kernel = {:?}", guest("bench")));
-    cost(
-        &checked(
-            Bochs::with_bulkhead(&scenario, &[])
-                .run_until(TOTALS)
-                .serial,
-        ),
-        "rtc",
-    )
+    cost(&checked(Bochs::with_bulkhead(&scenario, &[]).run_until(TOTALS).serial), "rtc")
 }
 
 /// Instructions for each KiB of the [`TRANSFERS`].
@@ -71,14 +64,8 @@ pub fn under_bulkhead() -> [u64; 3] {
     ));
     let overlay = Overlay::default();
     // Its name puts it before the program that launches the VMs.
-    overlay.write(
-        "etc/bulkhead.d/00-workload",
-        format!("#!/bin/sh\n{WORKLOAD}"),
-    );
-    transfers(Bochs::with_bulkhead(
-        &scenario,
-        &["--overlay".as_ref(), &overlay.root()],
-    ))
+    overlay.write("etc/bulkhead.d/00-workload", format!("#!/bin/sh\n{WORKLOAD}"));
+    transfers(Bochs::with_bulkhead(&scenario, &["--overlay".as_ref(), &overlay.root()]))
 }
 
 /// The same, with QEMU's own virtio devices.
@@ -93,11 +80,7 @@ pub fn under_kvm(kernel: &Kernel) -> [u64; 3] {
     host.write("workload", WORKLOAD);
     host.copy(inner.builtin("lean"), "kernel");
     host.copy(inner.builtin("busybox"), "initrd");
-    transfers(Bochs::with_linux(
-        &kernel.image(),
-        &host.builtin("busybox"),
-        QUIET,
-    ))
+    transfers(Bochs::with_linux(&kernel.image(), &host.builtin("busybox"), QUIET))
 }
 
 fn transfers(machine: Bochs) -> [u64; 3] {

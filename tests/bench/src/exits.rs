@@ -16,46 +16,14 @@ pub struct Operation {
 
 /// In the guest's order. Any VM can do all but the last, which needs the Service VM.
 pub const OPERATIONS: [Operation; 8] = [
-    Operation {
-        name: "cpuid",
-        title: "CPUID",
-        goal: Some(110),
-    },
-    Operation {
-        name: "uart",
-        title: "UART register read",
-        goal: Some(185),
-    },
-    Operation {
-        name: "rtc",
-        title: "RTC time register read",
-        goal: Some(280),
-    },
-    Operation {
-        name: "deadline",
-        title: "TSC deadline write",
-        goal: Some(135),
-    },
-    Operation {
-        name: "near-deadline",
-        title: "The same, moving the real timer",
-        goal: None,
-    },
-    Operation {
-        name: "ioapic",
-        title: "IOAPIC MMIO read",
-        goal: Some(620),
-    },
-    Operation {
-        name: "self-ipi",
-        title: "x2APIC self-IPI, handler and EOI",
-        goal: Some(40),
-    },
-    Operation {
-        name: "hypercall",
-        title: "Version hypercall",
-        goal: Some(200),
-    },
+    Operation { name: "cpuid", title: "CPUID", goal: Some(110) },
+    Operation { name: "uart", title: "UART register read", goal: Some(185) },
+    Operation { name: "rtc", title: "RTC time register read", goal: Some(280) },
+    Operation { name: "deadline", title: "TSC deadline write", goal: Some(135) },
+    Operation { name: "near-deadline", title: "The same, moving the real timer", goal: None },
+    Operation { name: "ioapic", title: "IOAPIC MMIO read", goal: Some(620) },
+    Operation { name: "self-ipi", title: "x2APIC self-IPI, handler and EOI", goal: Some(40) },
+    Operation { name: "hypercall", title: "Version hypercall", goal: Some(200) },
 ];
 const IN_ANY_VM: usize = OPERATIONS.len() - 1;
 
@@ -64,10 +32,7 @@ pub(crate) const TOTALS: &str = "checks passed, ";
 
 /// A scenario whose first VM, `bench`, runs the guest on CPU 0. `rest` continues that VM's table.
 pub(crate) fn scenario(mitigations: &str, rest: &str) -> String {
-    format!(
-        "version = 1\nhypervisor.mitigations = \"{mitigations}\"\n{}{rest}",
-        vm("bench", "32M")
-    )
+    format!("version = 1\nhypervisor.mitigations = \"{mitigations}\"\n{}{rest}", vm("bench", "32M"))
 }
 
 pub(crate) fn vm(name: &str, memory: &str) -> String {
@@ -98,21 +63,14 @@ pub struct Measured {
 }
 
 pub fn on_vmx(mitigations: &str) -> Measured {
-    let mut measured = Measured {
-        log: String::new(),
-        traces: Vec::new(),
-    };
+    let mut measured = Measured { log: String::new(), traces: Vec::new() };
     for (role, operations) in [("", IN_ANY_VM), (AS_SERVICE_VM, 1)] {
         let machine = Bochs::with_bulkhead(&scenario(mitigations, role), &[]);
         let output = machine.tracing(operations).run_until(TOTALS);
         measured.log += &checked(output.serial);
         measured.traces.extend(trace::split(&output.debugger));
     }
-    assert_eq!(
-        measured.traces.len(),
-        OPERATIONS.len(),
-        "one trace for each operation"
-    );
+    assert_eq!(measured.traces.len(), OPERATIONS.len(), "one trace for each operation");
     measured
 }
 
@@ -120,19 +78,12 @@ pub fn on_vmx(mitigations: &str) -> Measured {
 pub fn on_svm(mitigations: &str) -> String {
     let run = |role| {
         let boot = Boot::new(Backend::Svm, &scenario(mitigations, role));
-        checked(
-            boot.emulator_options(["-icount", "shift=0,sleep=off"])
-                .succeeds()
-                .log("bench"),
-        )
+        checked(boot.emulator_options(["-icount", "shift=0,sleep=off"]).succeeds().log("bench"))
     };
     run("") + &run(AS_SERVICE_VM)
 }
 
 /// The cost of each operation that any VM can do.
 pub fn costs(log: &str) -> Vec<u64> {
-    OPERATIONS[..IN_ANY_VM]
-        .iter()
-        .map(|operation| cost(log, operation.name))
-        .collect()
+    OPERATIONS[..IN_ANY_VM].iter().map(|operation| cost(log, operation.name)).collect()
 }

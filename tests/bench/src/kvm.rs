@@ -44,17 +44,8 @@ impl Kernel {
             fs::create_dir_all(root.parent().unwrap()).unwrap();
             let work = tempfile::tempdir_in(root.parent().unwrap()).unwrap();
             let package = format!("linux-image-{release}");
-            output_of(
-                Command::new("apt-get")
-                    .args(["download", &package])
-                    .current_dir(&work),
-            );
-            let archive = fs::read_dir(&work)
-                .unwrap()
-                .next()
-                .expect("a package")
-                .unwrap()
-                .path();
+            output_of(Command::new("apt-get").args(["download", &package]).current_dir(&work));
+            let archive = fs::read_dir(&work).unwrap().next().expect("a package").unwrap().path();
             output_of(
                 Command::new("dpkg-deb")
                     .arg("--extract")
@@ -77,19 +68,12 @@ impl Kernel {
             "for module in /kvm/*.ko; do insmod $module; done\n{prepare}\n\
              qemu-system-x86_64 -L /kvm -accel kvm -nodefaults -display none -serial stdio -no-reboot {arguments} </dev/null"
         ));
-        let modules = self
-            .root
-            .join("lib/modules")
-            .join(&self.release)
-            .join("kernel");
+        let modules = self.root.join("lib/modules").join(&self.release).join("kernel");
         for (order, module) in MODULES.iter().enumerate() {
             overlay.copy(modules.join(module), format!("kvm/{order}.ko"));
         }
         for file in FIRMWARE {
-            overlay.copy(
-                file,
-                Path::new("kvm").join(Path::new(file).file_name().unwrap()),
-            );
+            overlay.copy(file, Path::new("kvm").join(Path::new(file).file_name().unwrap()));
         }
         overlay.program(QEMU);
         overlay

@@ -15,16 +15,11 @@ pub mod trace;
 #[track_caller]
 pub fn after<'a>(log: &'a str, label: &str) -> &'a str {
     let found = log.lines().find_map(|line| line.split_once(label));
-    found
-        .unwrap_or_else(|| panic!("no {label:?} in:\n{log}"))
-        .1
-        .trim()
+    found.unwrap_or_else(|| panic!("no {label:?} in:\n{log}")).1.trim()
 }
 
 /// The number in the guest's line `cost NAME NUMBER`.
 #[track_caller]
 pub fn cost(log: &str, name: &str) -> u64 {
-    after(log, &format!("cost {name} "))
-        .parse()
-        .expect("a cost is a number")
+    after(log, &format!("cost {name} ")).parse().expect("a cost is a number")
 }

@@ -24,11 +24,7 @@ impl BootCost {
     pub fn bare() -> Self {
         let overlay = Overlay::running(REPORT);
         let (kernel, initrd) = (overlay.builtin("debian"), overlay.builtin("busybox"));
-        Self::of(Bochs::with_linux(
-            &kernel,
-            &initrd,
-            &format!("{COMMAND_LINE} mem=256M"),
-        ))
+        Self::of(Bochs::with_linux(&kernel, &initrd, &format!("{COMMAND_LINE} mem=256M")))
     }
 
     pub fn under_bulkhead() -> Self {
@@ -44,38 +40,26 @@ impl BootCost {
             cmdline = "{COMMAND_LINE}""#
         );
         let overlay = Overlay::running(REPORT);
-        Self::of(Bochs::with_bulkhead(
-            &scenario,
-            &["--overlay".as_ref(), &overlay.root()],
-        ))
+        Self::of(Bochs::with_bulkhead(&scenario, &["--overlay".as_ref(), &overlay.root()]))
     }
 
     fn of(machine: Bochs) -> Self {
         let log = machine.run_until("report ends").serial;
         let seconds = |text: Option<&str>| {
-            text.and_then(|text| text.trim().parse::<f64>().ok())
-                .expect("seconds")
+            text.and_then(|text| text.trim().parse::<f64>().ok()).expect("seconds")
         };
-        let stamp = log
-            .split_once("] Run /init")
-            .and_then(|(before, _)| before.rsplit('[').next());
+        let stamp = log.split_once("] Run /init").and_then(|(before, _)| before.rsplit('[').next());
         let idle = after(&log, "uptime:").split(' ').nth(1);
         Self {
             instructions: ((seconds(stamp) - seconds(idle)) * INSTRUCTIONS_PER_SECOND as f64)
                 as u64,
-            features: after(&log, "flags\t\t:")
-                .split(' ')
-                .map(str::to_owned)
-                .collect(),
+            features: after(&log, "flags\t\t:").split(' ').map(str::to_owned).collect(),
         }
     }
 
     /// The features that Linux saw in this boot and not in the other.
     pub fn features_beyond(&self, other: &Self) -> String {
-        let own = self
-            .features
-            .iter()
-            .filter(|feature| !other.features.contains(feature));
+        let own = self.features.iter().filter(|feature| !other.features.contains(feature));
         own.cloned().collect::<Vec<_>>().join(" ")
     }
 }

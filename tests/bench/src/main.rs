@@ -21,10 +21,7 @@ fn main() -> ExitCode {
     let wanted: Vec<_> = env::args().skip(1).collect();
     let names: Vec<_> = SECTIONS.iter().map(|(name, _)| *name).collect();
     if let Some(unknown) = wanted.iter().find(|name| !names.contains(&name.as_str())) {
-        eprintln!(
-            "error: there is no section {unknown:?}; the sections are {}",
-            names.join(", ")
-        );
+        eprintln!("error: there is no section {unknown:?}; the sections are {}", names.join(", "));
         return ExitCode::from(2);
     }
     for (name, print) in SECTIONS {
@@ -36,22 +33,12 @@ fn main() -> ExitCode {
 }
 
 fn row(title: &str, cells: impl IntoIterator<Item = impl ToString>) {
-    let cells: String = cells
-        .into_iter()
-        .map(|cell| format!("{:>11}", cell.to_string()))
-        .collect();
+    let cells: String = cells.into_iter().map(|cell| format!("{:>11}", cell.to_string())).collect();
     println!("  {title:<36}{cells}");
 }
 
 fn compare(title: &str, ours: u64, kvm: u64) {
-    row(
-        title,
-        [
-            ours.to_string(),
-            kvm.to_string(),
-            format!("{:.2}", kvm as f64 / ours as f64),
-        ],
-    );
+    row(title, [ours.to_string(), kvm.to_string(), format!("{:.2}", kvm as f64 / ours as f64)]);
 }
 
 fn print_exits() {
@@ -60,10 +47,8 @@ fn print_exits() {
         println!(
             "\nInstructions for each operation on VMX, mitigations {mitigations} (KVM takes minutes to boot)"
         );
-        let (ours, theirs) = (
-            exits::on_vmx(mitigations).log,
-            exits::costs(&kernel.exits(mitigations)),
-        );
+        let (ours, theirs) =
+            (exits::on_vmx(mitigations).log, exits::costs(&kernel.exits(mitigations)));
         row("", ["Bulkhead", "KVM", "ratio"]);
         for (index, operation) in OPERATIONS.iter().enumerate() {
             let ours = cost(&ours, operation.name);
@@ -82,19 +67,9 @@ fn print_profile() {
     let measured = exits::on_vmx("off");
     row("", ["all", "VMREAD", "VMWRITE", "WRMSR", "locked"]);
     for (operation, trace) in OPERATIONS.iter().zip(&measured.traces) {
-        let (all, slow) = (
-            cost(&measured.log, operation.name),
-            trace.slow_instructions(),
-        );
-        row(
-            operation.title,
-            [all, slow.vmread, slow.vmwrite, slow.wrmsr, slow.locked],
-        );
-        fs::write(
-            directory.join(operation.name).with_extension("trace"),
-            &trace.0,
-        )
-        .unwrap();
+        let (all, slow) = (cost(&measured.log, operation.name), trace.slow_instructions());
+        row(operation.title, [all, slow.vmread, slow.vmwrite, slow.wrmsr, slow.locked]);
+        fs::write(directory.join(operation.name).with_extension("trace"), &trace.0).unwrap();
     }
     row(
         "Mapping 100 and 1,000 regions",
@@ -107,10 +82,7 @@ fn print_svm() {
     let logs = ["off", "auto"].map(exits::on_svm);
     row("", ["off", "auto"]);
     for operation in &OPERATIONS {
-        row(
-            operation.title,
-            logs.iter().map(|log| cost(log, operation.name)),
-        );
+        row(operation.title, logs.iter().map(|log| cost(log, operation.name)));
     }
 }
 
@@ -142,40 +114,19 @@ fn print_boot() {
     let change = (ours.instructions as f64 / bare.instructions as f64 - 1.0) * 100.0;
     row(
         "",
-        [
-            ours.instructions.to_string(),
-            bare.instructions.to_string(),
-            format!("{change:+.2}%"),
-        ],
+        [ours.instructions.to_string(), bare.instructions.to_string(), format!("{change:+.2}%")],
     );
-    println!(
-        "  CPU flags only under Bulkhead: {}",
-        ours.features_beyond(&bare)
-    );
-    println!(
-        "  CPU flags only on the bare machine: {}",
-        bare.features_beyond(&ours)
-    );
+    println!("  CPU flags only under Bulkhead: {}", ours.features_beyond(&bare));
+    println!("  CPU flags only on the bare machine: {}", bare.features_beyond(&ours));
 }
 
 fn print_device_model() {
     println!("\nInstructions for devices in user space, on VMX with mitigations off");
     let kernel = kvm::Kernel::fetch();
     row("", ["Bulkhead", "KVM", "ratio"]);
-    compare(
-        "Round trip",
-        device_model::round_trip(),
-        cost(&kernel.exits("off"), "rtc"),
-    );
-    let (ours, theirs) = (
-        device_model::under_bulkhead(),
-        device_model::under_kvm(&kernel),
-    );
+    compare("Round trip", device_model::round_trip(), cost(&kernel.exits("off"), "rtc"));
+    let (ours, theirs) = (device_model::under_bulkhead(), device_model::under_kvm(&kernel));
     for (index, transfer) in device_model::TRANSFERS.iter().enumerate() {
-        compare(
-            &format!("virtio {transfer}, for each KiB"),
-            ours[index],
-            theirs[index],
-        );
+        compare(&format!("virtio {transfer}, for each KiB"), ours[index], theirs[index]);
     }
 }

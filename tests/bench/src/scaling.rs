@@ -17,20 +17,13 @@ pub fn with_devices(count: usize) -> Vec<u64> {
     let device = |place: String| format!("[[vm.device]]\ntype = \"zero\"\n{place}\n");
     let pair = |index| {
         device(format!("port = {:#x}\nsize = \"8\"", 0x1000 + 8 * index))
-            + &device(format!(
-                "mmio = {:#x}\nsize = \"4K\"",
-                0xd000_0000 + 0x1000 * index
-            ))
+            + &device(format!("mmio = {:#x}\nsize = \"4K\"", 0xd000_0000 + 0x1000 * index))
     };
     measure(&(0..count).map(pair).collect::<String>())
 }
 
 fn measure(rest: &str) -> Vec<u64> {
-    costs(&checked(
-        Bochs::with_bulkhead(&scenario("off", rest), &[])
-            .run_until(TOTALS)
-            .serial,
-    ))
+    costs(&checked(Bochs::with_bulkhead(&scenario("off", rest), &[]).run_until(TOTALS).serial))
 }
 
 /// The most that any operation's cost grew, in percent.

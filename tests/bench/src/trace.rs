@@ -15,9 +15,7 @@ pub struct Trace(pub String);
 /// Each trace in a debugger's log.
 pub fn split(log: &str) -> Vec<Trace> {
     let traces = log.split("Tracing enabled").skip(1);
-    traces
-        .map(|text| Trace(text.lines().filter_map(instruction).collect()))
-        .collect()
+    traces.map(|text| Trace(text.lines().filter_map(instruction).collect())).collect()
 }
 
 /// Makes `ADDRESS mov eax, ebx` of `(0).[TIME] [PHYSICAL] 0008:ADDRESS (unk. ctxt): mov eax, ebx ; 89d8`.

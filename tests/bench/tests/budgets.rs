@@ -12,9 +12,7 @@ fn published(heading: &str, title: &str) -> Vec<u64> {
     let page = fs::read_to_string(repository().join("docs/performance.md")).unwrap();
     let section = page.split_once(heading).expect("the heading").1;
     let row = bulkhead_bench::after(section, &format!("| {title} |"));
-    row.split('|')
-        .filter_map(|cell| cell.trim().replace(',', "").parse().ok())
-        .collect()
+    row.split('|').filter_map(|cell| cell.trim().replace(',', "").parse().ok()).collect()
 }
 
 #[track_caller]
@@ -44,10 +42,7 @@ fn exits_on_vmx_meet_their_goals_and_have_not_grown() {
         );
     }
     let [few, many] = ["map-100", "map-1000"].map(|name| cost(&measured.log, name));
-    assert!(
-        many <= 12 * few,
-        "100 regions take {few} instructions, and 1,000 take {many}"
-    );
+    assert!(many <= 12 * few, "100 regions take {few} instructions, and 1,000 take {many}");
 }
 
 #[test]
@@ -66,17 +61,11 @@ fn exits_on_svm_have_not_grown() {
 #[test]
 fn exits_cost_no_more_with_20_vms_than_with_2() {
     let (few, many) = (scaling::with_vms(2), scaling::with_vms(20));
-    assert!(
-        scaling::worst_growth(&few, &many) <= 5.0,
-        "{few:?} became {many:?}"
-    );
+    assert!(scaling::worst_growth(&few, &many) <= 5.0, "{few:?} became {many:?}");
 }
 
 #[test]
 fn exits_cost_within_a_tenth_with_50_devices_as_with_5() {
     let (few, many) = (scaling::with_devices(5), scaling::with_devices(50));
-    assert!(
-        scaling::worst_growth(&few, &many) <= 10.0,
-        "{few:?} became {many:?}"
-    );
+    assert!(scaling::worst_growth(&few, &many) <= 10.0, "{few:?} became {many:?}");
 }

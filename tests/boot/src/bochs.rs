@@ -44,15 +44,9 @@ impl Bochs {
         let directory = scratch();
         fs::write(directory.path().join("scenario.toml"), scenario).unwrap();
         let mut image = tool();
-        image
-            .args(["image", "scenario.toml", "-o", IMAGE])
-            .args(options);
+        image.args(["image", "scenario.toml", "-o", IMAGE]).args(options);
         output_of(image.current_dir(&directory));
-        Self {
-            directory,
-            traces: 0,
-            extra: String::new(),
-        }
+        Self { directory, traces: 0, extra: String::new() }
     }
 
     /// Boots Linux with no hypervisor under it.
@@ -65,31 +59,19 @@ impl Bochs {
         let script = format!("linux /kernel {command_line}\ninitrd /initrd\nboot\n");
         fs::write(root.join("boot/grub/grub.cfg"), script).unwrap();
         output_of(
-            Command::new("grub-mkrescue")
-                .args(["-o", IMAGE, "root"])
-                .current_dir(&directory),
+            Command::new("grub-mkrescue").args(["-o", IMAGE, "root"]).current_dir(&directory),
         );
-        Self {
-            directory,
-            traces: 0,
-            extra: String::new(),
-        }
+        Self { directory, traces: 0, extra: String::new() }
     }
 
     /// Logs every instruction between the guest's first `count` pairs of `xchg bx, bx`.
     pub fn tracing(self, count: usize) -> Self {
-        Self {
-            traces: count,
-            ..self
-        }
+        Self { traces: count, ..self }
     }
 
     /// Adds lines to the configuration file, which override the earlier ones.
     pub fn configured(self, lines: &str) -> Self {
-        Self {
-            extra: lines.into(),
-            ..self
-        }
+        Self { extra: lines.into(), ..self }
     }
 
     /// Runs until a whole line holds `last_words`.
@@ -102,36 +84,19 @@ impl Bochs {
         fs::write(path("bochsrc"), self.configuration()).unwrap();
 
         let mut command = Command::new("bochs");
-        command
-            .args(["-q", "-f", "bochsrc", "-rc", "script"])
-            .env("TERM", "vt100");
-        command
-            .current_dir(&self.directory)
-            .stdin(Stdio::null())
-            .stdout(Stdio::null());
-        let mut bochs = KillOnDrop(
-            command
-                .stderr(File::create(path("log")).unwrap())
-                .spawn()
-                .unwrap(),
-        );
+        command.args(["-q", "-f", "bochsrc", "-rc", "script"]).env("TERM", "vt100");
+        command.current_dir(&self.directory).stdin(Stdio::null()).stdout(Stdio::null());
+        let mut bochs =
+            KillOnDrop(command.stderr(File::create(path("log")).unwrap()).spawn().unwrap());
         let started = Instant::now();
         loop {
             let over = bochs.0.try_wait().unwrap().is_some() || started.elapsed() > PATIENCE;
             let serial = read("serial");
-            if serial
-                .split_once(last_words)
-                .is_some_and(|(_, rest)| rest.contains('\n'))
-            {
-                return Output {
-                    serial,
-                    debugger: read("debugger"),
-                };
+            if serial.split_once(last_words).is_some_and(|(_, rest)| rest.contains('\n')) {
+                return Output { serial, debugger: read("debugger") };
             }
             let over = over
-                || ["] end of run", "reboot: Power down"]
-                    .iter()
-                    .any(|end| serial.contains(end));
+                || ["] end of run", "reboot: Power down"].iter().any(|end| serial.contains(end));
             assert!(!over, "the run ended without {last_words:?}:\n{serial}");
             std::thread::sleep(Duration::from_millis(50));
         }

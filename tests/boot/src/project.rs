@@ -26,11 +26,7 @@ pub fn guest(name: &str) -> PathBuf {
     }
     let target = repository().join("target/bare-metal");
     let mut build = Command::new(repository().join("scripts/bare-metal-cargo"));
-    build.args([
-        "build",
-        "--package=bulkhead-guests",
-        "--features=bare-metal",
-    ]);
+    build.args(["build", "--package=bulkhead-guests", "--features=bare-metal"]);
     build.args(["--profile=quick", "--bin", name]);
     output_of(build.env("BARE_METAL_DIR", &target));
     target.join("x86_64-hv/quick").join(name)

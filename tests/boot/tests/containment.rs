@@ -44,25 +44,14 @@ fn every_way_of_restarting_gives_a_clean_machine(backend: Backend) {
     let settings = r#"cpus = [1]
         on_crash = "restart"
         device = [{ type = "exit" }, { type = "watchdog" }]"#;
-    let mut run = Boot::new(
-        backend,
-        &beside_a_witness("cpus = [0]", "restart", settings),
-    )
-    .start();
-    for reason in [
-        "triple fault",
-        "watchdog",
-        "cannot emulate the instruction [d9, 00",
-    ] {
+    let mut run = Boot::new(backend, &beside_a_witness("cpus = [0]", "restart", settings)).start();
+    for reason in ["triple fault", "watchdog", "cannot emulate the instruction [d9, 00"] {
         run.expect(HYPERVISOR, reason);
     }
     run.expect(HYPERVISOR, "restart: exited with status 0");
     run.type_keys("\r");
     run.succeeds();
-    assert_eq!(
-        run.log(HYPERVISOR).matches("restart: restarting").count(),
-        5
-    );
+    assert_eq!(run.log(HYPERVISOR).matches("restart: restarting").count(), 5);
 }
 
 fn a_raging_guest_neither_holds_its_cpu_nor_floods_the_log(backend: Backend) {
@@ -116,10 +105,7 @@ fn the_error_handler_hears_of_every_failure_and_its_own_is_fatal(backend: Backen
     }
     run.focus(0);
     run.type_keys("x");
-    run.expect(
-        HYPERVISOR,
-        "fatal: handler handles errors, and has itself failed",
-    );
+    run.expect(HYPERVISOR, "fatal: handler handles errors, and has itself failed");
     assert_eq!(run.status(), 1);
 }
 
@@ -142,18 +128,9 @@ fn soak_a_thousand_restarts_leak_nothing_and_leave_linux_alone() {
         cmdline = "crashes=1100 pause_every=100"
         on_crash = "restart"
         device = [{ type = "exit" }]"#;
-    let mut run = Boot::new(Backend::Svm, scenario)
-        .interactive()
-        .timeout(3600)
-        .start();
-    run.shell(
-        "linux",
-        "head -c 32m /dev/urandom >/tmp/data && md5sum /tmp/data >/tmp/sum",
-    );
-    run.shell(
-        "linux",
-        "(while :; do md5sum -c /tmp/sum; sleep 5; done >/tmp/verdicts 2>&1 &)",
-    );
+    let mut run = Boot::new(Backend::Svm, scenario).interactive().timeout(3600).start();
+    run.shell("linux", "head -c 32m /dev/urandom >/tmp/data && md5sum /tmp/data >/tmp/sum");
+    run.shell("linux", "(while :; do md5sum -c /tmp/sum; sleep 5; done >/tmp/verdicts 2>&1 &)");
 
     let mut usage = Vec::new();
     for boot in (0..=1100).step_by(100) {
@@ -171,10 +148,7 @@ fn soak_a_thousand_restarts_leak_nothing_and_leave_linux_alone() {
     run.focus(0);
     let verdicts = run.shell("linux", "md5sum -c /tmp/sum && cat /tmp/verdicts");
     assert!(verdicts.lines().count() > 2);
-    assert!(
-        verdicts.lines().all(|line| line == "/tmp/data: OK"),
-        "{verdicts}"
-    );
+    assert!(verdicts.lines().all(|line| line == "/tmp/data: OK"), "{verdicts}");
     run.type_keys("poweroff -f\r");
     run.succeeds();
 }

@@ -30,28 +30,14 @@ type Script<'a> = &'a [(&'a str, &'a str)];
 /// GDB ends by itself when the run does, since that closes its connection.
 fn start_gdb(run: &mut Run, script: Script) -> Child {
     let mut gdb = Command::new("gdb");
-    gdb.args([
-        "-batch",
-        "-nx",
-        "-ex",
-        "set remotetimeout 120",
-        "-ex",
-        "set language c",
-    ]);
-    gdb.args([
-        "-ex",
-        &format!("target remote 127.0.0.1:{}", run.gdb_port()),
-    ]);
+    gdb.args(["-batch", "-nx", "-ex", "set remotetimeout 120", "-ex", "set language c"]);
+    gdb.args(["-ex", &format!("target remote 127.0.0.1:{}", run.gdb_port())]);
     for (command, _) in script {
         gdb.args(["-ex", "echo \\n>>>\\n", "-ex", command]);
     }
     let transcript = std::fs::File::create(run.path("gdb.txt")).unwrap();
-    gdb.stdin(Stdio::null())
-        .stdout(transcript.try_clone().unwrap())
-        .stderr(transcript);
-    gdb.arg(guest("debuggee"))
-        .spawn()
-        .expect("GDB is installed")
+    gdb.stdin(Stdio::null()).stdout(transcript.try_clone().unwrap()).stderr(transcript);
+    gdb.arg(guest("debuggee")).spawn().expect("GDB is installed")
 }
 
 fn finish_gdb(run: &Run, mut gdb: Child, script: Script) {
@@ -60,10 +46,7 @@ fn finish_gdb(run: &Run, mut gdb: Child, script: Script) {
     let mut replies = transcript.split("\n>>>\n").skip(1);
     for (command, expected) in script {
         let reply = replies.next().unwrap_or_default();
-        assert!(
-            reply.contains(expected),
-            "`{command}` lacks {expected:?}:\n{transcript}"
-        );
+        assert!(reply.contains(expected), "`{command}` lacks {expected:?}:\n{transcript}");
     }
 }
 
@@ -125,9 +108,7 @@ fn gdb_debugs_a_vm_from_its_first_instruction(backend: Backend) {
 
     let gdb = start_gdb(&mut run, SECOND_SESSION);
     run.expect("debuggee", "reached stage 1");
-    let interrupt = Command::new("kill")
-        .args(["-INT", &gdb.id().to_string()])
-        .status();
+    let interrupt = Command::new("kill").args(["-INT", &gdb.id().to_string()]).status();
     assert!(interrupt.unwrap().success());
     finish_gdb(&run, gdb, SECOND_SESSION);
     run.expect("debuggee", "reached stage 2");

@@ -11,10 +11,7 @@ on_both_backends!(
 );
 
 fn date(day: &str) -> String {
-    let date = Command::new("date")
-        .args(["--utc", "+%Y%m%d", "--date", day])
-        .output()
-        .unwrap();
+    let date = Command::new("date").args(["--utc", "+%Y%m%d", "--date", day]).output().unwrap();
     String::from_utf8(date.stdout).unwrap().trim().to_owned()
 }
 
@@ -39,9 +36,7 @@ fn memory_and_devices_behave_as_on_a_pc(backend: Backend) {
             {{ type = "uart", com = 4 }},
         ]"#
     );
-    let mut run = Boot::new(backend, &scenario)
-        .file("note", "for the guest")
-        .succeeds();
+    let mut run = Boot::new(backend, &scenario).file("note", "for the guest").succeeds();
     run.expect("pc", "checks passed, 0 failed");
 }
 
@@ -53,9 +48,7 @@ fn local_apics_work_in_both_modes(backend: Backend) {
         memory = "8M"
         kernel = "guests/apic"
         device = [{ type = "exit" }]"#;
-    Boot::new(backend, scenario)
-        .succeeds()
-        .expect("apic", "checks passed, 0 failed");
+    Boot::new(backend, scenario).succeeds().expect("apic", "checks passed, 0 failed");
 }
 
 fn consoles_share_one_port_without_loss_or_stalls(backend: Backend) {
@@ -73,10 +66,7 @@ fn consoles_share_one_port_without_loss_or_stalls(backend: Backend) {
     // An unfinished line gets through, and so do the two bytes that mean something to the multiplexer.
     run.expect("quiet", "say: ");
     run.type_keys("more than one FIFO holds \x1f \x01\x01\r");
-    assert_eq!(
-        run.expect("quiet", "\nsay: "),
-        "more than one FIFO holds \x1f \x01 (28 keys)"
-    );
+    assert_eq!(run.expect("quiet", "\nsay: "), "more than one FIFO holds \x1f \x01 (28 keys)");
 
     run.type_keys("\x01nq");
     run.expect(HYPERVISOR, "loud: powered off");
@@ -85,15 +75,9 @@ fn consoles_share_one_port_without_loss_or_stalls(backend: Backend) {
     run.succeeds();
 
     let log = run.log("loud");
-    let lines: Vec<_> = log
-        .lines()
-        .take_while(|line| !line.contains("checks passed"))
-        .collect();
+    let lines: Vec<_> = log.lines().take_while(|line| !line.contains("checks passed")).collect();
     assert!(lines.len() >= LINES);
     for (number, line) in lines.iter().enumerate() {
-        assert_eq!(
-            *line,
-            format!("line {number} of a guest that has a great deal to say")
-        );
+        assert_eq!(*line, format!("line {number} of a guest that has a great deal to say"));
     }
 }

@@ -58,10 +58,7 @@ fn every_call_keeps_its_rules_for_every_caller_and_ring(backend: Backend) {
     for vm in ["plain", "secure", "service"] {
         run.expect(vm, "checks passed, 0 failed");
     }
-    run.expect(
-        HYPERVISOR,
-        "child: cannot be created: a real-time VM needs CPUs of its own",
-    );
+    run.expect(HYPERVISOR, "child: cannot be created: a real-time VM needs CPUs of its own");
     run.expect(HYPERVISOR, "child: crashed: triple fault");
     run.expect(HYPERVISOR, "child: exited with status 3");
 }

@@ -30,9 +30,7 @@ fn board_file(console: &str, who: &str, facts: &[&str]) -> String {
 
 /// The table of a board file that holds `key`.
 fn table<'a>(file: &'a str, key: &str) -> &'a str {
-    file.split("\n\n")
-        .find(|table| table.contains(key))
-        .unwrap()
+    file.split("\n\n").find(|table| table.contains(key)).unwrap()
 }
 
 #[test]
@@ -61,11 +59,7 @@ fn a_q35_with_an_iommu_and_devices_is_described_and_checks_a_scenario() {
     let iommu = table(&file, "[[iommu]]");
     assert!(iommu.contains("covers_rest") || iommu.contains("01:00.0"));
 
-    let unread = [
-        "PCI capabilities: only root",
-        "IOMMUs: only root",
-        "NVMe controller",
-    ];
+    let unread = ["PCI capabilities: only root", "IOMMUs: only root", "NVMe controller"];
     board_file(&console, "user", &unread);
 
     let directory = scratch();

@@ -59,9 +59,7 @@ fn assert_healthy(backend: Backend, report: &str, cpus: usize) {
 
 on_both_backends!(two_debian_kernels_run_side_by_side);
 fn two_debian_kernels_run_side_by_side(backend: Backend) {
-    let run = Boot::config(backend, "partition.toml")
-        .timeout(1500)
-        .succeeds();
+    let run = Boot::config(backend, "partition.toml").timeout(1500).succeeds();
     for vm in ["left", "right"] {
         assert_healthy(backend, &run.log(vm), 1);
         assert!(run.log(HYPERVISOR).contains(&format!("{vm}: powered off")));
@@ -70,9 +68,7 @@ fn two_debian_kernels_run_side_by_side(backend: Backend) {
 
 #[test]
 fn three_cpus_and_one_boot_from_uefi() {
-    let run = three_cpus_and_one()
-        .options(["--firmware", "uefi"])
-        .succeeds();
+    let run = three_cpus_and_one().options(["--firmware", "uefi"]).succeeds();
     assert_healthy(Backend::Svm, &run.log("wide"), 3);
     assert_healthy(Backend::Svm, &run.log("narrow"), 1);
 }

@@ -39,9 +39,7 @@ fn the_getting_started_page_works_word_for_word() {
     let caches = caches.unwrap_or(std::env::home_dir().unwrap().join(".cache"));
     let shell = |commands: &str, directory: &Path| {
         let mut shell = on_its_own("bash", directory);
-        shell
-            .env("HOME", home.path())
-            .env("XDG_CACHE_HOME", &caches);
+        shell.env("HOME", home.path()).env("XDG_CACHE_HOME", &caches);
         shell.args(["-ec", commands]);
         shell
     };
@@ -49,16 +47,11 @@ fn the_getting_started_page_works_word_for_word() {
     let folder = home.path().join("plant");
     fs::create_dir(&folder).unwrap();
 
-    let overlay = Overlay::running(&format!(
-        "{inspect}echo '<file>'; cat board.toml; echo '<file>'"
-    ));
+    let overlay =
+        Overlay::running(&format!("{inspect}echo '<file>'; cat board.toml; echo '<file>'"));
     overlay.copy(home.path().join(".local/bin/bulkhead"), "bulkhead");
     let console = board.run_linux("lean", "quiet", &overlay);
-    let [said, file, _] = console
-        .split("<file>")
-        .collect::<Vec<_>>()
-        .try_into()
-        .expect(&console);
+    let [said, file, _] = console.split("<file>").collect::<Vec<_>>().try_into().expect(&console);
     assert!(said.ends_with(&verdict), "{said}");
     fs::write(folder.join("board.toml"), file).unwrap();
 
@@ -101,18 +94,10 @@ fn the_deb_installs_a_tool_that_boots_a_guest_with_manuals_and_examples() {
     let root = tempfile::tempdir().unwrap();
     let mut dpkg = Command::new("dpkg");
     dpkg.arg(format!("--root={}", root.path().display()));
-    dpkg.args([
-        "--log=/dev/null",
-        "--force-not-root",
-        "--force-bad-path",
-        "--install",
-    ]);
+    dpkg.args(["--log=/dev/null", "--force-not-root", "--force-bad-path", "--install"]);
     output_of(dpkg.arg(packages().join(format!("bulkhead_{VERSION}_amd64.deb"))));
 
-    let (program, share) = (
-        root.path().join("usr/bin/bulkhead"),
-        root.path().join("usr/share"),
-    );
+    let (program, share) = (root.path().join("usr/bin/bulkhead"), root.path().join("usr/share"));
     assert_boots_a_guest(&program);
     let manual = output_of(Command::new("zcat").arg(share.join("man/man1/bulkhead-run.1.gz")));
     assert!(manual.contains("firmware"));
@@ -125,10 +110,7 @@ fn the_deb_installs_a_tool_that_boots_a_guest_with_manuals_and_examples() {
         assert!(script.contains("firmware"), "{completions}");
     }
     let mut check = on_its_own("sh", &share.join("bulkhead"));
-    output_of(check.args([
-        "-ec",
-        "for file in *.toml; do ../../bin/bulkhead check $file; done",
-    ]));
+    output_of(check.args(["-ec", "for file in *.toml; do ../../bin/bulkhead check $file; done"]));
 }
 
 #[test]
@@ -137,10 +119,6 @@ fn soak_cargo_install_gives_a_tool_that_boots_a_guest() {
     let root = tempfile::tempdir().unwrap();
     let mut cargo = on_its_own("cargo", root.path());
     cargo.args(["install", "--locked", "--root", ".", "--git"]);
-    output_of(
-        cargo
-            .arg(format!("file://{}", repository().display()))
-            .arg("bulkhead"),
-    );
+    output_of(cargo.arg(format!("file://{}", repository().display())).arg("bulkhead"));
     assert_boots_a_guest(&root.path().join("bin/bulkhead"));
 }

@@ -8,9 +8,7 @@ on_both_backends!(
 );
 
 fn the_example_signs_with_a_key_that_it_cannot_read(backend: Backend) {
-    let log = Boot::config(backend, "secure-world.toml")
-        .succeeds()
-        .log("signer");
+    let log = Boot::config(backend, "secure-world.toml").succeeds().log("signer");
     assert!(log.contains("secure: I have signed \"open the valve 7\""));
     assert!(log.contains("4 checks passed, 0 failed"));
 }
@@ -31,11 +29,8 @@ fn the_worlds_are_kept_apart_across_switches_and_reboots(backend: Backend) {
         )
     };
     let flag = "\"secure-world\"";
-    let vms = [
-        ("calls", flag, ""),
-        ("unflagged", "", "mode=unflagged"),
-        ("escape", flag, "mode=escape"),
-    ];
+    let vms =
+        [("calls", flag, ""), ("unflagged", "", "mode=unflagged"), ("escape", flag, "mode=escape")];
     let settings = "version = 1\nhypervisor = { seed = \"file\", seed_file = \"seed\" }\n";
     let mut run = Boot::new(backend, &(settings.to_owned() + &vms.map(vm).concat()))
         .file("seed", [7; 32])
@@ -44,20 +39,12 @@ fn the_worlds_are_kept_apart_across_switches_and_reboots(backend: Backend) {
     for (name, ..) in vms {
         assert!(!run.log(name).contains("FAILED"), "{}", run.log(name));
     }
-    assert!(
-        run.log("calls")
-            .contains("ok a_saved_world_comes_back_after_a_reboot")
-    );
+    assert!(run.log("calls").contains("ok a_saved_world_comes_back_after_a_reboot"));
     let log = run.log(HYPERVISOR);
-    for ending in [
-        "calls: exited with status 0",
-        "unflagged: exited with status 0",
-        "escape: crashed",
-    ] {
+    for ending in
+        ["calls: exited with status 0", "unflagged: exited with status 0", "escape: crashed"]
+    {
         assert!(log.contains(ending), "{log}");
     }
-    assert!(
-        !log.contains("5ec2e7"),
-        "the secure world's registers are in the log"
-    );
+    assert!(!log.contains("5ec2e7"), "the secure world's registers are in the log");
 }

@@ -63,9 +63,8 @@ fn assert_refused(command: &mut Command, words: &str) {
 
 fn names_in(directory: impl AsRef<Path>) -> Vec<String> {
     let entries = fs::read_dir(directory).unwrap();
-    let mut names: Vec<_> = entries
-        .map(|entry| entry.unwrap().file_name().into_string().unwrap())
-        .collect();
+    let mut names: Vec<_> =
+        entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
     names.sort();
     names
 }
@@ -153,9 +152,7 @@ fn a_builtin_is_fetched_once_however_many_runs_want_it_and_a_failure_is_not_cach
     let directory = scratch();
     let fetch = |apt: &StandIns, file: &str| {
         let mut command = tool_in(&directory, &format!("builtin debian -o {file}"));
-        command
-            .env("BULKHEAD_CACHE", "cache")
-            .env("PATH", apt.path());
+        command.env("BULKHEAD_CACHE", "cache").env("PATH", apt.path());
         command
     };
     let broken = apt("echo half >a.deb; false");
@@ -242,11 +239,7 @@ fn the_manuals_qemu_command_and_grub_entry_boot_the_loose_files() {
     let menu = format!("timeout=0\n{}", code_blocks("running.md", "grub").concat());
     fs::write(grub.join("grub.cfg"), menu).unwrap();
     let mut install = Command::new("grub-mkrescue");
-    output_of(
-        install
-            .args(["-o", "disk.img", "disk"])
-            .current_dir(&directory),
-    );
+    output_of(install.args(["-o", "disk.img", "disk"]).current_dir(&directory));
     let board = Board("-cpu max,vendor=AuthenticAMD -m 256 -drive file=disk.img,format=raw");
     let console = output_of(board.command().current_dir(&directory));
     assert!(console.contains("end of run, status 0"), "{console}");
@@ -279,9 +272,7 @@ fn no_emulator_or_file_outlives_the_tool(backend: Backend) {
         };
         let files = fs::read_link(format!("/proc/{emulator}/cwd")).unwrap();
         let files = files.to_str().unwrap().trim_end_matches(" (deleted)");
-        wait_for("the files to go", || {
-            (!Path::new(files).exists()).then_some(())
-        });
+        wait_for("the files to go", || (!Path::new(files).exists()).then_some(()));
         output_of(Command::new("sh").args(["-c", &format!("kill -{signal} {}", run.id())]));
         if signal == "INT" {
             assert_eq!(run.status(), 130);
@@ -295,9 +286,7 @@ on_both_backends!(time_runs_out_with_status_124);
 fn time_runs_out_with_status_124(backend: Backend) {
     let mut run = sleeper(backend).timeout(2).start();
     let is_emulator = |id: &String| ["qemu", "bochs"].iter().any(|n| status_of(id).contains(n));
-    let emulator = wait_for("the emulator", || {
-        children(run.id()).into_iter().find(is_emulator)
-    });
+    let emulator = wait_for("the emulator", || children(run.id()).into_iter().find(is_emulator));
     assert_eq!(run.status(), 124);
     assert!(!is_alive(&emulator));
 }
@@ -310,9 +299,7 @@ fn a_terminal_gets_a_shell_and_is_left_as_it_was() {
         status=$?; stty -g >after; exit $status";
     let mut terminal = Command::new("script");
     terminal.args(["--quiet", "--return", "--command", session, "/dev/null"]);
-    terminal
-        .env("TOOL", tool().get_program())
-        .env("SHELL", "sh");
+    terminal.env("TOOL", tool().get_program()).env("SHELL", "sh");
     let mut run = Run::spawn(terminal.current_dir(&directory), directory);
 
     assert_eq!(run.shell("linux", "echo $((6 * 7))"), "42\n");

@@ -39,27 +39,16 @@ impl DevTools {
         let mut chromium = Command::new("sh")
             .args(["-c", LAUNCH, "sh"])
             .args(OPTIONS)
-            .args([
-                format!("--user-data-dir={}", profile.path().display()),
-                "about:blank".into(),
-            ])
+            .args([format!("--user-data-dir={}", profile.path().display()), "about:blank".into()])
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .spawn()
             .unwrap();
         let answers = BufReader::new(chromium.stdout.take().unwrap());
-        let mut tools = Self {
-            chromium,
-            answers,
-            session: None,
-            last_id: 0,
-            _profile: profile,
-        };
+        let mut tools = Self { chromium, answers, session: None, last_id: 0, _profile: profile };
         let tab = tools.call("Target.createTarget", json!({ "url": "about:blank" }));
-        let mut attached = tools.call(
-            "Target.attachToTarget",
-            json!({ "targetId": tab["targetId"], "flatten": true }),
-        );
+        let mut attached = tools
+            .call("Target.attachToTarget", json!({ "targetId": tab["targetId"], "flatten": true }));
         tools.session = Some(attached["sessionId"].take());
         tools
     }
@@ -70,12 +59,7 @@ impl DevTools {
         if let Some(session) = &self.session {
             request["sessionId"] = session.clone();
         }
-        self.chromium
-            .stdin
-            .as_mut()
-            .unwrap()
-            .write_all(format!("{request}\0").as_bytes())
-            .unwrap();
+        self.chromium.stdin.as_mut().unwrap().write_all(format!("{request}\0").as_bytes()).unwrap();
         loop {
             let mut bytes = Vec::new();
             self.answers.read_until(0, &mut bytes).unwrap();
@@ -87,10 +71,7 @@ impl DevTools {
             let mut message: Value = serde_json::from_slice(&bytes).unwrap();
             let is_fault = message["method"] == "Runtime.exceptionThrown"
                 || message["params"]["entry"]["source"] == "security";
-            assert!(
-                !is_fault && message["error"].is_null(),
-                "during {method}: {message}"
-            );
+            assert!(!is_fault && message["error"].is_null(), "during {method}: {message}");
             if message["id"] == self.last_id {
                 return message["result"].take();
             }

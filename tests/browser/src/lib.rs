@@ -36,10 +36,7 @@ impl Browser {
         browser.0.call("Log.enable", json!({}));
         let size = json!({ "width": 1440, "height": 900, "deviceScaleFactor": 1, "mobile": false });
         browser.0.call("Emulation.setDeviceMetricsOverride", size);
-        browser.0.call(
-            "Emulation.setFocusEmulationEnabled",
-            json!({ "enabled": true }),
-        );
+        browser.0.call("Emulation.setFocusEmulationEnabled", json!({ "enabled": true }));
         browser.0.call("Page.navigate", json!({ "url": url }));
         browser.settle();
         browser
@@ -47,14 +44,10 @@ impl Browser {
 
     /// The value of a JavaScript expression.
     pub fn evaluate(&mut self, expression: &str) -> Value {
-        let mut answer = self.0.call(
-            "Runtime.evaluate",
-            json!({ "expression": expression, "returnByValue": true }),
-        );
-        assert!(
-            answer["exceptionDetails"].is_null(),
-            "{expression}: {answer}"
-        );
+        let mut answer = self
+            .0
+            .call("Runtime.evaluate", json!({ "expression": expression, "returnByValue": true }));
+        assert!(answer["exceptionDetails"].is_null(), "{expression}: {answer}");
         answer["result"]["value"].take()
     }
 
@@ -65,9 +58,7 @@ impl Browser {
             assert!(
                 start.elapsed() < PATIENCE,
                 "never true: {condition}\n{}",
-                self.evaluate("document.body.innerText")
-                    .as_str()
-                    .unwrap_or_default()
+                self.evaluate("document.body.innerText").as_str().unwrap_or_default()
             );
             sleep(POLL);
         }
@@ -90,27 +81,17 @@ impl Browser {
 
     #[track_caller]
     pub fn wait_for_text(&mut self, id: &str, text: &str) {
-        self.wait_until(&format!(
-            "{}?.textContent.includes({})",
-            element(id),
-            json!(text)
-        ));
+        self.wait_until(&format!("{}?.textContent.includes({})", element(id), json!(text)));
     }
 
     /// The id of the element that has the focus.
     pub fn focus(&mut self) -> String {
-        self.evaluate("document.activeElement.id")
-            .as_str()
-            .unwrap_or_default()
-            .into()
+        self.evaluate("document.activeElement.id").as_str().unwrap_or_default().into()
     }
 
     #[track_caller]
     pub fn click(&mut self, id: &str) {
-        self.wait_until(&format!(
-            "{0}?.checkVisibility() && !{0}.disabled",
-            element(id)
-        ));
+        self.wait_until(&format!("{0}?.checkVisibility() && !{0}.disabled", element(id)));
         let middle = "e => { e.scrollIntoView({ block: 'center' }); const r = e.getBoundingClientRect(); return [r.x + r.width / 2, r.y + r.height / 2] }";
         let point = self.evaluate(&format!("({middle})({})", element(id)));
         for kind in ["mousePressed", "mouseReleased"] {
@@ -128,9 +109,7 @@ impl Browser {
             "[...document.querySelectorAll('#menu button')].find(e => e.innerText === {})?.id",
             json!(entry)
         ));
-        let id = id
-            .as_str()
-            .unwrap_or_else(|| panic!("no {entry:?} in:\n{}", self.text("menu")));
+        let id = id.as_str().unwrap_or_else(|| panic!("no {entry:?} in:\n{}", self.text("menu")));
         self.click(id);
     }
 
@@ -146,8 +125,7 @@ impl Browser {
     /// Types without waiting for the page in between, as people do.
     pub fn type_text(&mut self, text: &str) {
         for character in text.chars() {
-            self.0
-                .call("Input.insertText", json!({ "text": character.to_string() }));
+            self.0.call("Input.insertText", json!({ "text": character.to_string() }));
         }
         self.settle();
     }
@@ -176,9 +154,7 @@ impl Browser {
 
     /// Answers a file input's dialogue.
     pub fn choose_files(&mut self, id: &str, files: &[&Path]) {
-        let input = self
-            .0
-            .call("Runtime.evaluate", json!({ "expression": element(id) }));
+        let input = self.0.call("Runtime.evaluate", json!({ "expression": element(id) }));
         self.0.call(
             "DOM.setFileInputFiles",
             json!({ "objectId": input["result"]["objectId"], "files": files }),
@@ -192,9 +168,7 @@ impl Browser {
             return;
         };
         let shot = self.0.call("Page.captureScreenshot", json!({}));
-        let png = BASE64_STANDARD
-            .decode(shot["data"].as_str().unwrap_or_default())
-            .unwrap();
+        let png = BASE64_STANDARD.decode(shot["data"].as_str().unwrap_or_default()).unwrap();
         fs::write(Path::new(&folder).join(name).with_extension("png"), png).unwrap();
     }
 }

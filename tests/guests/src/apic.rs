@@ -78,11 +78,7 @@ pub const fn msr(register: u32) -> u32 {
 }
 
 pub fn read(register: u32) -> u32 {
-    if is_x2apic() {
-        rdmsr(msr(register)) as u32
-    } else {
-        peek(BASE + u64::from(register))
-    }
+    if is_x2apic() { rdmsr(msr(register)) as u32 } else { peek(BASE + u64::from(register)) }
 }
 
 pub fn write(register: u32, value: u32) {
@@ -99,11 +95,7 @@ pub fn has_vector(register: u32, vector: u8) -> bool {
 }
 
 pub fn id() -> u32 {
-    if is_x2apic() {
-        read(ID)
-    } else {
-        read(ID) >> 24
-    }
+    if is_x2apic() { read(ID) } else { read(ID) >> 24 }
 }
 
 pub fn end_of_interrupt() {
@@ -113,10 +105,7 @@ pub fn end_of_interrupt() {
 /// `command` is the low half of the command register: a vector, with any of the bits above.
 pub fn send_ipi(destination: u32, command: u32) {
     if is_x2apic() {
-        wrmsr(
-            msr(COMMAND),
-            u64::from(destination) << 32 | u64::from(command | ASSERT),
-        );
+        wrmsr(msr(COMMAND), u64::from(destination) << 32 | u64::from(command | ASSERT));
     } else {
         write(COMMAND_HIGH, destination << 24);
         write(COMMAND, command | ASSERT);

@@ -59,9 +59,7 @@ fn field(flag: u32, offset: u64) -> Option<u64> {
 
 fn string(address: u64) -> &'static str {
     // SAFETY: the loader has put a C string there, and the guest leaves it alone.
-    unsafe { CStr::from_ptr(address as *const _) }
-        .to_str()
-        .expect("a string in UTF-8")
+    unsafe { CStr::from_ptr(address as *const _) }.to_str().expect("a string in UTF-8")
 }
 
 pub fn command_line() -> &'static str {
@@ -70,17 +68,14 @@ pub fn command_line() -> &'static str {
 
 /// The value of the word `name=value` on the command line.
 pub fn argument(name: &str) -> Option<&'static str> {
-    command_line()
-        .split(' ')
-        .find_map(|word| word.strip_prefix(name)?.strip_prefix('='))
+    command_line().split(' ').find_map(|word| word.strip_prefix(name)?.strip_prefix('='))
 }
 
 /// An [`argument`] in decimal, or in hexadecimal after `0x`.
 pub fn number(name: &str) -> Option<u64> {
     let text = argument(name)?;
-    let number = text
-        .strip_prefix("0x")
-        .map_or(text.parse(), |digits| u64::from_str_radix(digits, 16));
+    let number =
+        text.strip_prefix("0x").map_or(text.parse(), |digits| u64::from_str_radix(digits, 16));
     Some(number.expect("a number"))
 }
 
@@ -101,19 +96,16 @@ pub fn ram() -> impl Iterator<Item = Range<u64>> {
     const USABLE: u32 = 1;
     let (length, map) = field(6, 44).zip(field(6, 48)).expect("a memory map");
     let join = |low: u32, high: u32| u64::from(high) << 32 | u64::from(low);
-    core::iter::successors(Some(map), |entry| {
-        Some(entry + 4 + u64::from(peek::<u32>(*entry)))
-    })
-    .take_while(move |&entry| entry < map + length)
-    .map(|entry| peek::<[u32; 5]>(entry + 4))
-    .filter(|fields| fields[4] == USABLE)
-    .map(move |fields| (join(fields[0], fields[1]), join(fields[2], fields[3])))
-    .map(|(start, size)| start..start + size)
+    core::iter::successors(Some(map), |entry| Some(entry + 4 + u64::from(peek::<u32>(*entry))))
+        .take_while(move |&entry| entry < map + length)
+        .map(|entry| peek::<[u32; 5]>(entry + 4))
+        .filter(|fields| fields[4] == USABLE)
+        .map(move |fields| (join(fields[0], fields[1]), join(fields[2], fields[3])))
+        .map(|(start, size)| start..start + size)
 }
 
 /// The first page above the guest's own image and its modules.
 pub fn first_free_page() -> u64 {
     let ends = modules().map(|(_, bytes)| bytes.as_ptr_range().end as u64);
-    ends.fold(&raw const image_end as u64, u64::max)
-        .next_multiple_of(4096)
+    ends.fold(&raw const image_end as u64, u64::max).next_multiple_of(4096)
 }

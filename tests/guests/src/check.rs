@@ -44,14 +44,7 @@ macro_rules! check_eq {
 pub fn run(name: &str, test: fn()) {
     let failed = FAILED.load(SeqCst);
     test();
-    println!(
-        "{} {name}",
-        if FAILED.load(SeqCst) == failed {
-            "ok"
-        } else {
-            "FAILED"
-        }
-    );
+    println!("{} {name}", if FAILED.load(SeqCst) == failed { "ok" } else { "FAILED" });
 }
 
 /// Runs each function, and prints `ok` or `FAILED` with its name.

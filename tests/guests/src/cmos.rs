@@ -33,9 +33,6 @@ pub fn write(index: u8, value: u8) {
 pub fn count_boot() -> u16 {
     const COUNT: [u8; 2] = [0x7e, 0x7f];
     let count = u16::from_le_bytes(COUNT.map(read));
-    COUNT
-        .into_iter()
-        .zip((count + 1).to_le_bytes())
-        .for_each(|(index, byte)| write(index, byte));
+    COUNT.into_iter().zip((count + 1).to_le_bytes()).for_each(|(index, byte)| write(index, byte));
     count
 }

@@ -19,14 +19,8 @@ pub struct Fault {
 }
 
 impl Fault {
-    pub const INVALID_OPCODE: Self = Self {
-        vector: 6,
-        error_code: 0,
-    };
-    pub const GENERAL_PROTECTION: Self = Self {
-        vector: 13,
-        error_code: 0,
-    };
+    pub const INVALID_OPCODE: Self = Self { vector: 6, error_code: 0 };
+    pub const GENERAL_PROTECTION: Self = Self { vector: 13, error_code: 0 };
 }
 
 /// For each CPU, the stack pointer of its innermost `catch`, or zero.
@@ -87,20 +81,14 @@ extern "C" fn guarded(
 
 #[unsafe(naked)]
 extern "C" fn leave_guarded() {
-    naked_asm!(
-        "pop r15", "pop r14", "pop r13", "pop r12", "pop rbp", "pop rbx", "popfq", "ret"
-    )
+    naked_asm!("pop r15", "pop r14", "pop r13", "pop r12", "pop rbp", "pop rbx", "popfq", "ret")
 }
 
 /// Makes `frame` return from the innermost `catch`.
 pub(crate) fn unwind(frame: &mut Frame) {
     const NO_FLAGS: u64 = 1 << 1;
     let stack = CATCHERS[percpu::slot()].load(SeqCst);
-    assert!(
-        stack != 0,
-        "unexpected exception: {frame:x?}, CR2 {:#x}",
-        read_cr2()
-    );
+    assert!(stack != 0, "unexpected exception: {frame:x?}, CR2 {:#x}", read_cr2());
     (frame.rax, frame.rdx) = (frame.vector, frame.error_code);
     (frame.cs, frame.rip) = (KERNEL_CODE, leave_guarded as *const () as u64);
     (frame.ss, frame.rsp, frame.rflags) = (KERNEL_DATA, stack, NO_FLAGS);

@@ -44,16 +44,7 @@ pub enum Mode {
 impl Mode {
     pub const ALL: [Self; 8] = {
         use Mode::*;
-        [
-            Real,
-            Protected16,
-            Protected32,
-            Paged32,
-            Pae,
-            Compatibility16,
-            Compatibility32,
-            Long,
-        ]
+        [Real, Protected16, Protected32, Paged32, Pae, Compatibility16, Compatibility32, Long]
     };
 
     pub fn bitness(self) -> u32 {
@@ -136,33 +127,23 @@ unsafe extern "C" {
 pub fn prepare() {
     const PRESENT: u64 = 1;
     const WRITABLE_LARGE_PAGE: u32 = 0x83;
-    copy(
-        &raw const modes_start as u64..&raw const modes_end as u64,
-        HOME,
-    );
+    copy(&raw const modes_start as u64..&raw const modes_end as u64, HOME);
     describe(CODE64, 0, 0xffff, 0xaf9b);
     describe(DATA, 0, 0xffff, 0xcf93);
     describe(CODE32, 0, 0xffff, 0xcf9b);
     describe(CODE16, 0, 0xffff, 0x009b);
     set_fs_base(0);
     for index in 0..1024 {
-        poke(
-            DIRECTORY + 4 * index,
-            (index as u32) << 22 | WRITABLE_LARGE_PAGE,
-        );
+        poke(DIRECTORY + 4 * index, (index as u32) << 22 | WRITABLE_LARGE_PAGE);
     }
     let long_mode_pointers = peek::<u64>(read_cr3()) & !0xfff;
     for offset in [0, 8, 16, 24] {
-        poke(
-            POINTERS + offset,
-            peek::<u64>(long_mode_pointers + offset) & !0xfff | PRESENT,
-        );
+        poke(POINTERS + offset, peek::<u64>(long_mode_pointers + offset) & !0xfff | PRESENT);
     }
 }
 
 pub fn copy(from: core::ops::Range<u64>, to: u64) {
-    from.zip(to..)
-        .for_each(|(from, to)| poke::<u8>(to, peek(from)));
+    from.zip(to..).for_each(|(from, to)| poke::<u8>(to, peek(from)));
 }
 
 /// `rights` are bits 40 to 55 of the descriptor.

@@ -28,10 +28,7 @@ impl Function {
 
     /// Gives the data port.
     fn select(self, offset: u8) -> u16 {
-        outl(
-            0xcf8,
-            1 << 31 | u32::from(self.0) << 11 | u32::from(offset & !3),
-        );
+        outl(0xcf8, 1 << 31 | u32::from(self.0) << 11 | u32::from(offset & !3));
         0xcfc + u16::from(offset & 3)
     }
 
@@ -117,10 +114,7 @@ impl SharedMemory {
 
     /// Raises an entry of a peer's MSI-X table.
     pub fn ring(&self, peer: u16, entry: u16) {
-        poke(
-            self.registers + 12,
-            u32::from(peer) << 16 | u32::from(entry),
-        );
+        poke(self.registers + 12, u32::from(peer) << 16 | u32::from(entry));
     }
 
     pub fn word(&self, index: u64) -> &'static AtomicU32 {

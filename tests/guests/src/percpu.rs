@@ -30,12 +30,7 @@ pub struct Stacks {
     main: [u8; 56 << 10],
 }
 
-pub static mut STACKS: [Stacks; SLOTS] = [const {
-    Stacks {
-        entry: [0; _],
-        main: [0; _],
-    }
-}; _];
+pub static mut STACKS: [Stacks; SLOTS] = [const { Stacks { entry: [0; _], main: [0; _] } }; _];
 
 static TASK_STATES: [[AtomicU32; 26]; SLOTS] = [const { [const { AtomicU32::new(0) }; _] }; _];
 
@@ -55,10 +50,8 @@ pub fn load_task_state() {
         + core::mem::offset_of!(Stacks, main);
     state[RSP0].store(entry_stack as u32, SeqCst);
     let (base, limit) = (state.as_ptr() as u64, size_of_val(state) as u64 - 1);
-    GDT[index].store(
-        AVAILABLE_TASK_STATE | base >> 24 << 56 | (base & 0xff_ffff) << 16 | limit,
-        SeqCst,
-    );
+    GDT[index]
+        .store(AVAILABLE_TASK_STATE | base >> 24 << 56 | (base & 0xff_ffff) << 16 | limit, SeqCst);
     // SAFETY: the descriptor has just been made, for a task state that only this CPU uses.
     unsafe { asm!("ltr {:x}", in(reg) index * 8) };
 }

@@ -58,10 +58,7 @@ pub fn map_memory() {
     let directory = DIRECTORY.0.as_ptr() as u64;
     fill_directory(directory, SECURE_MEMORY_BASE);
     let pointers = peek::<u64>(read_cr3()) & !0xfff;
-    poke(
-        pointers + pointer_offset(SECURE_MEMORY_BASE),
-        directory | PRESENT_WRITABLE,
-    );
+    poke(pointers + pointer_offset(SECURE_MEMORY_BASE), directory | PRESENT_WRITABLE);
 }
 
 /// Puts a trusted OS that runs `main` at `base`, which is secure memory or free RAM.
@@ -78,10 +75,7 @@ pub fn load(base: u64, main: Main) -> SecureBoot {
         (SECURE_MEMORY_BASE, SECURE_DIRECTORY),
         (NORMAL_MEMORY, NORMAL_DIRECTORY),
     ] {
-        poke(
-            base + DIRECTORY_POINTERS + pointer_offset(address),
-            table(directory),
-        );
+        poke(base + DIRECTORY_POINTERS + pointer_offset(address), table(directory));
     }
     fill_directory(base + SECURE_DIRECTORY, SECURE_MEMORY_BASE);
     fill_directory(base + NORMAL_DIRECTORY, 0);
@@ -100,11 +94,7 @@ pub fn load(base: u64, main: Main) -> SecureBoot {
 
 /// Runs the trusted OS until its first [`switch`], and gives the hypercall's result.
 pub fn initialize(boot: &SecureBoot) -> i64 {
-    call(
-        Id::InitializeSecureWorld,
-        [&raw const *boot as u64, 0, 0, 0],
-    )
-    .0
+    call(Id::InitializeSecureWorld, [&raw const *boot as u64, 0, 0, 0]).0
 }
 
 /// Passes to the other world, and returns with what that world sends when it passes back.

@@ -15,11 +15,7 @@ pub fn ticks_per_second() -> u64 {
     const TIMING_LEAF: u32 = 0x4000_0010;
     static RATE: Lazy<u64> = Lazy::new(|| {
         let has_leaf = (TIMING_LEAF..FIRST_LEAF + 0x100).contains(&cpuid(FIRST_LEAF, 0).eax);
-        if has_leaf {
-            u64::from(cpuid(TIMING_LEAF, 0).eax) * 1000
-        } else {
-            1_000_000_000
-        }
+        if has_leaf { u64::from(cpuid(TIMING_LEAF, 0).eax) * 1000 } else { 1_000_000_000 }
     });
     *RATE
 }

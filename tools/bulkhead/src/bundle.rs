@@ -35,11 +35,8 @@ pub struct Bundle {
 
 impl Bundle {
     pub fn assemble(images: &Images, multiboot: Multiboot) -> Result<Self> {
-        let mut bundle = Self {
-            hypervisor: payload::hypervisor()?,
-            modules: Vec::new(),
-            multiboot,
-        };
+        let mut bundle =
+            Self { hypervisor: payload::hypervisor()?, modules: Vec::new(), multiboot };
         let compiled = images.loaded.compile()?;
         bundle.add(SCENARIO.into(), compiled.module);
         for (tag, source) in compiled.images {

@@ -9,15 +9,10 @@ use anyhow::{Result, ensure};
 use crate::bundle::{Bundle, GRUB_SCRIPT};
 use crate::{process, progress::Step};
 
-const TOOLS: &[(&str, &str)] = &[
-    ("grub-mkrescue", "grub-common"),
-    ("xorriso", "xorriso"),
-    ("mformat", "mtools"),
-];
-const PLATFORMS: &[(&str, &str)] = &[
-    ("/usr/lib/grub/i386-pc", "grub-pc-bin"),
-    ("/usr/lib/grub/x86_64-efi", "grub-efi-amd64-bin"),
-];
+const TOOLS: &[(&str, &str)] =
+    &[("grub-mkrescue", "grub-common"), ("xorriso", "xorriso"), ("mformat", "mtools")];
+const PLATFORMS: &[(&str, &str)] =
+    &[("/usr/lib/grub/i386-pc", "grub-pc-bin"), ("/usr/lib/grub/x86_64-efi", "grub-efi-amd64-bin")];
 const GRUB_MODULES: &str = "all_video boot configfile echo iso9660 multiboot multiboot2 normal \
                             search serial sleep terminal terminfo test true";
 /// The GRUB that grub-mkrescue makes for UEFI loads all of these, and complains of any it misses.
@@ -44,9 +39,7 @@ pub fn write(bundle: &Bundle, image: &Path) -> Result<()> {
 
     let mut command = Command::new("grub-mkrescue");
     command.args(["--fonts=", "--locales=", "--themes="]);
-    command.arg(format!(
-        "--install-modules={GRUB_MODULES} {PARTITION_MODULES}"
-    ));
+    command.arg(format!("--install-modules={GRUB_MODULES} {PARTITION_MODULES}"));
     // Its own temporary files then go with ours, even if it is killed.
     command.env("TMPDIR", scratch.path());
     command.arg("--output").arg(image).arg(root);

@@ -50,11 +50,9 @@ fn execute(command: Command) -> Result<ExitCode> {
             bulkhead_config::new(&scenario, force)?;
             say(format_args!("wrote {}", scenario.display()));
         }
-        Command::Import {
-            files,
-            output,
-            force,
-        } => print(format!("{}\n", import::import(&files, &output, force)?))?,
+        Command::Import { files, output, force } => {
+            print(format!("{}\n", import::import(&files, &output, force)?))?
+        }
         Command::Configure { scenario, port } => {
             configure::serve(&scenario, port.unwrap_or(0), &std::env::current_exe()?)?;
         }
@@ -63,11 +61,7 @@ fn execute(command: Command) -> Result<ExitCode> {
         Command::Files { output, boot } => write_files(&boot, &output)?,
         Command::Run(run) => return Ok((run.run()? as u8).into()),
         Command::Trace(trace) => print(trace.run()?)?,
-        Command::Builtin {
-            name,
-            output,
-            userland,
-        } => {
+        Command::Builtin { name, output, userland } => {
             interrupt::catch()?;
             let draft = Draft::new(&output)?;
             draft.fill(&builtin::contents(name, &userland)?)?.commit()?;
@@ -126,9 +120,7 @@ fn write_files(boot: &BootOptions, output: &Path) -> Result<()> {
     say(format_args!(
         "wrote {directory}. GRUB boots it with `configfile` on {script}; QEMU, run there, with:"
     ));
-    print(format!(
-        "{kernel_option} {kernel} {initrd_option} '{modules}'\n"
-    ))
+    print(format!("{kernel_option} {kernel} {initrd_option} '{modules}'\n"))
 }
 
 fn refuse_to_replace_input(loaded: &Loaded, output: &Path) -> Result<()> {

@@ -65,26 +65,16 @@ impl Board {
     }
 
     pub fn ram_ranges(&self) -> Vec<Range<u64>> {
-        self.ram
-            .iter()
-            .map(|ram| ram.start..ram.start.saturating_add(ram.size.0))
-            .collect()
+        self.ram.iter().map(|ram| ram.start..ram.start.saturating_add(ram.size.0)).collect()
     }
 
     pub fn ram_bytes(&self) -> u64 {
-        self.ram
-            .iter()
-            .map(|range| range.size.0)
-            .fold(0, u64::saturating_add)
+        self.ram.iter().map(|range| range.size.0).fold(0, u64::saturating_add)
     }
 
     /// The other hyper-threads of `cpu`'s core.
     pub fn siblings(&self, cpu: usize) -> impl Iterator<Item = usize> {
-        let core = |cpu: usize| {
-            self.cpus
-                .get(cpu)
-                .and_then(|cpu| Some((cpu.package, cpu.core?)))
-        };
+        let core = |cpu: usize| self.cpus.get(cpu).and_then(|cpu| Some((cpu.package, cpu.core?)));
         (0..self.cpus.len())
             .filter(move |&other| other != cpu && core(cpu).is_some() && core(other) == core(cpu))
     }
@@ -102,13 +92,9 @@ impl Board {
             return;
         };
         let functions = scenario.pci_functions(service);
-        let mut free = self
-            .free_slots()
-            .filter(|slot| functions.iter().all(|(taken, _)| taken != slot));
-        if functions
-            .iter()
-            .all(|(slot, _)| self.pci_device(*slot).is_none())
-        {
+        let mut free =
+            self.free_slots().filter(|slot| functions.iter().all(|(taken, _)| taken != slot));
+        if functions.iter().all(|(slot, _)| self.pci_device(*slot).is_none()) {
             return;
         }
         for &(chosen, function) in &functions {
@@ -122,11 +108,7 @@ impl Board {
                 PciFunction::Passthrough(_) | PciFunction::Virtio(_) => continue,
             };
             *slot = slot.or_else(|| {
-                if self.pci_device(chosen).is_some() {
-                    free.next()
-                } else {
-                    Some(chosen)
-                }
+                if self.pci_device(chosen).is_some() { free.next() } else { Some(chosen) }
             });
         }
     }

@@ -63,10 +63,7 @@ impl Conformer {
             _ => "text in quotes".into(),
         };
         self.report
-            .error(
-                place,
-                format!("`{}` cannot be {}", key_of(place), describe(value)),
-            )
+            .error(place, format!("`{}` cannot be {}", key_of(place), describe(value)))
             .help(format!("write {expected}"));
         let is_lone_item = schema["type"] == "array" && value.is_object();
         is_lone_item.then(|| Some(vec![self.conform(place, value, &schema["items"])?].into()))?
@@ -93,14 +90,9 @@ impl Conformer {
                     let help = if key == "version" {
                         "add version = 1 as the first line".into()
                     } else {
-                        format!(
-                            "add it. {}",
-                            property["description"].as_str().unwrap_or_default()
-                        )
+                        format!("add it. {}", property["description"].as_str().unwrap_or_default())
                     };
-                    self.report
-                        .error(at, format!("`{key}` is missing"))
-                        .help(help);
+                    self.report.error(at, format!("`{key}` is missing")).help(help);
                 }
                 result.insert(key.into(), stand_in(property));
             }
@@ -126,9 +118,7 @@ impl Conformer {
             Some(meant) => format!("did you mean `{meant}`?"),
             None => format!("the keys here are {}", known.join(", ")),
         };
-        self.report
-            .error(&at, format!("unknown key `{key}`"))
-            .help(help);
+        self.report.error(&at, format!("unknown key `{key}`")).help(help);
         self.unknown.push(at.clone());
         let meant = meant.filter(|meant| !table.contains_key(*meant))?;
         self.renamed.push((at, child(place, meant)));
@@ -139,9 +129,7 @@ impl Conformer {
     fn choice(&mut self, place: &str, value: &Value, choices: &[Value]) -> Option<Value> {
         let words = || choices.iter().filter_map(|choice| choice["const"].as_str());
         let tables = || {
-            choices
-                .iter()
-                .filter_map(|choice| Some((schema::properties(choice).next()?.0, choice)))
+            choices.iter().filter_map(|choice| Some((schema::properties(choice).next()?.0, choice)))
         };
         if words().any(|word| value == word) {
             return Some(value.clone());
@@ -159,10 +147,7 @@ impl Conformer {
             None => format!("choose among {}", all.join(", ")),
         };
         self.report
-            .error(
-                place,
-                format!("`{}` cannot be {}", key_of(place), describe(value)),
-            )
+            .error(place, format!("`{}` cannot be {}", key_of(place), describe(value)))
             .help(help);
         meant.map(Value::from)
     }
@@ -172,9 +157,7 @@ impl Conformer {
         let fits = value.as_u64().is_some_and(|number| number <= largest);
         if !fits {
             let help = format!("write a number from 0 to {largest:#x}");
-            self.report
-                .error(place, format!("`{}` cannot be {value}", key_of(place)))
-                .help(help);
+            self.report.error(place, format!("`{}` cannot be {value}", key_of(place))).help(help);
         }
         fits.then(|| value.clone())
     }
@@ -185,14 +168,8 @@ impl Conformer {
                 text.parse::<Size>().err(),
                 "write a number and K, M, G or T, which are powers of 1024",
             ),
-            Some("bdf") => (
-                text.parse::<Bdf>().err(),
-                "write the address as `lspci` shows it",
-            ),
-            Some("uuid") => (
-                text.parse::<Uuid>().err(),
-                "write 32 hex digits, as `uuidgen` does",
-            ),
+            Some("bdf") => (text.parse::<Bdf>().err(), "write the address as `lspci` shows it"),
+            Some("uuid") => (text.parse::<Uuid>().err(), "write 32 hex digits, as `uuidgen` does"),
             _ => (None, ""),
         };
         let Some(error) = error else {

@@ -27,13 +27,7 @@ pub struct Diagnostic {
 
 impl Diagnostic {
     pub(crate) fn new(file: &Path, problem: Problem) -> Self {
-        let Problem {
-            is_warning,
-            place,
-            cause,
-            reason,
-            help,
-        } = problem;
+        let Problem { is_warning, place, cause, reason, help } = problem;
         Self {
             file: file.display().to_string(),
             is_warning,
@@ -52,10 +46,7 @@ impl Diagnostic {
         self.line = before.matches('\n').count() + 1;
         let before = before.rsplit('\n').next().unwrap_or_default();
         self.column = before.chars().count() + 1;
-        let before = before
-            .chars()
-            .skip(self.column.saturating_sub(CONTEXT))
-            .collect();
+        let before = before.chars().skip(self.column.saturating_sub(CONTEXT)).collect();
         let head = |text: &str| text.chars().take(CONTEXT).collect();
         self.excerpt = [before, head(marked), head(after)];
         self
@@ -64,24 +55,19 @@ impl Diagnostic {
 
 /// Keeps a file's control characters from acting on the terminal.
 fn printable(text: &str) -> String {
-    text.replace('\t', " ")
-        .replace(char::is_control, "\u{fffd}")
+    text.replace('\t', " ").replace(char::is_control, "\u{fffd}")
 }
 
 impl fmt::Display for Diagnostic {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Self {
-            file, line, column, ..
-        } = self;
+        let Self { file, line, column, .. } = self;
         let level = if self.is_warning { "warning" } else { "error" };
         let gutter = " ".repeat(line.to_string().len());
         write!(f, "{level}: {}\n{gutter}--> {file}", printable(&self.cause))?;
         if *line > 0 {
             let [before, marked, after] = self.excerpt.each_ref().map(|text| printable(text));
-            let (indent, marks) = (
-                " ".repeat(before.chars().count()),
-                "^".repeat(marked.chars().count().max(1)),
-            );
+            let (indent, marks) =
+                (" ".repeat(before.chars().count()), "^".repeat(marked.chars().count().max(1)));
             let label = format!("{indent}{marks} {}", printable(&self.reason));
             write!(
                 f,
@@ -102,11 +88,7 @@ pub struct Diagnostics(pub Vec<Diagnostic>);
 impl Diagnostics {
     /// One error about a whole file.
     pub(crate) fn about(file: &Path, cause: impl Into<String>, help: impl Into<String>) -> Self {
-        let problem = Problem {
-            cause: cause.into(),
-            help: help.into(),
-            ..Problem::default()
-        };
+        let problem = Problem { cause: cause.into(), help: help.into(), ..Problem::default() };
         Self(vec![Diagnostic::new(file, problem)])
     }
 
@@ -118,12 +100,7 @@ impl Diagnostics {
         cause: impl Into<String>,
         help: impl Into<String>,
     ) -> Self {
-        Self(vec![
-            Self::about(file, cause, help)
-                .0
-                .remove(0)
-                .located(text, span),
-        ])
+        Self(vec![Self::about(file, cause, help).0.remove(0).located(text, span)])
     }
 
     pub fn is_empty(&self) -> bool {
@@ -136,11 +113,7 @@ impl Diagnostics {
 
     /// `Ok` if there are only warnings.
     pub(crate) fn into_result(self) -> Result<Self, Self> {
-        if self.errors().next().is_none() {
-            Ok(self)
-        } else {
-            Err(self)
-        }
+        if self.errors().next().is_none() { Ok(self) } else { Err(self) }
     }
 }
 

@@ -25,18 +25,12 @@ pub struct Document<'a> {
 
 /// The place of `key` in the table at `parent`.
 pub fn child(parent: &str, key: impl std::fmt::Display) -> String {
-    if parent.is_empty() {
-        key.to_string()
-    } else {
-        format!("{parent}.{key}")
-    }
+    if parent.is_empty() { key.to_string() } else { format!("{parent}.{key}") }
 }
 
 /// What follows `ancestor` in `place`, if it is that place or inside it.
 fn inside<'a>(place: &'a str, ancestor: &str) -> Option<&'a str> {
-    place
-        .strip_prefix(ancestor)
-        .filter(|rest| rest.is_empty() || rest.starts_with('.'))
+    place.strip_prefix(ancestor).filter(|rest| rest.is_empty() || rest.starts_with('.'))
 }
 
 impl<'a> Document<'a> {
@@ -65,16 +59,10 @@ impl<'a> Document<'a> {
                         .pointer(&pointer())
                         .is_some_and(|value| !value.is_object() && !value.is_array())
             };
-            let place = document
-                .values
-                .iter()
-                .find(holds)
-                .map(|(place, _)| place.clone());
+            let place = document.values.iter().find(holds).map(|(place, _)| place.clone());
             is_sound &= place.is_some();
             document.guessed.extend(place.clone());
-            let line = text[..text.floor_char_boundary(span.start)]
-                .matches('\n')
-                .count();
+            let line = text[..text.floor_char_boundary(span.start)].matches('\n').count();
             let problem = Problem {
                 place: place.unwrap_or_default(),
                 cause: format!("this is not valid TOML: {}", error.message()),
@@ -82,21 +70,11 @@ impl<'a> Document<'a> {
                     .into(),
                 ..Problem::default()
             };
-            if document
-                .found
-                .iter()
-                .all(|earlier| earlier.line != line + 1)
-            {
-                document
-                    .found
-                    .push(Diagnostic::new(path, problem).located(text, span));
+            if document.found.iter().all(|earlier| earlier.line != line + 1) {
+                document.found.push(Diagnostic::new(path, problem).located(text, span));
             }
         }
-        if is_sound {
-            Ok(document)
-        } else {
-            Err(document.finish(Vec::new()))
-        }
+        if is_sound { Ok(document) } else { Err(document.finish(Vec::new())) }
     }
 
     fn table(&mut self, place: &str, table: &DeTable) -> Value {
@@ -132,9 +110,8 @@ impl<'a> Document<'a> {
     /// The model that the file describes, with guesses in place of what breaks `schema`.
     pub fn read<T: DeserializeOwned>(&mut self, schema: &Value) -> Result<T, Diagnostics> {
         // Another version has other keys, so complaints about them would mislead.
-        if let Some(version) = self.tree["version"]
-            .as_i64()
-            .filter(|&version| version != i64::from(FILE_VERSION))
+        if let Some(version) =
+            self.tree["version"].as_i64().filter(|&version| version != i64::from(FILE_VERSION))
         {
             let mut report = Report::default();
             report
@@ -143,9 +120,7 @@ impl<'a> Document<'a> {
             return Err(self.finish(report.problems));
         }
         let mut conformer = Conformer::default();
-        let tree = conformer
-            .conform("", &self.tree, schema)
-            .unwrap_or_default();
+        let tree = conformer.conform("", &self.tree, schema).unwrap_or_default();
         for (written, meant) in &conformer.renamed {
             let moved = |(place, span): (&String, &Range<usize>)| {
                 Some((format!("{meant}{}", inside(place, written)?), span.clone()))
@@ -162,8 +137,7 @@ impl<'a> Document<'a> {
             let span = key.cloned().unwrap_or_else(|| self.span(&problem.place));
             if !self.guessed.contains(&problem.place) {
                 guessed.push(problem.place.clone());
-                self.found
-                    .push(Diagnostic::new(self.path, problem).located(self.text, span));
+                self.found.push(Diagnostic::new(self.path, problem).located(self.text, span));
             }
         }
         self.guessed.extend(guessed);

@@ -99,12 +99,10 @@ fn in_value(
 
 /// `value` inside the tables and lists that `path` names.
 fn nest(path: &[&str], value: &Value) -> Value {
-    path.iter()
-        .rev()
-        .fold(value.clone(), |inner, &step| match step.parse::<usize>() {
-            Ok(_) => Value::from(vec![inner]),
-            Err(_) => Value::from_iter([(step, inner)]),
-        })
+    path.iter().rev().fold(value.clone(), |inner, &step| match step.parse::<usize>() {
+        Ok(_) => Value::from(vec![inner]),
+        Err(_) => Value::from_iter([(step, inner)]),
+    })
 }
 
 fn replace(old: &mut toml_edit::Value, key: &str, new: &Value) {
@@ -121,10 +119,8 @@ fn replace(old: &mut toml_edit::Value, key: &str, new: &Value) {
 
 /// The comments of a removed line stay where the line was.
 fn remove(table: &mut Table, key: &str) {
-    let earlier = table
-        .iter()
-        .take_while(|(other, _)| *other != key)
-        .filter(|(_, item)| item.is_value());
+    let earlier =
+        table.iter().take_while(|(other, _)| *other != key).filter(|(_, item)| item.is_value());
     let previous = earlier.last().map(|(key, _)| key.to_owned());
     let Some((key, Item::Value(value))) = table.remove_entry(key) else {
         return;
@@ -141,11 +137,7 @@ fn append_to_top(table: &mut Table, comments: &str) {
     let Some((mut key, _)) = table.iter_mut().find(|(_, item)| item.is_value()) else {
         return append(table.decor_mut(), comments);
     };
-    let lines: String = comments
-        .lines()
-        .skip(1)
-        .map(|line| format!("{line}\n"))
-        .collect();
+    let lines: String = comments.lines().skip(1).map(|line| format!("{line}\n")).collect();
     let prefix = key.leaf_decor().prefix().and_then(|prefix| prefix.as_str());
     let prefix = lines + prefix.unwrap_or_default();
     key.leaf_decor_mut().set_prefix(prefix);
@@ -167,9 +159,6 @@ fn lines_of_comment(text: Option<&str>) -> String {
 }
 
 fn append(decor: &mut Decor, comments: &str) {
-    let suffix = decor
-        .suffix()
-        .and_then(|suffix| suffix.as_str())
-        .unwrap_or_default();
+    let suffix = decor.suffix().and_then(|suffix| suffix.as_str()).unwrap_or_default();
     decor.set_suffix(format!("{suffix}{comments}"));
 }

@@ -11,18 +11,12 @@ pub struct Folder {
 
 impl Folder {
     pub fn open(root: &Path) -> Self {
-        Self {
-            root: root.into(),
-            is_confined: false,
-        }
+        Self { root: root.into(), is_confined: false }
     }
 
     /// One that no name leads out of, by `..` or by a link. `root` is canonical.
     pub fn confined(root: PathBuf) -> Self {
-        Self {
-            root,
-            is_confined: true,
-        }
+        Self { root, is_confined: true }
     }
 
     pub fn root(&self) -> &Path {
@@ -33,9 +27,7 @@ impl Folder {
     pub fn reach(&self, name: &str) -> Result<PathBuf, Diagnostics> {
         let path = self.root.join(name);
         let is_inside = || {
-            let existing = path
-                .ancestors()
-                .find(|ancestor| ancestor.symlink_metadata().is_ok());
+            let existing = path.ancestors().find(|ancestor| ancestor.symlink_metadata().is_ok());
             path.starts_with(&self.root)
                 && path.components().all(|part| part != Component::ParentDir)
                 && existing

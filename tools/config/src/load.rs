@@ -41,19 +41,10 @@ pub(crate) struct Analysis {
 /// Reads and checks a scenario, against `board` or else the board that it names.
 pub fn load(path: &Path, board: Option<&Path>) -> Result<Loaded, Diagnostics> {
     let text = text::read(path, text::LARGEST_TOML)?;
-    let Analysis {
-        scenario,
-        board,
-        diagnostics,
-        ..
-    } = Analysis::of(path, &text, board, &Folder::open(text::folder_of(path)));
+    let Analysis { scenario, board, diagnostics, .. } =
+        Analysis::of(path, &text, board, &Folder::open(text::folder_of(path)));
     let warnings = diagnostics.into_result()?;
-    Ok(Loaded {
-        path: path.into(),
-        scenario: scenario.unwrap_or_default(),
-        board,
-        warnings,
-    })
+    Ok(Loaded { path: path.into(), scenario: scenario.unwrap_or_default(), board, warnings })
 }
 
 impl Analysis {
@@ -61,12 +52,7 @@ impl Analysis {
         let attempt = || {
             let mut document = Document::parse(path, text)?;
             let mut scenario: Scenario = document.read(schema::scenario())?;
-            let named = || {
-                scenario
-                    .board
-                    .as_ref()
-                    .map(|name| Board::load(&folder.reach(name)?))
-            };
+            let named = || scenario.board.as_ref().map(|name| Board::load(&folder.reach(name)?));
             let (board, board_errors) = match board.map(Board::load).or_else(named).transpose() {
                 Ok(board) => (board, Diagnostics::default()),
                 Err(errors) => (None, errors),
@@ -76,23 +62,15 @@ impl Analysis {
                 rules::files::check(&scenario, folder, &mut report);
             }
             let mut diagnostics = document.finish(report.problems);
-            diagnostics
-                .0
-                .extend(board_errors.0.into_iter().map(|error| Diagnostic {
-                    place: "board".into(),
-                    ..error
-                }));
-            Ok(Self {
-                tree: document.tree,
-                scenario: Some(scenario),
-                board,
-                diagnostics,
-            })
+            diagnostics.0.extend(
+                board_errors
+                    .0
+                    .into_iter()
+                    .map(|error| Diagnostic { place: "board".into(), ..error }),
+            );
+            Ok(Self { tree: document.tree, scenario: Some(scenario), board, diagnostics })
         };
-        attempt().unwrap_or_else(|diagnostics| Self {
-            diagnostics,
-            ..Self::default()
-        })
+        attempt().unwrap_or_else(|diagnostics| Self { diagnostics, ..Self::default() })
     }
 }
 
@@ -111,21 +89,13 @@ impl Loaded {
             .map(|image| (image.tag, self.source(&image.source)))
             .collect();
         let module = encode(&scenario);
-        let mut report = Report {
-            problems: validate(&scenario, &Machine::default()),
-        };
+        let mut report = Report { problems: validate(&scenario, &Machine::default()) };
         if let Err(error) = decode(&module) {
-            report
-                .error("", error.to_string())
-                .help("shorten its command lines and lists");
+            report.error("", error.to_string()).help("shorten its command lines and lists");
         }
         let errors = report.problems.into_iter().filter(Problem::is_error);
-        Diagnostics(
-            errors
-                .map(|error| Diagnostic::new(&self.path, error))
-                .collect(),
-        )
-        .into_result()?;
+        Diagnostics(errors.map(|error| Diagnostic::new(&self.path, error)).collect())
+            .into_result()?;
         Ok(Compiled { module, images })
     }
 }

@@ -49,10 +49,7 @@ fn fit_to_toml(schema: &mut Schema) {
     }
     // A table's defaults are those of its keys.
     schema.retain(|key, value| key != "default" || !(value.is_null() || value.is_object()));
-    if schema
-        .get("format")
-        .is_some_and(|format| format == "uint32")
-    {
+    if schema.get("format").is_some_and(|format| format == "uint32") {
         schema.insert("maximum".into(), u32::MAX.into());
     }
     if let Some(Value::String(description)) = schema.get_mut("description") {
@@ -70,7 +67,5 @@ pub(crate) fn properties(schema: &Value) -> impl Iterator<Item = (&str, &Value)>
 }
 
 pub(crate) fn requires(schema: &Value, key: &str) -> bool {
-    schema["required"]
-        .as_array()
-        .is_some_and(|keys| keys.iter().any(|required| required == key))
+    schema["required"].as_array().is_some_and(|keys| keys.iter().any(|required| required == key))
 }

@@ -36,9 +36,7 @@ pub enum Source {
 
 impl Source {
     pub(crate) fn new(folder: &Path, name: &str) -> Self {
-        let builtin = Builtin::ALL
-            .into_iter()
-            .find(|builtin| builtin.name() == name);
+        let builtin = Builtin::ALL.into_iter().find(|builtin| builtin.name() == name);
         builtin.map_or_else(|| Self::File(folder.join(name)), Self::Builtin)
     }
 }

@@ -28,13 +28,8 @@ pub enum Template {
 }
 
 impl Template {
-    pub const ALL: [Self; 5] = [
-        Self::Sdc,
-        Self::Sdc2,
-        Self::Industry,
-        Self::Hybrid,
-        Self::LogicalPartition,
-    ];
+    pub const ALL: [Self; 5] =
+        [Self::Sdc, Self::Sdc2, Self::Industry, Self::Hybrid, Self::LogicalPartition];
 
     pub fn title_and_summary(self) -> (&'static str, &'static str) {
         match self {
@@ -44,10 +39,9 @@ impl Template {
                 "Industry",
                 "A Service VM, a standard VM and a real-time VM, with shared memory and a serial link.",
             ),
-            Self::Hybrid => (
-                "Hybrid",
-                "A safety VM beside a Service VM, and one VM that it launches.",
-            ),
+            Self::Hybrid => {
+                ("Hybrid", "A safety VM beside a Service VM, and one VM that it launches.")
+            }
             Self::LogicalPartition => (
                 "Logical partition",
                 "Two VMs that each own half of the machine, with no Service VM.",
@@ -58,17 +52,12 @@ impl Template {
     /// The scenario for `board`, or what the board lacks.
     pub fn fit(self, board: &Board) -> Result<Scenario, &'static str> {
         let mut fitter = Fitter::new(board);
-        let mut scenario = Scenario {
-            version: FILE_VERSION,
-            ..Scenario::default()
-        };
+        let mut scenario = Scenario { version: FILE_VERSION, ..Scenario::default() };
         scenario.vms = match self {
             Self::Sdc => fitter.service_with(&["guest"]),
             Self::Sdc2 => fitter.service_with(&["guest1", "guest2", "guest3"]),
             Self::Industry => {
-                let cpus = fitter
-                    .take_fast_core()
-                    .ok_or("It needs two processor cores.")?;
+                let cpus = fitter.take_fast_core().ok_or("It needs two processor cores.")?;
                 let control = Vm {
                     flags: vec![Flag::RealTime],
                     ..fitter.linux("control", VmKind::PostLaunched, cpus)
@@ -98,10 +87,7 @@ impl Template {
     /// The text of `scenario`, which was made from this template.
     pub fn render(self, scenario: &Scenario) -> String {
         let (title, summary) = self.title_and_summary();
-        format!(
-            "# {title}. {summary}\n{}",
-            write::document(scenario, schema::scenario())
-        )
+        format!("# {title}. {summary}\n{}", write::document(scenario, schema::scenario()))
     }
 }
 
@@ -120,15 +106,9 @@ impl<'a> Fitter<'a> {
         };
         let firsts = (0..count).filter(|&cpu| board.siblings(cpu).all(|sibling| sibling > cpu));
         let core = |first| {
-            [first]
-                .into_iter()
-                .chain(board.siblings(first).filter(|&cpu| cpu < count))
-                .collect()
+            [first].into_iter().chain(board.siblings(first).filter(|&cpu| cpu < count)).collect()
         };
-        Self {
-            board,
-            cores: firsts.map(core).collect(),
-        }
+        Self { board, cores: firsts.map(core).collect() }
     }
 
     fn core_type(&self, cpu: usize) -> Option<CoreType> {
@@ -158,24 +138,14 @@ impl<'a> Fitter<'a> {
         // An eighth of the RAM, within what suits a first try.
         let share = Some(self.board.ram_bytes())
             .filter(|&bytes| bytes > 0)
-            .map_or(Size::mib(256), |bytes| {
-                Size((bytes / 8).next_power_of_two())
-            });
+            .map_or(Size::mib(256), |bytes| Size((bytes / 8).next_power_of_two()));
         let is_service = kind == VmKind::Service;
         Vm {
             name: name.into(),
             kind,
             cpus,
             memory: (!is_service).then_some(share.clamp(Size::mib(128), Size::mib(512))),
-            kernel: Some(
-                if is_service {
-                    Builtin::Lean
-                } else {
-                    Builtin::Debian
-                }
-                .name()
-                .into(),
-            ),
+            kernel: Some(if is_service { Builtin::Lean } else { Builtin::Debian }.name().into()),
             initrd: Some(Builtin::Busybox.name().into()),
             cmdline: "console=ttyS0".into(),
             ..Vm::default()
@@ -195,23 +165,14 @@ impl<'a> Fitter<'a> {
 }
 
 fn link(scenario: &mut Scenario, vms: [&str; 2]) {
-    let peers = vms
-        .map(|vm| Peer {
-            vm: vm.into(),
-            slot: None,
-        })
-        .into();
+    let peers = vms.map(|vm| Peer { vm: vm.into(), slot: None }).into();
     scenario.shared_memory.push(SharedMemory {
         name: "telemetry".into(),
         size: Size::mib(2),
         peers,
     });
     let ends = vms
-        .map(|vm| LinkEnd {
-            vm: vm.into(),
-            port: Some(COM_PORTS[1].0),
-            ..LinkEnd::default()
-        })
+        .map(|vm| LinkEnd { vm: vm.into(), port: Some(COM_PORTS[1].0), ..LinkEnd::default() })
         .into();
     scenario.serial_links.push(SerialLink { ends });
 }

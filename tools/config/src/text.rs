@@ -23,15 +23,11 @@ pub fn read(path: &Path, limit: Size) -> Result<String, Diagnostics> {
 
 pub(crate) fn read_bytes(path: &Path, limit: Size) -> Result<Vec<u8>, Diagnostics> {
     let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(limit.0 + 1).read_to_end(&mut bytes))
-        .map_err(|error| {
-            Diagnostics::about(
-                path,
-                format!("cannot read the file: {error}"),
-                "check the path",
-            )
-        })?;
+    File::open(path).and_then(|file| file.take(limit.0 + 1).read_to_end(&mut bytes)).map_err(
+        |error| {
+            Diagnostics::about(path, format!("cannot read the file: {error}"), "check the path")
+        },
+    )?;
     refuse_past(limit, path, &bytes)?;
     Ok(bytes)
 }
@@ -39,11 +35,7 @@ pub(crate) fn read_bytes(path: &Path, limit: Size) -> Result<Vec<u8>, Diagnostic
 pub(crate) fn refuse_past(limit: Size, path: &Path, bytes: &[u8]) -> Result<(), Diagnostics> {
     if bytes.len() as u64 > limit.0 {
         let cause = format!("the file is larger than the limit of {limit}");
-        return Err(Diagnostics::about(
-            path,
-            cause,
-            "check that this is the file you meant",
-        ));
+        return Err(Diagnostics::about(path, cause, "check that this is the file you meant"));
     }
     Ok(())
 }
@@ -72,13 +64,7 @@ pub(crate) fn decode(path: &Path, bytes: &[u8]) -> Result<String, Diagnostics> {
     };
     let end = valid_start.len();
     let cause = "the file is not text in UTF-8 or UTF-16";
-    Err(Diagnostics::at(
-        path,
-        &valid_start,
-        end..end,
-        cause,
-        "save it as UTF-8",
-    ))
+    Err(Diagnostics::at(path, &valid_start, end..end, cause, "save it as UTF-8"))
 }
 
 /// On failure, gives the text up to the defect.
@@ -91,11 +77,7 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
             Err(_) => return Err(text),
         }
     }
-    if odd_byte.is_empty() {
-        Ok(text)
-    } else {
-        Err(text)
-    }
+    if odd_byte.is_empty() { Ok(text) } else { Err(text) }
 }
 
 /// Writes a whole file or, on failure, changes nothing.
@@ -146,7 +128,5 @@ pub(crate) fn already_exists(path: &Path) -> Diagnostics {
 }
 
 pub(crate) fn folder_of(path: &Path) -> &Path {
-    path.parent()
-        .filter(|folder| !folder.as_os_str().is_empty())
-        .unwrap_or(Path::new("."))
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }

@@ -36,9 +36,9 @@ pub fn document(model: &impl Serialize, schema: &Value) -> DocumentMut {
 
 fn drop_defaults(value: &mut Value, schema: &Value) {
     match value {
-        Value::Array(items) => items
-            .iter_mut()
-            .for_each(|item| drop_defaults(item, &schema["items"])),
+        Value::Array(items) => {
+            items.iter_mut().for_each(|item| drop_defaults(item, &schema["items"]))
+        }
         Value::Object(table) => table.retain(|key, value| {
             let property = &schema["properties"][key];
             drop_defaults(value, property);
@@ -64,21 +64,14 @@ pub fn item(key: &str, value: &Value) -> Item {
             Item::Table(table)
         }
         Value::Array(items) if items.first().is_some_and(Value::is_object) => Item::ArrayOfTables(
-            items
-                .iter()
-                .filter_map(Value::as_object)
-                .map(table)
-                .collect::<ArrayOfTables>(),
+            items.iter().filter_map(Value::as_object).map(table).collect::<ArrayOfTables>(),
         ),
         _ => Item::Value(inline(key, value)),
     }
 }
 
 pub fn table(entries: &Map<String, Value>) -> Table {
-    entries
-        .iter()
-        .map(|(key, value)| (key, item(key, value)))
-        .collect()
+    entries.iter().map(|(key, value)| (key, item(key, value))).collect()
 }
 
 pub fn inline(key: &str, value: &Value) -> toml_edit::Value {
@@ -95,9 +88,7 @@ pub fn inline(key: &str, value: &Value) -> toml_edit::Value {
         Value::Array(items) => {
             let mut array: Array = items.iter().map(|item| inline(key, item)).collect();
             if key == "bars" || key == "unread" {
-                array
-                    .iter_mut()
-                    .for_each(|item| item.decor_mut().set_prefix("\n    "));
+                array.iter_mut().for_each(|item| item.decor_mut().set_prefix("\n    "));
                 array.set_trailing_comma(true);
                 array.set_trailing("\n");
             }

@@ -111,10 +111,7 @@ impl VmBoard {
             return Ok(irqfd.write(1).map(drop)?);
         }
         // An irqfd cannot report a refusal, so a message gets one only after it has got through.
-        let message = bulkhead_abi::Msi {
-            address,
-            data: data.into(),
-        };
+        let message = bulkhead_abi::Msi { address, data: data.into() };
         self.driver.call(Call::InjectMsi(message))?;
         if irqfds.len() < MAX_IRQFDS {
             let irqfd = EventFd::from_flags(EfdFlags::EFD_NONBLOCK)?;
@@ -143,15 +140,8 @@ impl Board for VmBoard {
     }
 
     fn set_irq(&self, line: u8, asserted: bool) {
-        let operation = if asserted {
-            LineOperation::High
-        } else {
-            LineOperation::Low
-        };
-        match self.driver.ioctl(Call::SetLine(IrqLine {
-            gsi: line.into(),
-            operation,
-        })) {
+        let operation = if asserted { LineOperation::High } else { LineOperation::Low };
+        match self.driver.ioctl(Call::SetLine(IrqLine { gsi: line.into(), operation })) {
             // A VM that outranks the Service VM takes no interrupts from it, by design.
             Err(error) if error.raw_os_error() != Some(libc::EPERM) => {
                 self.warn(format_args!("cannot drive interrupt line {line}: {error}"))

@@ -28,11 +28,7 @@ impl Files {
         Ok(Self {
             kernel: read(settings.kernel.as_deref().context("it has no kernel")?)?,
             initrd: settings.initrd.as_deref().map(read).transpose()?,
-            modules: settings
-                .modules
-                .iter()
-                .map(|(path, _)| read(path))
-                .collect::<Result<_>>()?,
+            modules: settings.modules.iter().map(|(path, _)| read(path)).collect::<Result<_>>()?,
         })
     }
 
@@ -44,9 +40,7 @@ impl Files {
             raw: settings.raw,
             cmdline: &settings.cmdline,
             initrd: self.initrd.as_deref(),
-            modules: modules
-                .map(|(bytes, (_, cmdline))| Module { bytes, cmdline })
-                .collect(),
+            modules: modules.map(|(bytes, (_, cmdline))| Module { bytes, cmdline }).collect(),
         };
         let plan = bulkhead_loader::plan(&image, &MemoryMap::standard(settings.memory), platform)?;
         for chunk in &plan.chunks {
@@ -58,12 +52,7 @@ impl Files {
 
 /// A vCPU, with the power states that the hypervisor reports for it.
 pub fn describe_cpu(driver: &dyn Driver, vm_id: u16, vcpu: u8, apic_id: u32) -> Cpu {
-    let query = |kind| Query {
-        kind,
-        state: 0,
-        vcpu,
-        vm_id: vm_id as u8,
-    };
+    let query = |kind| Query { kind, state: 0, vcpu, vm_id: vm_id as u8 };
     Cpu {
         p_states: states(driver, query(QueryKind::PStateCount), QueryKind::PState, 0)
             .unwrap_or_default(),
@@ -82,27 +71,9 @@ fn states<T: FromBytes>(
 ) -> Option<Vec<T>> {
     let ask = |query| {
         let mut answer = PowerAnswer::default();
-        driver
-            .ioctl(Call::PowerState(query, &mut answer))
-            .ok()
-            .map(|()| answer)
+        driver.ioctl(Call::PowerState(query, &mut answer)).ok().map(|()| answer)
     };
-    let state = |state| {
-        Some(
-            T::read_from_prefix(
-                ask(Query {
-                    kind,
-                    state,
-                    ..count
-                })?
-                .as_bytes(),
-            )
-            .ok()?
-            .0,
-        )
-    };
-    (first..=u8::MAX)
-        .take(usize::from(ask(count)?[0] as u8))
-        .map(state)
-        .collect()
+    let state =
+        |state| Some(T::read_from_prefix(ask(Query { kind, state, ..count })?.as_bytes()).ok()?.0);
+    (first..=u8::MAX).take(usize::from(ask(count)?[0] as u8)).map(state).collect()
 }

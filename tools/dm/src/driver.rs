@@ -85,7 +85,6 @@ pub trait Driver: Send + Sync {
 
     fn call(&self, call: Call) -> Result<()> {
         let purpose = call.purpose();
-        self.ioctl(call)
-            .with_context(|| format!("cannot {purpose}"))
+        self.ioctl(call).with_context(|| format!("cannot {purpose}"))
     }
 }

@@ -69,16 +69,7 @@ impl Machine {
         };
         let (devices, platform) =
             equip().inspect_err(|_| board.warn_of(driver.call(Call::Destroy)))?;
-        Ok(Self {
-            settings,
-            board,
-            page,
-            ram,
-            files,
-            platform,
-            devices,
-            released: released.into(),
-        })
+        Ok(Self { settings, board, page, ram, files, platform, devices, released: released.into() })
     }
 
     /// Runs the VM to its end, and destroys it.
@@ -103,8 +94,7 @@ impl Machine {
     /// The hypervisor would refuse that for a real-time VM, and the refusal would end the VM.
     pub fn press_reset_button(&self) {
         if self.settings.flags.contains(GuestFlags::REAL_TIME) {
-            self.board
-                .say("a real-time VM cannot be reset from outside");
+            self.board.say("a real-time VM cannot be reset from outside");
         } else {
             self.order(Order::Reboot);
         }
@@ -143,9 +133,7 @@ impl Machine {
         loop {
             driver.call(Call::Wait)?;
             for vcpu in 0..self.platform.cpus.len() {
-                let served = self
-                    .page
-                    .serve(vcpu, |access| self.devices.access(access))?;
+                let served = self.page.serve(vcpu, |access| self.devices.access(access))?;
                 // The write that asks for a reset never completes, or the guest would go on to
                 // try harsher ways.
                 if let Some(order) = self.board.take_order() {
@@ -166,10 +154,7 @@ fn describe_cpus(
     service_vm: &ServiceVm,
 ) -> Result<Vec<Cpu>> {
     let chosen = |&cpu: &usize| creation.cpu_affinity.checked_shr(cpu as u32).unwrap_or(0) & 1 != 0;
-    let apic_ids = service_vm
-        .apic_ids()?
-        .into_iter()
-        .filter(|(cpu, _)| chosen(cpu));
+    let apic_ids = service_vm.apic_ids()?.into_iter().filter(|(cpu, _)| chosen(cpu));
     let describe = |(vcpu, (_, apic_id))| boot::describe_cpu(driver, creation.vm_id, vcpu, apic_id);
     let cpus: Vec<_> = (0..).zip(apic_ids).map(describe).collect();
     ensure!(
@@ -182,10 +167,7 @@ fn describe_cpus(
 }
 
 fn lend_memory(driver: &dyn Driver, ram: &Arc<Ram>, size: u64) -> Result<()> {
-    let step = size
-        .div_ceil(MOST_RANGES)
-        .next_multiple_of(Ram::LARGE_PAGE)
-        .max(SMALLEST_RANGE);
+    let step = size.div_ceil(MOST_RANGES).next_multiple_of(Ram::LARGE_PAGE).max(SMALLEST_RANGE);
     for range in MemoryMap::standard(size).ram() {
         for start in range.clone().step_by(step as usize) {
             driver.call(Call::MapRam(ram, start..range.end.min(start + step)))?;

@@ -41,11 +41,7 @@ impl Access {
         let width = Width::from_bytes(request.size as usize)?;
         let written =
             (request.direction == Direction::Write as u32).then_some(request.value & width.mask());
-        Some(Self {
-            target,
-            width,
-            written,
-        })
+        Some(Self { target, width, written })
     }
 }
 
@@ -61,9 +57,7 @@ impl RequestPage {
     }
 
     pub fn slot(&self, vcpu: usize) -> Result<VolatileSlice<'_>> {
-        Ok(self
-            .0
-            .get_slice(vcpu * size_of::<IoRequest>(), size_of::<IoRequest>())?)
+        Ok(self.0.get_slice(vcpu * size_of::<IoRequest>(), size_of::<IoRequest>())?)
     }
 
     /// If `vcpu` waits for us, lets `handle` answer it, and says so. A read that `handle` does not
@@ -88,9 +82,7 @@ impl RequestPage {
         if !is_ours || again != request || request.state != IoState::Processing as u32 {
             return Ok(false);
         }
-        let value = Access::decode(&request)
-            .and_then(handle)
-            .unwrap_or(u64::MAX);
+        let value = Access::decode(&request).and_then(handle).unwrap_or(u64::MAX);
         if request.direction == Direction::Read as u32 {
             let length = if request.kind == IoKind::Mmio as u32 {
                 size_of::<u64>()

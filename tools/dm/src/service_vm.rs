@@ -50,9 +50,7 @@ impl ServiceVm {
     /// Pinning more than there is would not fail, but have Linux kill some process.
     pub fn check_free_memory(&self, needed: u64) -> Result<()> {
         let report = String::from_utf8(self.read("proc/meminfo")?)?;
-        let line = report
-            .lines()
-            .find_map(|line| line.strip_prefix("MemAvailable:"));
+        let line = report.lines().find_map(|line| line.strip_prefix("MemAvailable:"));
         let kib = line.and_then(|line| line.split_whitespace().next()?.parse::<u64>().ok());
         let free = kib.context("/proc/meminfo has no MemAvailable")? << 10;
         ensure!(
@@ -71,9 +69,7 @@ impl ServiceVm {
         let first = byte(CAPABILITIES.into());
         let offsets =
             std::iter::successors(Some(first), |&offset| Some(byte(usize::from(offset) + 1)));
-        let mut offsets = offsets
-            .take(LEGACY_SIZE.into())
-            .take_while(|&offset| offset != 0);
+        let mut offsets = offsets.take(LEGACY_SIZE.into()).take_while(|&offset| offset != 0);
         let has_msi = offsets
             .any(|offset| [capability::MSI, capability::MSIX].contains(&byte(offset.into())));
         Ok(!has_msi && byte(INTERRUPT_PIN.into()) != 0)
@@ -82,12 +78,7 @@ impl ServiceVm {
     /// Takes a physical function from its driver, if it has one.
     pub fn release(&self, function: Bdf) -> Result<Released> {
         let name = format!("0000:{function}");
-        let driver = self
-            .root
-            .join(folder(function))
-            .join("driver")
-            .canonicalize()
-            .ok();
+        let driver = self.root.join(folder(function)).join("driver").canonicalize().ok();
         if let Some(driver) = &driver {
             fs::write(driver.join("unbind"), &name).context("cannot unbind its driver")?;
         }
@@ -107,15 +98,10 @@ pub struct Released {
 
 impl Drop for Released {
     fn drop(&mut self) {
-        if let Some(Err(error)) = self
-            .driver
-            .as_ref()
-            .map(|driver| fs::write(driver.join("bind"), &self.name))
+        if let Some(Err(error)) =
+            self.driver.as_ref().map(|driver| fs::write(driver.join("bind"), &self.name))
         {
-            crate::say(format_args!(
-                "cannot give {} back to its driver: {error}",
-                self.name
-            ));
+            crate::say(format_args!("cannot give {} back to its driver: {error}", self.name));
         }
     }
 }

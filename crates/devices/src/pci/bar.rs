@@ -27,11 +27,7 @@ impl Bar {
     const PREFETCHABLE: u32 = 1 << 3;
 
     pub const fn new(kind: BarKind, size: u64) -> Self {
-        Self {
-            kind,
-            size,
-            prefetchable: false,
-        }
+        Self { kind, size, prefetchable: false }
     }
 
     /// The BAR whose register and the next read as `probe` after all ones were written to them.

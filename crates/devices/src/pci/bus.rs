@@ -56,11 +56,7 @@ pub struct PciBus {
 impl PciBus {
     /// An empty bus. `ecam` starts with bus 0, and may be empty.
     pub fn new(ecam: Range<u64>) -> Self {
-        Self {
-            ecam,
-            address_port: Arc::default(),
-            functions: RwLock::default(),
-        }
+        Self { ecam, address_port: Arc::default(), functions: RwLock::default() }
     }
 
     /// Port 0xCF8. A static bus that has the reset register at 0xCF9 must have this too, or it

@@ -76,12 +76,7 @@ impl ConfigSpace {
         if let Some(bar) = self.bar(index) {
             self.define_bar(index, bar, address & bar.address_mask());
             let command = (self.command() | bar.enable()).bits();
-            self.define(
-                registers::COMMAND,
-                Width::Word,
-                command,
-                Command::all().bits(),
-            );
+            self.define(registers::COMMAND, Width::Word, command, Command::all().bits());
         }
     }
 
@@ -104,12 +99,7 @@ impl ConfigSpace {
         let end = (offset + 2 + body.len() as u16).next_multiple_of(4);
         assert!(end <= LEGACY_SIZE, "capability {id:#x} does not fit");
         self.capabilities_end = (offset + 1, end);
-        self.define(
-            registers::STATUS,
-            Width::Word,
-            registers::HAS_CAPABILITIES,
-            0,
-        );
+        self.define(registers::STATUS, Width::Word, registers::HAS_CAPABILITIES, 0);
         self.define(pointer, Width::Byte, offset.into(), 0);
         for (at, &byte) in (offset..).zip([id, 0].iter().chain(body)) {
             self.define(at, Width::Byte, byte.into(), 0);
@@ -119,9 +109,8 @@ impl ConfigSpace {
 
     /// Registers that do not exist read as zero.
     pub fn read(&self, offset: u16, width: Width) -> u32 {
-        locate(offset, width).map_or(0, |(index, shift, mask)| {
-            (self.current[index].load(SeqCst) & mask) >> shift
-        })
+        locate(offset, width)
+            .map_or(0, |(index, shift, mask)| (self.current[index].load(SeqCst) & mask) >> shift)
     }
 
     /// Changes the bits that the guest may change.

@@ -54,10 +54,7 @@ impl Inert {
             class: 0x06_00_00,
             ..Identity::default()
         });
-        Self {
-            kind: "host bridge",
-            config,
-        }
+        Self { kind: "host bridge", config }
     }
 }
 

@@ -43,17 +43,9 @@ impl Ivshmem {
             subsystem: 0x1100,
         });
         config.add_bar(REGISTERS_BAR, Bar::new(BarKind::Memory32, 0x100));
-        let memory = Bar {
-            prefetchable: true,
-            ..Bar::new(BarKind::Memory64, size)
-        };
+        let memory = Bar { prefetchable: true, ..Bar::new(BarKind::Memory64, size) };
         config.add_bar(Self::MEMORY_BAR, memory);
-        Self {
-            msix: Msix::add(&mut config, Self::VECTORS, MSIX_BAR),
-            config,
-            id,
-            doorbells,
-        }
+        Self { msix: Msix::add(&mut config, Self::VECTORS, MSIX_BAR), config, id, doorbells }
     }
 
     /// A peer has rung. `board` is that of this function's own VM.

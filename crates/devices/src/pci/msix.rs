@@ -170,7 +170,5 @@ fn covered(
 
 fn gather(structure: &[AtomicU32], dwords: Range<usize>) -> u64 {
     let from_the_top = structure[dwords].iter().rev();
-    from_the_top.fold(0, |value, dword| {
-        value << 32 | u64::from(dword.load(SeqCst))
-    })
+    from_the_top.fold(0, |value, dword| value << 32 | u64::from(dword.load(SeqCst)))
 }

@@ -15,10 +15,7 @@ const REGISTERS: u64 = 0x8000_0000;
 const TABLE: u64 = 0x8000_1000;
 const PENDING: u64 = 0x8000_1800;
 const MSIX_CONTROL: u16 = 0x42;
-const MESSAGE: Msi = Msi {
-    address: 0xfee0_1000,
-    data: 0x41,
-};
+const MESSAGE: Msi = Msi { address: 0xfee0_1000, data: 0x41 };
 
 #[derive(Default)]
 struct Recorder {
@@ -52,11 +49,7 @@ impl Doorbells for Recorder {
 }
 
 fn allocator() -> BarAllocator {
-    BarAllocator {
-        ports: 0x1000..0x1_0000,
-        low: 0x8000_0000..0xd000_0000,
-        high: 1 << 38..1 << 39,
-    }
+    BarAllocator { ports: 0x1000..0x1_0000, low: 0x8000_0000..0xd000_0000, high: 1 << 38..1 << 39 }
 }
 
 /// A bus with peer 5 of a 1 MiB region in `SLOT`.
@@ -74,11 +67,7 @@ impl Rig {
         let ivshmem = Arc::new(ivshmem);
         let bus = PciBus::new(ECAM..ECAM + (1 << 28));
         bus.add(SLOT, ivshmem.clone()).unwrap();
-        Self {
-            board,
-            bus,
-            ivshmem,
-        }
+        Self { board, bus, ivshmem }
     }
 
     fn read(&self, address: u64, width: Width) -> Option<u64> {

@@ -59,12 +59,7 @@ pub(super) struct Chip {
 impl Chip {
     /// A chip that firmware has set up, with every input masked but the cascade and `open`.
     pub fn new(vector_base: u8, cascade: u8, open: u8) -> Self {
-        Self {
-            vector_base,
-            cascade,
-            mask: !(cascade | open),
-            ..Self::default()
-        }
+        Self { vector_base, cascade, mask: !(cascade | open), ..Self::default() }
     }
 
     pub fn set_input(&mut self, input: u8, asserted: bool) {
@@ -93,24 +88,15 @@ impl Chip {
 
     /// The inputs in service that hold back those of lower priority.
     fn nested(&self) -> u8 {
-        if self.special_mask {
-            self.in_service & !self.mask
-        } else {
-            self.in_service
-        }
+        if self.special_mask { self.in_service & !self.mask } else { self.in_service }
     }
 
     /// The input that the chip asks the CPU to serve.
     pub fn pending(&self) -> Option<u8> {
         let (requests, nested) = (self.requests() & !self.mask, self.nested());
-        let reentrant = if self.icw4 & ICW4_SPECIAL_FULLY_NESTED != 0 {
-            self.cascade
-        } else {
-            0
-        };
+        let reentrant = if self.icw4 & ICW4_SPECIAL_FULLY_NESTED != 0 { self.cascade } else { 0 };
         let ready = requests & (!nested | reentrant);
-        self.most_urgent(requests | nested)
-            .filter(|input| ready & 1 << input != 0)
+        self.most_urgent(requests | nested).filter(|input| ready & 1 << input != 0)
     }
 
     /// Puts the pending input in service.
@@ -149,12 +135,7 @@ impl Chip {
         if data_port {
             self.write_data(value);
         } else if value & ICW1 != 0 {
-            let Self {
-                level_triggered,
-                cascade,
-                asserted,
-                ..
-            } = *self;
+            let Self { level_triggered, cascade, asserted, .. } = *self;
             *self = Self {
                 level_triggered,
                 cascade,

@@ -79,8 +79,7 @@ impl Pic {
     fn change<T>(&self, board: &dyn Board, action: impl FnOnce(&mut Pair) -> T) -> T {
         let pair = &mut *self.pair.lock();
         let result = action(pair);
-        pair.master
-            .set_input(CASCADE_INPUT, pair.slave.pending().is_some());
+        pair.master.set_input(CASCADE_INPUT, pair.slave.pending().is_some());
         let intr = pair.master.pending().is_some();
         if intr != self.intr() {
             self.intr.store(intr, Ordering::Release);

@@ -145,11 +145,7 @@ impl Counter {
             _ => run.count + modulus - elapsed % modulus,
         };
         let value = (value % modulus) as u16;
-        if self.is_bcd() {
-            bcd::encode(value)
-        } else {
-            value
-        }
+        if self.is_bcd() { bcd::encode(value) } else { value }
     }
 
     pub fn output(&self, now: u64) -> bool {
@@ -182,23 +178,15 @@ impl Counter {
 
     pub fn latch_status(&mut self, now: u64) {
         let output = if self.output(now) { STATUS_OUTPUT } else { 0 };
-        let null_count = if self.null_count {
-            STATUS_NULL_COUNT
-        } else {
-            0
-        };
-        self.latched_status
-            .get_or_insert(self.control | output | null_count);
+        let null_count = if self.null_count { STATUS_NULL_COUNT } else { 0 };
+        self.latched_status.get_or_insert(self.control | output | null_count);
     }
 
     pub fn read(&mut self, now: u64) -> u8 {
         if let Some(status) = self.latched_status.take() {
             return status;
         }
-        let [low, high] = self
-            .latched_count
-            .unwrap_or_else(|| self.value(now))
-            .to_le_bytes();
+        let [low, high] = self.latched_count.unwrap_or_else(|| self.value(now)).to_le_bytes();
         let byte = match self.control & CONTROL_BOTH_BYTES {
             CONTROL_LOW_BYTE => low,
             CONTROL_HIGH_BYTE => high,
@@ -213,10 +201,7 @@ impl Counter {
     }
 
     pub fn write(&mut self, now: u64, byte: u8) {
-        let bytes = match (
-            self.control & CONTROL_BOTH_BYTES,
-            self.written_low_byte.take(),
-        ) {
+        let bytes = match (self.control & CONTROL_BOTH_BYTES, self.written_low_byte.take()) {
             (CONTROL_LOW_BYTE, _) => [byte, 0],
             (CONTROL_HIGH_BYTE, _) => [0, byte],
             (_, Some(low)) => [low, byte],
@@ -229,19 +214,8 @@ impl Counter {
             }
         };
         let count = u16::from_le_bytes(bytes);
-        let count = if self.is_bcd() {
-            bcd::decode(count)
-        } else {
-            count
-        };
-        self.set_count(
-            now,
-            if count == 0 {
-                self.modulus()
-            } else {
-                count.into()
-            },
-        );
+        let count = if self.is_bcd() { bcd::decode(count) } else { count };
+        self.set_count(now, if count == 0 { self.modulus() } else { count.into() });
     }
 
     fn set_count(&mut self, now: u64, count: u64) {

@@ -47,11 +47,7 @@ struct State {
 impl Default for State {
     fn default() -> Self {
         Self {
-            counters: [
-                Counter::idle(true),
-                Counter::idle(true),
-                Counter::idle(false),
-            ],
+            counters: [Counter::idle(true), Counter::idle(true), Counter::idle(false)],
             system_control: 0,
             next_irq: None,
             earliest_irq: 0,
@@ -61,9 +57,8 @@ impl Default for State {
 
 impl State {
     fn schedule_irq(&mut self, now: u64) {
-        self.next_irq = self.counters[IRQ_COUNTER]
-            .next_rise(now)
-            .map(|rise| rise.max(self.earliest_irq));
+        self.next_irq =
+            self.counters[IRQ_COUNTER].next_rise(now).map(|rise| rise.max(self.earliest_irq));
     }
 
     fn write_control(&mut self, now: u64, value: u8) {
@@ -110,10 +105,7 @@ impl Pit {
     fn at_present<T>(&self, board: &dyn Board, action: impl FnOnce(&mut State, u64) -> T) -> T {
         let state = &mut *self.0.lock();
         let now = CLOCK.now(board);
-        state
-            .counters
-            .iter_mut()
-            .for_each(|counter| counter.advance(now));
+        state.counters.iter_mut().for_each(|counter| counter.advance(now));
         if state.next_irq.is_some_and(|due| due <= now) {
             board.set_irq(TIMER_LINE, true);
             board.set_irq(TIMER_LINE, false);
@@ -134,10 +126,7 @@ impl Device for Pit {
     }
 
     fn windows(&self) -> Vec<Window> {
-        vec![
-            Window::byte_ports(FIRST_COUNTER, 4),
-            Window::byte_ports(SYSTEM_CONTROL, 1),
-        ]
+        vec![Window::byte_ports(FIRST_COUNTER, 4), Window::byte_ports(SYSTEM_CONTROL, 1)]
     }
 
     fn read(&self, board: &dyn Board, address: u64, _width: Width) -> u64 {

@@ -23,9 +23,7 @@ pub(super) fn updates_until(register: impl Fn(u8) -> u8) -> Option<u64> {
     let first_in_hour = minutes.clone().next()? * 60 + first_second;
     let first_in_day = hours.clone().next()? * 3600 + first_in_hour;
 
-    let now = DateTime::read(&register)
-        .to_unix()
-        .rem_euclid(SECONDS_PER_DAY);
+    let now = DateTime::read(&register).to_unix().rem_euclid(SECONDS_PER_DAY);
     let (hour, minute, second) = (now / 3600, now / 60 % 60, now % 60);
     let this_hour = hours.clone().any(|alarm| alarm == hour);
     let this_minute = this_hour && minutes.clone().any(|alarm| alarm == minute);

@@ -108,19 +108,13 @@ impl Chip {
             self.origin_cycles + CRYSTAL.cycles(board, board.now().saturating_sub(self.origin));
         let (before, now) = (self.cycles, now.max(self.cycles));
         self.cycles = now;
-        if cmos
-            .period()
-            .is_some_and(|period| now / period != before / period)
-        {
+        if cmos.period().is_some_and(|period| now / period != before / period) {
             self.events |= Events::PERIODIC;
         }
         let seconds = now / CRYSTAL.hertz - before / CRYSTAL.hertz;
         if seconds != 0 && cmos.updates() {
             self.events |= Events::UPDATE;
-            if cmos
-                .updates_until_alarm()
-                .is_some_and(|updates| updates <= seconds)
-            {
+            if cmos.updates_until_alarm().is_some_and(|updates| updates <= seconds) {
                 self.events |= Events::ALARM;
             }
             cmos.set_time(cmos.time().after(seconds as i64));
@@ -132,8 +126,7 @@ impl Chip {
     }
 
     fn tick_of(&self, board: &dyn Board, cycles: u64) -> u64 {
-        self.origin
-            .saturating_add(CRYSTAL.ticks(board, cycles.saturating_sub(self.origin_cycles)))
+        self.origin.saturating_add(CRYSTAL.ticks(board, cycles.saturating_sub(self.origin_cycles)))
     }
 
     fn update_warning(&self) -> u64 {
@@ -142,11 +135,7 @@ impl Chip {
 
     /// The tick before which time alone changes no register but C.
     pub fn stable_until(&self, board: &dyn Board, cmos: &Cmos) -> u64 {
-        if cmos.updates() {
-            self.tick_of(board, self.update_warning())
-        } else {
-            u64::MAX
-        }
+        if cmos.updates() { self.tick_of(board, self.update_warning()) } else { u64::MAX }
     }
 
     fn interrupts(&self, cmos: &Cmos) -> bool {
@@ -172,13 +161,9 @@ impl Chip {
             None
         };
         let update = updates.map(|updates| (self.cycles / CRYSTAL.hertz + updates) * CRYSTAL.hertz);
-        let period = cmos
-            .period()
-            .filter(|_| control.contains(Control::PERIODIC_IRQ));
-        if let Some(due) = update
-            .into_iter()
-            .chain(period.map(|period| self.next_multiple(period)))
-            .min()
+        let period = cmos.period().filter(|_| control.contains(Control::PERIODIC_IRQ));
+        if let Some(due) =
+            update.into_iter().chain(period.map(|period| self.next_multiple(period))).min()
         {
             board.wake_at(self.tick_of(board, due));
         }

@@ -29,19 +29,11 @@ impl Format {
     }
 
     pub(super) fn decode(self, register: u8) -> u8 {
-        if self.binary {
-            register
-        } else {
-            bcd::decode(register.into()) as u8
-        }
+        if self.binary { register } else { bcd::decode(register.into()) as u8 }
     }
 
     pub(super) fn encode(self, value: u8) -> u8 {
-        if self.binary {
-            value
-        } else {
-            bcd::encode(value.into()) as u8
-        }
+        if self.binary { value } else { bcd::encode(value.into()) as u8 }
     }
 
     pub(super) fn decode_hour(self, register: u8) -> u8 {
@@ -55,11 +47,7 @@ impl Format {
         if self.twenty_four_hours {
             return self.encode(hour);
         }
-        let on_the_dial = if hour.is_multiple_of(12) {
-            12
-        } else {
-            hour % 12
-        };
+        let on_the_dial = if hour.is_multiple_of(12) { 12 } else { hour % 12 };
         self.encode(on_the_dial) | if hour >= 12 { AFTERNOON } else { 0 }
     }
 }
@@ -128,28 +116,17 @@ impl DateTime {
 
     /// Seconds since 1970. A field that is out of range counts as the nearest that is not.
     pub fn to_unix(&self) -> i64 {
-        let Self {
-            year,
-            month,
-            day,
-            hour,
-            minute,
-            second,
-            ..
-        } = self.clamped();
-        let earlier_months: i64 = (1..month)
-            .map(|month| i64::from(days_in_month(year, month)))
-            .sum();
+        let Self { year, month, day, hour, minute, second, .. } = self.clamped();
+        let earlier_months: i64 =
+            (1..month).map(|month| i64::from(days_in_month(year, month))).sum();
         let days = days_before_year(year) + earlier_months + i64::from(day - 1) - UNIX_EPOCH_DAY;
         days * SECONDS_PER_DAY + i64::from(hour) * 3600 + i64::from(minute) * 60 + i64::from(second)
     }
 
     /// The year after 9999 is 0.
     pub fn from_unix(seconds: i64) -> Self {
-        let (days, time) = (
-            seconds.div_euclid(SECONDS_PER_DAY),
-            seconds.rem_euclid(SECONDS_PER_DAY),
-        );
+        let (days, time) =
+            (seconds.div_euclid(SECONDS_PER_DAY), seconds.rem_euclid(SECONDS_PER_DAY));
         let mut day = (days + UNIX_EPOCH_DAY).rem_euclid(days_before_year(LAST_YEAR + 1));
         let mut year = (day / 366) as u16;
         while days_before_year(year + 1) <= day {
@@ -179,10 +156,7 @@ impl DateTime {
             0 => self.weekday,
             midnights => ((i64::from(self.weekday) + midnights - 1) % 7) as u8 + 1,
         };
-        Self {
-            weekday,
-            ..Self::from_unix(after)
-        }
+        Self { weekday, ..Self::from_unix(after) }
     }
 }
 

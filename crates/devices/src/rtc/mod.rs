@@ -45,8 +45,7 @@ impl Rtc {
         chip.catch_up(board, &self.cmos);
         let result = action(chip);
         chip.signal(board, &self.cmos);
-        self.stable_until
-            .store(chip.stable_until(board, &self.cmos), Ordering::Release);
+        self.stable_until.store(chip.stable_until(board, &self.cmos), Ordering::Release);
         result
     }
 

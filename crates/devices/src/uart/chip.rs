@@ -68,13 +68,9 @@ impl Registers {
             + u64::from((self.line_control & LineControl::WORD_LENGTH).bits())
             + u64::from(self.line_control.contains(LineControl::PARITY))
             + u64::from(self.line_control.contains(LineControl::TWO_STOP_BITS));
-        let ticks = BAUD_CLOCK.ticks(
-            board,
-            count * bits * u64::from(u16::from_le_bytes(self.divisor)),
-        );
-        board
-            .now()
-            .saturating_add(ticks.max(board.ticks_per_second() / MAX_WAKES_PER_SECOND))
+        let ticks =
+            BAUD_CLOCK.ticks(board, count * bits * u64::from(u16::from_le_bytes(self.divisor)));
+        board.now().saturating_add(ticks.max(board.ticks_per_second() / MAX_WAKES_PER_SECOND))
     }
 
     fn modem_inputs(&self) -> ModemInputs {
@@ -82,22 +78,10 @@ impl Registers {
             return ModemInputs::CTS | ModemInputs::DSR | ModemInputs::CARRIER;
         }
         let mut inputs = ModemInputs::empty();
-        inputs.set(
-            ModemInputs::CTS,
-            self.modem_control.contains(ModemControl::RTS),
-        );
-        inputs.set(
-            ModemInputs::DSR,
-            self.modem_control.contains(ModemControl::DTR),
-        );
-        inputs.set(
-            ModemInputs::RING,
-            self.modem_control.contains(ModemControl::OUT1),
-        );
-        inputs.set(
-            ModemInputs::CARRIER,
-            self.modem_control.contains(ModemControl::OUT2),
-        );
+        inputs.set(ModemInputs::CTS, self.modem_control.contains(ModemControl::RTS));
+        inputs.set(ModemInputs::DSR, self.modem_control.contains(ModemControl::DTR));
+        inputs.set(ModemInputs::RING, self.modem_control.contains(ModemControl::OUT1));
+        inputs.set(ModemInputs::CARRIER, self.modem_control.contains(ModemControl::OUT2));
         inputs
     }
 
@@ -152,11 +136,7 @@ pub(super) struct Chip {
 
 impl Chip {
     pub fn new(irq: u8, wire: Wire) -> Self {
-        Self {
-            registers: Registers::default(),
-            wire,
-            line: Line::new(irq),
-        }
+        Self { registers: Registers::default(), wire, line: Line::new(irq) }
     }
 
     /// What a read would give.
@@ -276,9 +256,7 @@ impl Chip {
             return;
         }
         let buffer = &mut [0; FIFO_SIZE][..registers.receiver.room()];
-        for &byte in self
-            .wire
-            .receive(buffer, registers.modem_control.contains(ModemControl::RTS))
+        for &byte in self.wire.receive(buffer, registers.modem_control.contains(ModemControl::RTS))
         {
             registers.receive(board, byte, false);
         }

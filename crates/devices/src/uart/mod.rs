@@ -78,11 +78,8 @@ impl Uart {
         let result = action(chip);
         // Before the interrupt, whose handler may read these on another CPU.
         for (offset, readable) in (0..).zip(&self.readable) {
-            let value = if chip.read_has_effect(offset) {
-                NEEDS_LOCK
-            } else {
-                chip.peek(offset).into()
-            };
+            let value =
+                if chip.read_has_effect(offset) { NEEDS_LOCK } else { chip.peek(offset).into() };
             readable.store(value, Ordering::Release);
         }
         chip.signal(board);
@@ -100,16 +97,11 @@ impl Device for Uart {
     }
 
     fn read(&self, board: &dyn Board, address: u64, _width: Width) -> u64 {
-        self.read_register(board, (address as u16).wrapping_sub(self.port) as u8)
-            .into()
+        self.read_register(board, (address as u16).wrapping_sub(self.port) as u8).into()
     }
 
     fn write(&self, board: &dyn Board, address: u64, _width: Width, value: u64) {
-        self.write_register(
-            board,
-            (address as u16).wrapping_sub(self.port) as u8,
-            value as u8,
-        );
+        self.write_register(board, (address as u16).wrapping_sub(self.port) as u8, value as u8);
     }
 
     fn reset(&self, board: &dyn Board) {

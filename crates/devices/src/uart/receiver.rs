@@ -89,9 +89,7 @@ impl Receiver {
 
     pub fn status(&self) -> LineStatus {
         let holds_break = self.errors.contains(LineStatus::BREAK)
-            || self.characters[..self.len]
-                .iter()
-                .any(|character| character.is_break);
+            || self.characters[..self.len].iter().any(|character| character.is_break);
         let mut status = self.errors;
         status.set(LineStatus::DATA_READY, !self.is_empty());
         status.set(LineStatus::ERROR_IN_FIFO, self.has_fifo() && holds_break);

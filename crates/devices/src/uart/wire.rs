@@ -17,11 +17,7 @@ pub(super) struct Wire {
 
 impl Wire {
     pub fn new(far_end: Arc<dyn CharDevice>) -> Self {
-        Self {
-            far_end,
-            backlog: VecDeque::with_capacity(BACKLOG_SIZE),
-            flow_control: false,
-        }
+        Self { far_end, backlog: VecDeque::with_capacity(BACKLOG_SIZE), flow_control: false }
     }
 
     pub fn backlog(&self) -> usize {
@@ -53,11 +49,7 @@ impl Wire {
     /// Returns the part of `buffer` that the far end filled.
     pub fn receive<'a>(&self, buffer: &'a mut [u8], rts: bool) -> &'a [u8] {
         let may_send = !buffer.is_empty() && (rts || !self.flow_control);
-        let count = if may_send {
-            self.far_end.read_at(0, buffer)
-        } else {
-            0
-        };
+        let count = if may_send { self.far_end.read_at(0, buffer) } else { 0 };
         &buffer[..count]
     }
 }

@@ -11,10 +11,7 @@ fn zero(window: Window) -> Arc<dyn Device> {
 
 #[test]
 fn an_overlap_is_refused_with_both_devices_named() {
-    let error = Machine::new()
-        .bus
-        .add(zero(Window::ports(0x3ff, 1)))
-        .unwrap_err();
+    let error = Machine::new().bus.add(zero(Window::ports(0x3ff, 1))).unwrap_err();
     assert_eq!(
         error.to_string(),
         "the zero device at ports 0x3ff..0x400 overlaps the uart device at ports 0x3f8..0x400"
@@ -24,11 +21,9 @@ fn an_overlap_is_refused_with_both_devices_named() {
 #[test]
 fn windows_may_touch_and_the_two_spaces_are_apart() {
     let mut bus = Machine::new().bus;
-    for window in [
-        Window::mmio(ZERO - 8, 8),
-        Window::mmio(ZERO + 0x1000, 8),
-        Window::mmio(0x3f8, 8),
-    ] {
+    for window in
+        [Window::mmio(ZERO - 8, 8), Window::mmio(ZERO + 0x1000, 8), Window::mmio(0x3f8, 8)]
+    {
         assert_eq!(bus.add(zero(window)), Ok(()));
     }
 }
@@ -43,17 +38,10 @@ fn a_refused_device_leaves_none_of_its_windows() {
 
 #[test]
 fn an_empty_or_overflowing_window_is_refused() {
-    for window in [
-        Window::ports(1, 0),
-        Window::ports(0xffff, 2),
-        Window::mmio(u64::MAX - 1, 4),
-    ] {
+    for window in [Window::ports(1, 0), Window::ports(0xffff, 2), Window::mmio(u64::MAX - 1, 4)] {
         assert_eq!(
             Bus::default().add(zero(window)),
-            Err(BusError::BadWindow {
-                kind: "zero",
-                window
-            })
+            Err(BusError::BadWindow { kind: "zero", window })
         );
     }
 }
@@ -69,10 +57,7 @@ fn an_unclaimed_access_is_a_miss() {
         (Space::Mmio, u64::MAX),
     ];
     for (space, address) in addresses {
-        assert_eq!(
-            machine.bus.read(&machine, space, address, Width::Dword),
-            None
-        );
+        assert_eq!(machine.bus.read(&machine, space, address, Width::Dword), None);
         assert!(!machine.bus.write(&machine, space, address, Width::Dword, 0));
     }
 }
@@ -80,16 +65,9 @@ fn an_unclaimed_access_is_a_miss() {
 #[test]
 fn bytes_beyond_either_edge_of_a_window_read_as_ones() {
     let machine = Machine::new();
+    assert_eq!(machine.bus.read(&machine, Space::Mmio, ZERO - 1, Width::Dword), Some(0xff));
     assert_eq!(
-        machine
-            .bus
-            .read(&machine, Space::Mmio, ZERO - 1, Width::Dword),
-        Some(0xff)
-    );
-    assert_eq!(
-        machine
-            .bus
-            .read(&machine, Space::Mmio, ZERO + 0xffe, Width::Dword),
+        machine.bus.read(&machine, Space::Mmio, ZERO + 0xffe, Width::Dword),
         Some(0xffff_0000)
     );
 }
@@ -105,10 +83,7 @@ fn a_wide_access_reaches_a_byte_wide_device_one_port_at_a_time() {
 #[test]
 fn a_pci_configuration_address_does_not_reach_the_reset_register() {
     let mut machine = Machine::new();
-    machine
-        .bus
-        .add(zero(Window::ports(0xcf8, 1).decoding(Decode::Start)))
-        .unwrap();
+    machine.bus.add(zero(Window::ports(0xcf8, 1).decoding(Decode::Start))).unwrap();
     machine.port_out(0xcf8, Width::Dword, 0x8000_0600);
     assert_eq!(machine.heard.borrow().power, []);
 }

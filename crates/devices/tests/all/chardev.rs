@@ -19,25 +19,14 @@ fn on_the_bus_null_reads_as_ones_and_zero_as_zeros() {
     let machine = Machine::new();
     machine.port_out(NULL, Width::Dword, 5);
     assert_eq!(machine.port_in(NULL, Width::Dword), 0xffff_ffff);
-    assert!(
-        machine
-            .bus
-            .write(&machine, Space::Mmio, ZERO + 8, Width::Qword, 5)
-    );
-    assert_eq!(
-        machine
-            .bus
-            .read(&machine, Space::Mmio, ZERO + 8, Width::Qword),
-        Some(0)
-    );
+    assert!(machine.bus.write(&machine, Space::Mmio, ZERO + 8, Width::Qword, 5));
+    assert_eq!(machine.bus.read(&machine, Space::Mmio, ZERO + 8, Width::Qword), Some(0));
 }
 
 #[test]
 fn a_queue_carries_every_byte_in_order_between_two_threads() {
-    let (queue, sent) = (
-        ByteQueue::new(1000),
-        Vec::from_iter((0..20_000u32).map(|n| (n % 251) as u8)),
-    );
+    let (queue, sent) =
+        (ByteQueue::new(1000), Vec::from_iter((0..20_000u32).map(|n| (n % 251) as u8)));
     let mut received: Vec<u8> = Vec::new();
     std::thread::scope(|scope| {
         scope.spawn(|| {

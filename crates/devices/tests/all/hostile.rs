@@ -33,11 +33,8 @@ impl Doorbells for NoPeers {
 
 fn pci_bus() -> (PciBus, Arc<Ivshmem>) {
     let mut ivshmem = Ivshmem::new(0, 1 << 20, Arc::new(NoPeers));
-    let mut bars = BarAllocator {
-        ports: 0..0,
-        low: BARS..BARS + (1 << 20),
-        high: 1 << 38..1 << 39,
-    };
+    let mut bars =
+        BarAllocator { ports: 0..0, low: BARS..BARS + (1 << 20), high: 1 << 38..1 << 39 };
     bars.assign(&mut ivshmem.config).unwrap();
     let mut uart = PciUart::new(Uart::new(0, 0, Arc::new(chardev::Zero)));
     bars.assign(&mut uart.config).unwrap();
@@ -51,31 +48,19 @@ fn pci_bus() -> (PciBus, Arc<Ivshmem>) {
 /// Panics if a device does, or if the devices ask for a storm of wake-ups.
 pub fn play(script: &[u8]) {
     let machine = &Machine::new();
-    let windows: Vec<_> = machine
-        .bus
-        .windows()
-        .map(|(_, window)| window)
-        .chain(PCI_WINDOWS)
-        .collect();
+    let windows: Vec<_> =
+        machine.bus.windows().map(|(_, window)| window).chain(PCI_WINDOWS).collect();
     let (pci, ivshmem) = pci_bus();
     for &[action, device, offset, low, high, shift] in script.as_chunks().0 {
         let window = windows[usize::from(device) % windows.len()];
         // One address on each side, for accesses that straddle an edge.
         let address = window.base + u64::from(offset) % (window.size + 2) - 1;
-        let narrowest = if window.space == Space::Port {
-            Width::Byte
-        } else {
-            Width::Dword
-        };
+        let narrowest = if window.space == Space::Port { Width::Byte } else { Width::Dword };
         let width = Width::from_bytes(usize::from(action >> 4)).unwrap_or(narrowest);
         let value =
             u64::from(u16::from_le_bytes([low, high])).rotate_left(u32::from(shift / 64) * 8);
         match action % 16 {
-            0..7 => {
-                _ = machine
-                    .bus
-                    .write(machine, window.space, address, width, value)
-            }
+            0..7 => _ = machine.bus.write(machine, window.space, address, width, value),
             7..10 => {
                 let value = machine
                     .bus
@@ -91,12 +76,9 @@ pub fn play(script: &[u8]) {
                 );
             }
             11 => {
-                machine.now.set(
-                    machine
-                        .now()
-                        .saturating_add(u64::from(low) << (shift % 52))
-                        .min(1 << 63),
-                );
+                machine
+                    .now
+                    .set(machine.now().saturating_add(u64::from(low) << (shift % 52)).min(1 << 63));
                 machine.tick();
             }
             12 => {

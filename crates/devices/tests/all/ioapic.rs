@@ -11,13 +11,7 @@ const REMOTE_IRR: u32 = 1 << 14;
 const MASKED: u32 = 1 << 16;
 
 fn poke(machine: &Machine, offset: u64, value: u32) {
-    machine.bus.write(
-        machine,
-        Space::Mmio,
-        IoApic::BASE + offset,
-        Width::Dword,
-        value.into(),
-    );
+    machine.bus.write(machine, Space::Mmio, IoApic::BASE + offset, Width::Dword, value.into());
 }
 
 fn set(machine: &Machine, register: u8, value: u32) {
@@ -27,10 +21,7 @@ fn set(machine: &Machine, register: u8, value: u32) {
 
 fn get(machine: &Machine, register: u8) -> u32 {
     poke(machine, 0, register.into());
-    machine
-        .bus
-        .read(machine, Space::Mmio, IoApic::BASE + 0x10, Width::Dword)
-        .unwrap() as u32
+    machine.bus.read(machine, Space::Mmio, IoApic::BASE + 0x10, Width::Dword).unwrap() as u32
 }
 
 fn asserted_with(entry: u32) -> Machine {
@@ -67,19 +58,9 @@ fn a_message_carries_the_entrys_destination_and_modes() {
     set(&machine, ENTRY + 1, 0x0500_0000);
     set(&machine, ENTRY, LEVEL | 0x900);
     machine.set_irq(PIN, true);
-    let message = Msi {
-        address: 0xfee0_5004,
-        data: 0xc151,
-    };
+    let message = Msi { address: 0xfee0_5004, data: 0xc151 };
     assert_eq!(machine.heard.borrow().messages, [message]);
-    assert_eq!(
-        (
-            message.destination(),
-            message.vector(),
-            message.delivery_mode()
-        ),
-        (5, VECTOR, 1)
-    );
+    assert_eq!((message.destination(), message.vector(), message.delivery_mode()), (5, VECTOR, 1));
     assert!(message.is_logical() && message.is_level_triggered());
 }
 
@@ -110,10 +91,7 @@ fn a_level_is_sent_again_only_after_its_own_eoi_and_while_it_lasts() {
     machine.set_irq(PIN, false);
     machine.set_irq(PIN, true);
     assert_eq!(ioapic.end_of_interrupt(&machine, VECTOR + 1), 0);
-    assert_eq!(
-        (sent(&machine), get(&machine, ENTRY)),
-        (1, LEVEL | REMOTE_IRR)
-    );
+    assert_eq!((sent(&machine), get(&machine, ENTRY)), (1, LEVEL | REMOTE_IRR));
     assert_eq!(ioapic.end_of_interrupt(&machine, VECTOR), 1 << PIN);
     assert_eq!(sent(&machine), 2);
     machine.set_irq(PIN, false);
@@ -140,10 +118,7 @@ fn an_nmi_never_waits_for_an_eoi() {
 #[test]
 fn the_board_learns_of_level_triggered_vectors_and_of_their_end_at_reset() {
     let machine = asserted_with(LEVEL);
-    assert_eq!(
-        machine.controllers.ioapic.level_vectors(),
-        [0, 1 << 0x11, 0, 0]
-    );
+    assert_eq!(machine.controllers.ioapic.level_vectors(), [0, 1 << 0x11, 0, 0]);
     machine.bus.reset(&machine);
     assert_eq!(machine.controllers.ioapic.level_vectors(), [0; 4]);
     assert_eq!(get(&machine, ENTRY), MASKED);

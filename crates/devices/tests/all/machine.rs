@@ -31,10 +31,7 @@ pub struct Cable {
 
 impl CharDevice for Cable {
     fn attributes(&self) -> Attributes {
-        Attributes {
-            name: "cable",
-            size: 0,
-        }
+        Attributes { name: "cable", size: 0 }
     }
 
     fn read_at(&self, _offset: u64, buffer: &mut [u8]) -> usize {
@@ -100,9 +97,7 @@ impl Machine {
             Arc::new(Mapped::new(Window::ports(NULL, 4), built_in("null"))),
         ];
         let mut bus = Bus::default();
-        devices
-            .into_iter()
-            .for_each(|device| bus.add(device).unwrap());
+        devices.into_iter().for_each(|device| bus.add(device).unwrap());
         Self {
             bus,
             controllers,
@@ -115,9 +110,7 @@ impl Machine {
     }
 
     pub fn port_in(&self, port: u16, width: Width) -> u64 {
-        self.bus
-            .read(self, Space::Port, port.into(), width)
-            .expect("a claimed port")
+        self.bus.read(self, Space::Port, port.into(), width).expect("a claimed port")
     }
 
     pub fn port_out(&self, port: u16, width: Width, value: u64) {
@@ -159,13 +152,7 @@ impl Machine {
 
     /// The times at which `line` has risen.
     pub fn rises(&self, line: u8) -> Vec<u64> {
-        self.heard
-            .borrow()
-            .rises
-            .iter()
-            .filter(|rise| rise.1 == line)
-            .map(|rise| rise.0)
-            .collect()
+        self.heard.borrow().rises.iter().filter(|rise| rise.1 == line).map(|rise| rise.0).collect()
     }
 }
 
@@ -179,11 +166,7 @@ impl Board for Machine {
     }
 
     fn wake_at(&self, deadline: u64) {
-        self.wake.set(Some(
-            self.wake
-                .get()
-                .map_or(deadline, |other| other.min(deadline)),
-        ));
+        self.wake.set(Some(self.wake.get().map_or(deadline, |other| other.min(deadline))));
     }
 
     fn set_irq(&self, line: u8, asserted: bool) {
@@ -192,11 +175,7 @@ impl Board for Machine {
         if asserted && heard.lines & bit == 0 {
             heard.rises.push((self.now(), line));
         }
-        heard.lines = if asserted {
-            heard.lines | bit
-        } else {
-            heard.lines & !bit
-        };
+        heard.lines = if asserted { heard.lines | bit } else { heard.lines & !bit };
         drop(heard);
         self.controllers.set_irq(self, line, asserted);
     }

@@ -9,9 +9,7 @@ fn initialized(icw4: u8) -> Machine {
     let machine = Machine::new();
     for (port, words) in [(0x20, [0x20, 4, icw4]), (0xa0, [0x28, 2, 1])] {
         machine.outb(port, 0x11);
-        words
-            .into_iter()
-            .for_each(|word| machine.outb(port + 1, word));
+        words.into_iter().for_each(|word| machine.outb(port + 1, word));
     }
     machine
 }
@@ -33,10 +31,7 @@ fn take(machine: &Machine) -> Option<u8> {
 fn every_input_but_irq_11_is_masked_until_the_guest_asks() {
     let machine = Machine::new();
     pulse(&machine, &[4, 8]);
-    assert_eq!(
-        (take(&machine), machine.inb(0x21), machine.inb(0xa1)),
-        (None, 0xfb, 0xf7)
-    );
+    assert_eq!((take(&machine), machine.inb(0x21), machine.inb(0xa1)), (None, 0xfb, 0xf7));
     pulse(&machine, &[11]);
     assert_eq!(machine.controllers.pic.acknowledge(&machine), 0x73);
 }
@@ -83,13 +78,7 @@ fn a_level_repeats_while_it_lasts_and_is_spurious_once_gone() {
     machine.set_irq(5, true);
     assert_eq!((take(&machine), take(&machine)), (Some(5), Some(5)));
     machine.set_irq(5, false);
-    assert_eq!(
-        (
-            take(&machine),
-            machine.controllers.pic.acknowledge(&machine)
-        ),
-        (None, 0x27)
-    );
+    assert_eq!((take(&machine), machine.controllers.pic.acknowledge(&machine)), (None, 0x27));
 }
 
 #[test]

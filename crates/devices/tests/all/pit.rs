@@ -16,10 +16,7 @@ pub fn program(machine: &Machine, counter: u8, mode: u8, count: u16) {
 }
 
 fn write_count(machine: &Machine, counter: u8, count: u16) {
-    count
-        .to_le_bytes()
-        .into_iter()
-        .for_each(|byte| machine.outb(0x40 + u16::from(counter), byte));
+    count.to_le_bytes().into_iter().for_each(|byte| machine.outb(0x40 + u16::from(counter), byte));
 }
 
 fn count(machine: &Machine, counter: u16) -> u16 {
@@ -44,21 +41,10 @@ fn each_mode_has_the_waveform_and_counts_of_the_data_sheet() {
         let (seen_waveform, seen_counts): (String, Vec<_>) = (100..109)
             .map(|cycle| {
                 go_to(&machine, cycle);
-                (
-                    if machine.inb(0x61) & 0x20 != 0 {
-                        '^'
-                    } else {
-                        '_'
-                    },
-                    count(&machine, 2),
-                )
+                (if machine.inb(0x61) & 0x20 != 0 { '^' } else { '_' }, count(&machine, 2))
             })
             .unzip();
-        assert_eq!(
-            (&*seen_waveform, &seen_counts[..6]),
-            (waveform, &counts[..]),
-            "mode {mode}"
-        );
+        assert_eq!((&*seen_waveform, &seen_counts[..6]), (waveform, &counts[..]), "mode {mode}");
     }
 }
 
@@ -109,10 +95,7 @@ fn a_latched_count_and_status_stay_until_they_are_read() {
     machine.outb(0x43, 0x00);
     go_to(&machine, 32);
     machine.outb(0x43, 0xc2);
-    assert_eq!(
-        (machine.inb(0x40), count(&machine, 0), count(&machine, 0)),
-        (0xb4, 0xfff0, 0xffe0)
-    );
+    assert_eq!((machine.inb(0x40), count(&machine, 0), count(&machine, 0)), (0xb4, 0xfff0, 0xffe0));
     machine.outb(0x43, 0x30);
     machine.outb(0x43, 0xe2);
     assert_eq!(machine.inb(0x40), 0x70);

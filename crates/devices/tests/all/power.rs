@@ -37,15 +37,9 @@ fn the_power_button_holds_the_sci_while_it_is_enabled_and_not_cleared() {
     machine.acpi.press_power_button(&machine);
     assert!(!machine.line(SCI));
     machine.port_out(0x402, Width::Word, 0x100);
-    assert_eq!(
-        (machine.line(SCI), machine.port_in(0x400, Width::Dword)),
-        (true, 0x0100_0100)
-    );
+    assert_eq!((machine.line(SCI), machine.port_in(0x400, Width::Dword)), (true, 0x0100_0100));
     machine.port_out(0x400, Width::Word, 0x100);
-    assert_eq!(
-        (machine.line(SCI), machine.port_in(0x400, Width::Dword)),
-        (false, 0x0100_0000)
-    );
+    assert_eq!((machine.line(SCI), machine.port_in(0x400, Width::Dword)), (false, 0x0100_0000));
     assert_eq!(machine.port_in(0x404, Width::Word), 1);
 }
 
@@ -54,10 +48,7 @@ fn the_acpi_timer_counts_and_interrupts_when_its_top_bit_changes() {
     let machine = Machine::new();
     machine.port_out(0x402, Width::Word, 1);
     machine.pass(599 * SECOND);
-    assert_eq!(
-        (machine.port_in(0x408, Width::Dword), machine.line(SCI)),
-        (599 * 3_579_545, false)
-    );
+    assert_eq!((machine.port_in(0x408, Width::Dword), machine.line(SCI)), (599 * 3_579_545, false));
     machine.pass(SECOND);
     assert!(machine.line(SCI));
 }
@@ -74,10 +65,7 @@ fn the_watchdog_expires_once_when_it_is_no_longer_fed_whatever_was_written() {
     machine.pass(timeout - 1);
     assert_eq!(machine.heard.borrow().power, []);
     machine.pass(10 * timeout);
-    assert_eq!(
-        machine.heard.borrow().power,
-        [PowerRequest::WatchdogExpired]
-    );
+    assert_eq!(machine.heard.borrow().power, [PowerRequest::WatchdogExpired]);
 }
 
 #[test]

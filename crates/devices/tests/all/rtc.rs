@@ -24,23 +24,15 @@ fn time(machine: &Machine) -> [u8; 8] {
 
 fn set_time(machine: &Machine, format: u8, time: [u8; 8]) {
     set(machine, B, 0x80 | format);
-    TIME.into_iter()
-        .zip(time)
-        .for_each(|(index, value)| set(machine, index, value));
+    TIME.into_iter().zip(time).for_each(|(index, value)| set(machine, index, value));
     set(machine, B, format);
 }
 
 #[test]
 fn the_clock_starts_at_the_given_time_and_runs_without_a_timer() {
     let machine = Machine::new();
-    assert_eq!(
-        time(&machine),
-        [0x20, 0x24, 0x02, 0x28, 4, 0x23, 0x59, 0x58]
-    );
-    assert_eq!(
-        [A, B, C, 0xd].map(|index| get(&machine, index)),
-        [0x26, 0x02, 0, 0x80]
-    );
+    assert_eq!(time(&machine), [0x20, 0x24, 0x02, 0x28, 4, 0x23, 0x59, 0x58]);
+    assert_eq!([A, B, C, 0xd].map(|index| get(&machine, index)), [0x26, 0x02, 0, 0x80]);
     assert_eq!(machine.pass(2 * SECOND - 1), 0);
     assert_eq!(get(&machine, 0), 0x59);
     machine.pass(1);
@@ -50,36 +42,12 @@ fn the_clock_starts_at_the_given_time_and_runs_without_a_timer() {
 #[test]
 fn a_second_carries_into_every_field_in_every_format() {
     let cases = [
-        (
-            0x02,
-            [0x19, 0x99, 0x12, 0x31, 7, 0x23, 0x59, 0x59],
-            [0x20, 0, 1, 1, 1, 0, 0, 0],
-        ),
-        (
-            0x02,
-            [0x20, 0, 2, 0x28, 2, 0x23, 0x59, 0x59],
-            [0x20, 0, 2, 0x29, 3, 0, 0, 0],
-        ),
-        (
-            0x06,
-            [21, 0, 2, 28, 1, 23, 59, 59],
-            [21, 0, 3, 1, 2, 0, 0, 0],
-        ),
-        (
-            0x00,
-            [0x20, 0x23, 4, 0x30, 1, 0x91, 0x59, 0x59],
-            [0x20, 0x23, 5, 1, 2, 0x12, 0, 0],
-        ),
-        (
-            0x04,
-            [20, 23, 4, 30, 1, 11, 59, 59],
-            [20, 23, 4, 30, 1, 0x8c, 0, 0],
-        ),
-        (
-            0x00,
-            [0x20, 0x23, 4, 0x30, 1, 0x92, 0x59, 0x59],
-            [0x20, 0x23, 4, 0x30, 1, 0x81, 0, 0],
-        ),
+        (0x02, [0x19, 0x99, 0x12, 0x31, 7, 0x23, 0x59, 0x59], [0x20, 0, 1, 1, 1, 0, 0, 0]),
+        (0x02, [0x20, 0, 2, 0x28, 2, 0x23, 0x59, 0x59], [0x20, 0, 2, 0x29, 3, 0, 0, 0]),
+        (0x06, [21, 0, 2, 28, 1, 23, 59, 59], [21, 0, 3, 1, 2, 0, 0, 0]),
+        (0x00, [0x20, 0x23, 4, 0x30, 1, 0x91, 0x59, 0x59], [0x20, 0x23, 5, 1, 2, 0x12, 0, 0]),
+        (0x04, [20, 23, 4, 30, 1, 11, 59, 59], [20, 23, 4, 30, 1, 0x8c, 0, 0]),
+        (0x00, [0x20, 0x23, 4, 0x30, 1, 0x92, 0x59, 0x59], [0x20, 0x23, 4, 0x30, 1, 0x81, 0, 0]),
     ];
     for (format, before, after) in cases {
         let machine = Machine::new();
@@ -107,13 +75,7 @@ fn the_calendar_agrees_with_known_dates() {
         let time = DateTime::from_unix(seconds);
         assert_eq!((time.year, time.month, time.day, time.weekday), date);
     }
-    assert!(
-        !DateTime {
-            year: 2023,
-            ..DateTime::from_unix(951_782_400)
-        }
-        .is_valid()
-    );
+    assert!(!DateTime { year: 2023, ..DateTime::from_unix(951_782_400) }.is_valid());
 }
 
 #[test]
@@ -121,10 +83,7 @@ fn set_holds_the_time_and_turns_the_update_interrupt_off() {
     let machine = Machine::new();
     set(&machine, B, 0x92);
     machine.pass(5 * SECOND - MICROSECOND);
-    assert_eq!(
-        [0, A, B, C].map(|index| get(&machine, index)),
-        [0x58, 0x26, 0x82, 0x40]
-    );
+    assert_eq!([0, A, B, C].map(|index| get(&machine, index)), [0x58, 0x26, 0x82, 0x40]);
     set(&machine, B, 0x02);
     machine.pass(MICROSECOND);
     assert_eq!(get(&machine, 0), 0x59);
@@ -147,11 +106,9 @@ fn the_first_update_comes_half_a_second_after_the_divider_is_released() {
 fn update_in_progress_warns_244_microseconds_ahead_and_cannot_be_written() {
     let machine = Machine::new();
     set(&machine, A, 0xa6);
-    for (step, expected) in [
-        (SECOND - 245 * MICROSECOND, 0x26),
-        (MICROSECOND, 0xa6),
-        (244 * MICROSECOND, 0x26),
-    ] {
+    for (step, expected) in
+        [(SECOND - 245 * MICROSECOND, 0x26), (MICROSECOND, 0xa6), (244 * MICROSECOND, 0x26)]
+    {
         machine.pass(step);
         assert_eq!(get(&machine, A), expected);
     }
@@ -226,10 +183,7 @@ fn time_and_ram_survive_a_reset_but_interrupts_do_not() {
     machine.pass(MILLISECOND);
     machine.bus.reset(&machine);
     assert_eq!((time(&machine), machine.line(8)), (date, false));
-    assert_eq!(
-        [0x7f, B, C].map(|index| get(&machine, index)),
-        [0x5a, 0x06, 0]
-    );
+    assert_eq!([0x7f, B, C].map(|index| get(&machine, index)), [0x5a, 0x06, 0]);
 }
 
 #[test]

@@ -12,9 +12,7 @@ const LOOPBACK: (u16, u8) = (MODEM_CONTROL, 0x10);
 
 fn after(writes: &[(u16, u8)]) -> Machine {
     let machine = Machine::new();
-    writes
-        .iter()
-        .for_each(|&(port, value)| machine.outb(port, value));
+    writes.iter().for_each(|&(port, value)| machine.outb(port, value));
     machine
 }
 
@@ -65,10 +63,7 @@ fn the_divisor_hides_the_first_two_registers() {
 fn the_empty_transmitter_interrupts_after_each_byte_until_its_cause_is_read() {
     let machine = after(&[(ENABLE, 2), (DATA, b'a'), (DATA, b'b')]);
     assert_eq!(machine.rises(4).len(), 3);
-    assert_eq!(
-        (machine.inb(CAUSE), machine.inb(CAUSE), machine.line(4)),
-        (2, 1, false)
-    );
+    assert_eq!((machine.inb(CAUSE), machine.inb(CAUSE), machine.line(4)), (2, 1, false));
     assert_eq!(take_output(&machine, 9), b"ab");
 }
 
@@ -77,18 +72,12 @@ fn a_full_far_end_keeps_the_transmitter_busy_and_loses_nothing_even_at_reset() {
     let machine = after(&[(ENABLE, 2)]);
     write(&machine, 0..200);
     assert_eq!((machine.inb(LINE_STATUS), machine.line(4)), (0, false));
-    let mut output = [(); 3]
-        .map(|()| take_output(&machine, CABLE_CAPACITY))
-        .concat();
+    let mut output = [(); 3].map(|()| take_output(&machine, CABLE_CAPACITY)).concat();
     assert_eq!((machine.inb(LINE_STATUS), machine.line(4)), (0x60, true));
     write(&machine, 200..=255);
     write(&machine, 0..9);
     machine.bus.reset(&machine);
-    output.extend(
-        [(); 2]
-            .map(|()| take_output(&machine, CABLE_CAPACITY))
-            .concat(),
-    );
+    output.extend([(); 2].map(|()| take_output(&machine, CABLE_CAPACITY)).concat());
     assert_eq!(output, Vec::from_iter((0..=255).chain(0..9)));
 }
 
@@ -119,10 +108,7 @@ fn a_fifo_left_alone_for_four_characters_times_out() {
         machine.pass(4166 * MICROSECOND);
         assert!(!machine.line(4));
         machine.pass(MICROSECOND);
-        assert_eq!(
-            (machine.line(4), machine.inb(CAUSE), machine.inb(DATA)),
-            (true, 0xcc, byte)
-        );
+        assert_eq!((machine.line(4), machine.inb(CAUSE), machine.inb(DATA)), (true, 0xcc, byte));
     }
     machine.pass(SECOND);
     assert!(!machine.line(4));
@@ -133,10 +119,7 @@ fn an_overrun_loses_the_new_byte_of_a_fifo_and_the_old_byte_without_one() {
     for (control, kept) in [(1, 0..16), (0, 16..17)] {
         let machine = after(&[LOOPBACK, (FIFO_CONTROL, control)]);
         write(&machine, 0..17);
-        assert_eq!(
-            (machine.inb(LINE_STATUS), machine.inb(LINE_STATUS)),
-            (0x63, 0x61)
-        );
+        assert_eq!((machine.inb(LINE_STATUS), machine.inb(LINE_STATUS)), (0x63, 0x61));
         assert_eq!(read_all(&machine, DATA), Vec::from_iter(kept));
         assert_eq!(take_output(&machine, 1), []);
     }
@@ -152,18 +135,8 @@ fn a_break_shows_when_its_character_reaches_the_front() {
         (LINE_CONTROL, 0x43),
         (LINE_CONTROL, 3),
     ]);
-    assert_eq!(
-        (machine.line(4), machine.inb(LINE_STATUS), machine.inb(DATA)),
-        (false, 0xe1, 9)
-    );
-    assert_eq!(
-        (
-            machine.inb(CAUSE),
-            machine.inb(LINE_STATUS),
-            machine.inb(DATA)
-        ),
-        (0xc6, 0xf1, 0)
-    );
+    assert_eq!((machine.line(4), machine.inb(LINE_STATUS), machine.inb(DATA)), (false, 0xe1, 9));
+    assert_eq!((machine.inb(CAUSE), machine.inb(LINE_STATUS), machine.inb(DATA)), (0xc6, 0xf1, 0));
     assert_eq!((machine.line(4), machine.inb(LINE_STATUS)), (false, 0x60));
 }
 
@@ -171,13 +144,8 @@ fn a_break_shows_when_its_character_reaches_the_front() {
 fn loopback_wires_the_modem_outputs_to_the_inputs() {
     let machine = after(&[LOOPBACK]);
     assert_eq!(machine.inb(MODEM_STATUS), 0x0b);
-    for (control, status) in [
-        (0x11, 0x22),
-        (0x12, 0x13),
-        (0x14, 0x41),
-        (0x18, 0x8c),
-        (0x18, 0x80),
-    ] {
+    for (control, status) in [(0x11, 0x22), (0x12, 0x13), (0x14, 0x41), (0x18, 0x8c), (0x18, 0x80)]
+    {
         machine.outb(MODEM_CONTROL, control);
         assert_eq!(machine.inb(MODEM_STATUS), status);
     }
@@ -196,12 +164,7 @@ fn causes_come_in_order_of_priority() {
 #[test]
 fn clearing_or_switching_the_fifo_empties_it() {
     for control in [3, 0] {
-        let machine = after(&[
-            LOOPBACK,
-            (FIFO_CONTROL, 1),
-            (DATA, 1),
-            (FIFO_CONTROL, control),
-        ]);
+        let machine = after(&[LOOPBACK, (FIFO_CONTROL, 1), (DATA, 1), (FIFO_CONTROL, control)]);
         assert_eq!(read_all(&machine, DATA), []);
     }
 }
@@ -210,10 +173,7 @@ fn clearing_or_switching_the_fifo_empties_it() {
 fn zero_sends_a_fifo_at_a_time_without_end_and_null_sends_nothing() {
     let machine = after(&[(0x2fa, 1), (0x2f9, 1), (0x3ea, 1)]);
     for round in 1..4 {
-        assert_eq!(
-            (read_all(&machine, 0x2f8), read_all(&machine, 0x3e8)),
-            (vec![0; 16], vec![])
-        );
+        assert_eq!((read_all(&machine, 0x2f8), read_all(&machine, 0x3e8)), (vec![0; 16], vec![]));
         assert_eq!(machine.rises(3).len(), round);
         machine.pass(MILLISECOND);
     }

@@ -19,8 +19,7 @@ fn trap(causes: Dr6Flags) -> Result<(), Stop> {
 /// Sets breakpoint 2 on four bytes.
 fn watch(fake: &mut Fake, address: u64, condition: u64) {
     fake.cpu.set(Register::Debug(2), address);
-    fake.cpu
-        .set(Register::Debug(7), 1 << 5 | (0b1100 | condition) << 24);
+    fake.cpu.set(Register::Debug(7), 1 << 5 | (0b1100 | condition) << 24);
 }
 
 #[test]
@@ -34,14 +33,8 @@ fn a_single_step_traps_after_the_instruction_and_rf_is_cleared() {
     for run in ways {
         let mut fake = Fake::new(64, &[0x8b, 0x03]);
         fake.cpu.gprs[gpr::RBX] = DEVICE;
-        fake.raise(
-            Register::Rflags,
-            (RFlags::TRAP_FLAG | RFlags::RESUME_FLAG).bits(),
-        );
-        assert_eq!(
-            (run(&mut fake), fake.rip()),
-            (trap(Dr6Flags::STEP), CODE + 2)
-        );
+        fake.raise(Register::Rflags, (RFlags::TRAP_FLAG | RFlags::RESUME_FLAG).bits());
+        assert_eq!((run(&mut fake), fake.rip()), (trap(Dr6Flags::STEP), CODE + 2));
         assert_eq!(fake.cpu.get(Register::Rflags), RFlags::TRAP_FLAG.bits() | 2);
     }
 }
@@ -103,10 +96,7 @@ fn debug_registers_keep_their_fixed_bits_and_their_aliases() {
     fake.cpu.gprs[gpr::RBX] = 1 << 32;
     assert_eq!(fake.fault(), Exception::GENERAL_PROTECTION);
     fake.cpu.gprs[gpr::RBX] = 1;
-    assert_eq!(
-        (fake.step(), fake.step(), fake.cpu.gprs[gpr::RCX]),
-        (Ok(()), Ok(()), 0x401)
-    );
+    assert_eq!((fake.step(), fake.step(), fake.cpu.gprs[gpr::RCX]), (Ok(()), Ok(()), 0x401));
     fake.cpu.set(Register::Rip, CODE);
     fake.enter_ring_3();
     assert_eq!(fake.fault(), Exception::GENERAL_PROTECTION);

@@ -94,10 +94,7 @@ impl Fake {
     /// Real mode for 16 bits, flat protected mode for 32, and identity-mapped long mode for 64.
     pub fn new(bitness: u32, code: &[u8]) -> Self {
         let page = |_| [const { AtomicU64::new(0) }; _];
-        let mut fake = Self {
-            ram: (0..DEVICE / PAGE).map(page).collect(),
-            ..Self::default()
-        };
+        let mut fake = Self { ram: (0..DEVICE / PAGE).map(page).collect(), ..Self::default() };
         let (limit, size) = match bitness {
             16 => (0xffff, SegmentRights::empty()),
             32 => (u32::MAX, SegmentRights::DEFAULT_32),
@@ -172,11 +169,7 @@ impl Fake {
 
     pub fn set_entry(&mut self, address: u64, entry: u64) {
         let page = self.page(address).unwrap();
-        write_page(
-            page,
-            address as usize,
-            &entry.to_le_bytes()[..self.entry_size()],
-        );
+        write_page(page, address as usize, &entry.to_le_bytes()[..self.entry_size()]);
     }
 
     fn entry_size(&self) -> usize {
@@ -254,10 +247,7 @@ impl Fake {
 
     fn access(&mut self, access: Seen) -> Result<u64, Pending> {
         if let Some(&(earlier, value)) = self.answered.get(self.replayed) {
-            assert_eq!(
-                access, earlier,
-                "an attempt repeats the last one's accesses"
-            );
+            assert_eq!(access, earlier, "an attempt repeats the last one's accesses");
             self.replayed += 1;
             return Ok(value);
         }

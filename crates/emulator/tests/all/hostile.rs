@@ -31,10 +31,7 @@ enum Damage {
 fn damage() -> impl Strategy<Value = Vec<Damage>> {
     use Register::{Cr0, Cr3, Cr4, Debug, Efer, Rflags, Rip};
     let registers = select(&[Rip, Rflags, Cr0, Cr3, Cr4, Efer, Debug(0), Debug(7)][..]);
-    let places = (
-        select(&[GDT, NEW_TSS, TABLES, TABLES + PAGE][..]),
-        0..0x68u64,
-    );
+    let places = (select(&[GDT, NEW_TSS, TABLES, TABLES + PAGE][..]), 0..0x68u64);
     let one = prop_oneof![
         (registers, value()).prop_map(|(register, value)| Damage::Register(register, value)),
         (0..10usize, value(), value(), any::<u32>()).prop_map(|(index, base, limit, rights)| {

@@ -33,11 +33,7 @@ fn machine(bitness: u32, code: &[u8], registers: &[(usize, u64)]) -> Fake {
 #[test]
 fn sixteen_bit_addresses_wrap_and_bp_means_the_stack() {
     // mov ax, [bp + si + 0x10]
-    let mut fake = machine(
-        16,
-        &[0x8b, 0x42, 0x10],
-        &[(RBP, 0x7_fff0), (RSI, 4), (RAX, !0)],
-    );
+    let mut fake = machine(16, &[0x8b, 0x42, 0x10], &[(RBP, 0x7_fff0), (RSI, 4), (RAX, !0)]);
     fake.segment(Ss).base = DEVICE;
     fake.write(DEVICE + 4, &[0x34, 0x12]);
     assert_eq!(emulate_mmio(&mut fake, DEVICE + 4, false), Ok(()));
@@ -79,10 +75,7 @@ fn long_mode_wants_canonical_addresses_and_only_fs_and_gs_have_bases() {
     let mut fake = machine(64, &[LOAD, &[0x64], LOAD].concat(), &[(RBX, DEVICE)]);
     (fake.segment(Ds).base, fake.segment(Fs).base) = (4, 8);
     assert_eq!((fake.step(), fake.step()), (Ok(()), Ok(())));
-    assert_eq!(
-        fake.seen,
-        [Seen::Read(DEVICE, 4), Seen::Read(DEVICE + 8, 4)]
-    );
+    assert_eq!(fake.seen, [Seen::Read(DEVICE, 4), Seen::Read(DEVICE + 8, 4)]);
 }
 
 #[test]
@@ -90,10 +83,7 @@ fn a_plain_move_goes_to_the_address_of_the_exit_without_walking_to_it() {
     for bitness in [32, 64] {
         let mut fake = machine(bitness, LOAD, &[(RBX, 0x7000_0010)]);
         assert_eq!(emulate_mmio(&mut fake, DEVICE + 0x10, false), Ok(()));
-        assert_eq!(
-            (fake.rip(), fake.seen),
-            (CODE + 2, vec![Seen::Read(DEVICE + 0x10, 4)])
-        );
+        assert_eq!((fake.rip(), fake.seen), (CODE + 2, vec![Seen::Read(DEVICE + 0x10, 4)]));
     }
 }
 
@@ -111,14 +101,8 @@ fn the_bytes_that_the_cpu_reports_are_used_if_they_are_the_whole_instruction() {
 fn a_move_that_is_not_the_one_that_exited_gets_every_check() {
     let mut fake = machine(64, STORE, &[(RBX, 0x7000_0010)]);
     let fault = Exception::page_fault(0x7000_0010, 2);
-    assert_eq!(
-        emulate_mmio(&mut fake, DEVICE + 0x10, false),
-        Err(fault.into())
-    );
-    assert_eq!(
-        emulate_mmio(&mut fake, DEVICE + 0x20, true),
-        Err(fault.into())
-    );
+    assert_eq!(emulate_mmio(&mut fake, DEVICE + 0x10, false), Err(fault.into()));
+    assert_eq!(emulate_mmio(&mut fake, DEVICE + 0x20, true), Err(fault.into()));
 }
 
 #[test]
@@ -126,25 +110,16 @@ fn a_segments_base_can_push_a_plain_move_across_a_page() {
     let mut fake = machine(32, LOAD, &[(RBX, DEVICE - PAGE)]);
     fake.segment(Ds).base = PAGE - 1;
     assert_eq!(emulate_mmio(&mut fake, DEVICE, false), Ok(()));
-    assert_eq!(
-        fake.seen,
-        [Seen::Read(DEVICE, 2), Seen::Read(DEVICE + 2, 1)]
-    );
+    assert_eq!(fake.seen, [Seen::Read(DEVICE, 2), Seen::Read(DEVICE + 2, 1)]);
 }
 
 #[test]
 fn unaligned_operands_fault_where_a_cpu_would() {
     let unaligned = [(RBX, DEVICE + 2)];
     assert_eq!(machine(64, &[0x0f, 0x28, 0x03], &unaligned).fault(), GP); // movaps
-    assert_eq!(
-        machine(64, &[0x48, 0x0f, 0xc7, 0x0b], &unaligned).fault(),
-        GP
-    ); // cmpxchg16b
+    assert_eq!(machine(64, &[0x48, 0x0f, 0xc7, 0x0b], &unaligned).fault(), GP); // cmpxchg16b
     assert_eq!(machine(64, &[0x0f, 0x10, 0x03], &unaligned).step(), Ok(())); // movups
-    assert_eq!(
-        machine(64, &[0xf3, 0x0f, 0x7f, 0x03], &unaligned).step(),
-        Ok(())
-    ); // movdqu
+    assert_eq!(machine(64, &[0xf3, 0x0f, 0x7f, 0x03], &unaligned).step(), Ok(())); // movdqu
     let mut fake = machine(64, &LOAD.repeat(2), &unaligned);
     fake.raise(Register::Cr0, Cr0Flags::ALIGNMENT_MASK.bits());
     fake.raise(Register::Rflags, RFlags::ALIGNMENT_CHECK.bits());
@@ -158,8 +133,7 @@ fn sse_moves_obey_cr0_and_cr4() {
     let mut fake = machine(64, &[0x0f, 0x10, 0x03], &[(RBX, DEVICE)]);
     fake.raise(Register::Cr0, Cr0Flags::TASK_SWITCHED.bits());
     assert_eq!(fake.fault(), Exception::DEVICE_NOT_AVAILABLE);
-    fake.cpu
-        .set(Register::Cr4, Cr4Flags::PHYSICAL_ADDRESS_EXTENSION.bits());
+    fake.cpu.set(Register::Cr4, Cr4Flags::PHYSICAL_ADDRESS_EXTENSION.bits());
     assert_eq!(fake.fault(), Exception::UNDEFINED_OPCODE);
 }
 
@@ -199,37 +173,21 @@ fn push_pop_call_and_jump_use_the_stack_and_the_device() {
     }
     let mut fake = machine(64, &[0x8f, 0x04, 0x24], &[(RSP, DEVICE)]); // pop [rsp]
     assert_eq!(fake.step(), Ok(()));
-    assert_eq!(
-        fake.seen,
-        [Seen::Read(DEVICE, 8), Seen::Write(DEVICE + 8, 8, 0)]
-    );
+    assert_eq!(fake.seen, [Seen::Read(DEVICE, 8), Seen::Write(DEVICE + 8, 8, 0)]);
 }
 
 #[test]
 fn selectors_move_to_and_from_a_device() {
     // mov es, [ebx]; mov [ebx + 2], es; xlat
-    let mut fake = machine(
-        32,
-        &[0x8e, 0x03, 0x8c, 0x43, 2, 0xd7],
-        &[(RBX, DEVICE), (RAX, 0x102)],
-    );
+    let mut fake = machine(32, &[0x8e, 0x03, 0x8c, 0x43, 2, 0xd7], &[(RBX, DEVICE), (RAX, 0x102)]);
     (fake.segment(Gdtr).base, fake.segment(Gdtr).limit) = (DATA, 15);
     fake.write(DATA + 8, &0x12c0_9234_5678_0001u64.to_le_bytes());
     fake.write(DEVICE, &[16]);
-    assert_eq!(
-        fake.fault(),
-        Exception::with_code(Exception::PROTECTION_FAULT, 16)
-    );
+    assert_eq!(fake.fault(), Exception::with_code(Exception::PROTECTION_FAULT, 16));
     fake.write(DEVICE, &[8]);
     assert_eq!([(); 3].map(|()| fake.step()), [Ok(()); 3]);
-    assert_eq!(
-        (fake.segment(Es).base, fake.segment(Es).limit),
-        (0x1234_5678, 0x1fff)
-    );
-    assert_eq!(
-        (fake.value(DATA + 13, 1), fake.cpu.gprs[RAX]),
-        (0x93, 0x108)
-    );
+    assert_eq!((fake.segment(Es).base, fake.segment(Es).limit), (0x1234_5678, 0x1fff));
+    assert_eq!((fake.value(DATA + 13, 1), fake.cpu.gprs[RAX]), (0x93, 0x108));
 }
 
 #[test]
@@ -238,24 +196,14 @@ fn string_port_io_moves_between_memory_and_the_port() {
     let registers = [(RDX, 0x1f0), (RDI, DATA), (RSI, DATA + 2), (RCX, 2)];
     for bitness in [16, 32, 64] {
         let size: &[u8] = if bitness == 16 { &[] } else { &[0x66] };
-        let mut fake = machine(
-            bitness,
-            &[size, &[0xf3, 0x6d, 0xf3, 0x6e]].concat(),
-            &registers,
-        );
+        let mut fake = machine(bitness, &[size, &[0xf3, 0x6d, 0xf3, 0x6e]].concat(), &registers);
         assert_eq!(fake.step(), Ok(()));
         assert_eq!(fake.bytes(DATA, 4), [1, 0, 2, 0]);
         fake.cpu.gprs[RCX] = 3;
         fake.raise(Register::Rflags, RFlags::DIRECTION_FLAG.bits());
         assert_eq!(fake.step(), Ok(()));
-        assert_eq!(
-            fake.seen[2..],
-            [2, 0, 1].map(|byte| Seen::Out(0x1f0, 1, byte))
-        );
-        assert_eq!(
-            [RSI, RDI, RCX].map(|index| fake.cpu.gprs[index]),
-            [DATA - 1, DATA + 4, 0]
-        );
+        assert_eq!(fake.seen[2..], [2, 0, 1].map(|byte| Seen::Out(0x1f0, 1, byte)));
+        assert_eq!([RSI, RDI, RCX].map(|index| fake.cpu.gprs[index]), [DATA - 1, DATA + 4, 0]);
     }
 }
 
@@ -264,10 +212,7 @@ fn ins_reads_no_port_for_a_byte_that_it_cannot_store() {
     let mut fake = machine(64, &[0xf3, 0x6c], &[(RDI, DATA - 2), (RCX, 5)]);
     fake.map(DATA, 0);
     assert_eq!(fake.step(), Err(Exception::page_fault(DATA, 2).into()));
-    assert_eq!(
-        (fake.seen.len(), fake.cpu.gprs[RCX], fake.rip()),
-        (2, 3, CODE)
-    );
+    assert_eq!((fake.seen.len(), fake.cpu.gprs[RCX], fake.rip()), (2, 3, CODE));
 }
 
 #[test]
@@ -278,11 +223,7 @@ fn user_code_reaches_only_the_ports_that_its_tss_allows() {
         let tss = fake.segment(Tr);
         (tss.base, tss.limit, tss.rights) = (DATA, 0x6a, SegmentRights::from_bits_retain(0x8b));
         fake.write(DATA + 0x66, &[0x68, 0, 0, 1, 0]);
-        assert_eq!(
-            fake.step(),
-            if allowed { Ok(()) } else { Err(GP.into()) },
-            "{port}"
-        );
+        assert_eq!(fake.step(), if allowed { Ok(()) } else { Err(GP.into()) }, "{port}");
     }
 }
 
@@ -299,27 +240,19 @@ fn a_write_to_read_only_ram_goes_to_the_machine() {
     fake.write(DATA, &[6]);
     fake.read_only.insert(DATA);
     assert_eq!(fake.step(), Ok(()));
-    assert_eq!(
-        (fake.value(DATA, 4), fake.seen),
-        (6, vec![Seen::Write(DATA, 4, 7)])
-    );
+    assert_eq!((fake.value(DATA, 4), fake.seen), (6, vec![Seen::Write(DATA, 4, 7)]));
 }
 
 #[test]
 fn a_locked_operation_on_ram_is_left_to_the_cpu() {
     let mut fake = machine(32, &[0xf0, 0xff, 0x03], &[(RBX, DATA)]);
-    assert_eq!(
-        (fake.step(), fake.rip(), fake.value(DATA, 4)),
-        (Ok(()), CODE, 0)
-    );
+    assert_eq!((fake.step(), fake.rip(), fake.value(DATA, 4)), (Ok(()), CODE, 0));
 }
 
 #[test]
 fn control_registers_are_read_and_written_in_ring_0_only() {
     // mov cr8, rbx; mov rcx, cr8; mov cr2, rdx; mov rsi, cr2
-    let code = [
-        0x44, 0x0f, 0x22, 0xc3, 0x44, 0x0f, 0x20, 0xc1, 0x0f, 0x22, 0xd2, 0x0f, 0x20, 0xd6,
-    ];
+    let code = [0x44, 0x0f, 0x22, 0xc3, 0x44, 0x0f, 0x20, 0xc1, 0x0f, 0x22, 0xd2, 0x0f, 0x20, 0xd6];
     let mut fake = machine(64, &code, &[(RBX, 16), (RDX, !0)]);
     assert_eq!(fake.fault(), GP);
     fake.cpu.gprs[RBX] = 9;
@@ -330,18 +263,13 @@ fn control_registers_are_read_and_written_in_ring_0_only() {
     assert_eq!(fake.fault(), GP);
 
     let mut fake = machine(16, &[0x0f, 0x22, 0xd8], &[(RAX, !0)]); // mov cr3, eax
-    assert_eq!(
-        (fake.step(), fake.cpu.get(Register::Cr3)),
-        (Ok(()), 0xffff_ffff)
-    );
+    assert_eq!((fake.step(), fake.cpu.get(Register::Cr3)), (Ok(()), 0xffff_ffff));
 }
 
 #[test]
 fn lmsw_cannot_leave_protected_mode_and_clts_clears_only_ts() {
     // lmsw ax; clts; smsw cx; lmsw bx
-    let code = [
-        0x0f, 0x01, 0xf0, 0x0f, 0x06, 0x0f, 0x01, 0xe1, 0x0f, 0x01, 0xf3,
-    ];
+    let code = [0x0f, 0x01, 0xf0, 0x0f, 0x06, 0x0f, 0x01, 0xe1, 0x0f, 0x01, 0xf3];
     let mut fake = machine(16, &code, &[(RAX, 0xffff)]);
     let values = [(); 4].map(|()| fake.step().map(|()| fake.cpu.get(Register::Cr0)));
     assert_eq!((values, fake.cpu.gprs[RCX]), ([0xf, 7, 7, 1].map(Ok), 7));
@@ -353,16 +281,10 @@ fn what_cannot_be_emulated_is_reported_with_its_bytes() {
         Err(Stop::Unsupported(what)) => what.to_string(),
         other => panic!("{other:?}"),
     };
-    assert_eq!(
-        message(machine(64, &[0xdd, 0x03], &[])),
-        "cannot emulate the instruction [dd, 03]"
-    );
+    assert_eq!(message(machine(64, &[0xdd, 0x03], &[])), "cannot emulate the instruction [dd, 03]");
     let mut fake = machine(32, &[], &[]);
     fake.cpu.set(Register::Rip, DEVICE);
-    assert_eq!(
-        message(fake),
-        Unsupported::CodeOutsideRam(DEVICE).to_string()
-    );
+    assert_eq!(message(fake), Unsupported::CodeOutsideRam(DEVICE).to_string());
 }
 
 #[test]
@@ -381,11 +303,7 @@ fn lengths_include_prefixes() {
             let mut fake = machine(64, &[], &[]);
             fake.write(rip, code);
             fake.cpu.set(Register::Rip, rip);
-            assert_eq!(
-                instruction_length(&mut fake),
-                Ok(code.len() as u8),
-                "{code:x?}"
-            );
+            assert_eq!(instruction_length(&mut fake), Ok(code.len() as u8), "{code:x?}");
         }
     }
 }

@@ -68,11 +68,7 @@ struct Case {
 
 /// Mostly the values at which flags change.
 fn value() -> impl Strategy<Value = u64> {
-    let edge = (
-        select(&[0, 7, 8, 15, 16, 31, 32, 63][..]),
-        -1..=1i64,
-        any::<bool>(),
-    );
+    let edge = (select(&[0, 7, 8, 15, 16, 31, 32, 63][..]), -1..=1i64, any::<bool>());
     let edge = edge.prop_map(|(bit, near, invert)| {
         (1u64 << bit).wrapping_add_signed(near) ^ if invert { u64::MAX } else { 0 }
     });
@@ -82,16 +78,9 @@ fn value() -> impl Strategy<Value = u64> {
 fn case(opcodes: Vec<Opcode>) -> impl Strategy<Value = Case> {
     let registers = (any::<[u128; 16]>(), uniform16(value()), any::<u64>());
     let distance = prop_oneof![-20..8i64, Just(0), Just(-16)];
-    let encoding = (
-        select(&[16, 32, 64, 64][..]),
-        select(opcodes),
-        any::<(bool, Option<u8>, [u8; 10])>(),
-    );
-    let operands = (
-        uniform2(value()),
-        uniform2(distance),
-        any::<([bool; 2], bool)>(),
-    );
+    let encoding =
+        (select(&[16, 32, 64, 64][..]), select(opcodes), any::<(bool, Option<u8>, [u8; 10])>());
+    let operands = (uniform2(value()), uniform2(distance), any::<([bool; 2], bool)>());
     (encoding, registers, operands).prop_map(|(encoding, (xmms, gprs, flags), operands)| {
         let (bitness, opcode, (narrow, rex, tail)) = encoding;
         let (memory, distances, (devices, slow)) = operands;
@@ -134,17 +123,11 @@ impl Case {
     /// Points the operands into the arena. Gives the first one's address, or `None` for an encoding
     /// that the host cannot run safely or whose result is undefined.
     fn aim(&mut self, arena: &Arena) -> Option<u64> {
-        let [first, second] = self
-            .distances
-            .map(|by| arena.seam().wrapping_add_signed(by));
+        let [first, second] = self.distances.map(|by| arena.seam().wrapping_add_signed(by));
         let instruction = self.decode(self.bitness, arena);
         let (base, index) = (instruction.memory_base(), instruction.memory_index());
         let named = [0, 1, 2].map(|operand| instruction.op_register(operand));
-        let uses = |name: Name| {
-            named
-                .iter()
-                .any(|it| it.full_register() == name.full_register())
-        };
+        let uses = |name: Name| named.iter().any(|it| it.full_register() == name.full_register());
         // These share their opcodes with instructions under test.
         let stranger = {
             use Mnemonic::*;
@@ -161,9 +144,7 @@ impl Case {
             gprs[gpr::RCX] %= 8;
             return Some(first);
         }
-        instruction
-            .op_kinds()
-            .find(|&kind| kind == OpKind::Memory)?;
+        instruction.op_kinds().find(|&kind| kind == OpKind::Memory)?;
         match instruction.mnemonic() {
             Mnemonic::Bt | Mnemonic::Bts | Mnemonic::Btr | Mnemonic::Btc if named[1].is_gpr() => {
                 let number = &mut gprs[named[1].number()];
@@ -178,24 +159,14 @@ impl Case {
             Mnemonic::Cmpxchg | Mnemonic::Cmpxchg8b | Mnemonic::Cmpxchg16b if self.slow => {
                 let halves = instruction.mnemonic() == Mnemonic::Cmpxchg8b;
                 gprs[gpr::RAX] = self.memory[0];
-                gprs[gpr::RDX] = if halves {
-                    self.memory[0] >> 32
-                } else {
-                    self.memory[1]
-                };
+                gprs[gpr::RDX] = if halves { self.memory[0] >> 32 } else { self.memory[1] };
             }
             _ => {}
         }
         let value = |name: Name, _, _| {
-            Some(if name.is_gpr() {
-                gprs[name.full_register().number()]
-            } else {
-                0
-            })
+            Some(if name.is_gpr() { gprs[name.full_register().number()] } else { 0 })
         };
-        let operand = instruction
-            .op_kinds()
-            .position(|kind| kind == OpKind::Memory)?;
+        let operand = instruction.op_kinds().position(|kind| kind == OpKind::Memory)?;
         let miss = first.wrapping_sub(instruction.virtual_address(operand as u32, 0, value)?);
         if base.is_gpr() && base != index {
             let base = &mut gprs[base.number()];
@@ -248,10 +219,7 @@ impl Case {
 fn undefined_flags(instruction: &Instruction) -> u64 {
     let mut undefined = instruction.rflags_undefined();
     // A narrow shift by its whole size or more leaves the carry undefined.
-    let shifts = matches!(
-        instruction.mnemonic(),
-        Mnemonic::Shl | Mnemonic::Sal | Mnemonic::Shr
-    );
+    let shifts = matches!(instruction.mnemonic(), Mnemonic::Shl | Mnemonic::Sal | Mnemonic::Shr);
     if shifts && instruction.memory_size().size() <= 2 {
         let small = instruction.op1_kind() == OpKind::Immediate8 && instruction.immediate8() < 8;
         undefined |= if small { 0 } else { RflagsBits::CF };
@@ -267,9 +235,7 @@ fn compare(mut case: Case, arena: &mut Arena) -> TestCaseResult {
     let instruction = case.decode(case.bitness, arena);
     let mut fake = case.guest(arena);
     let start = arena.seam() - REACH;
-    let addresses: Vec<_> = (start..start + 2 * REACH)
-        .map(|at| case.physical(arena, at))
-        .collect();
+    let addresses: Vec<_> = (start..start + 2 * REACH).map(|at| case.physical(arena, at)).collect();
     for (linear, &physical) in (start..).zip(&addresses) {
         let index = linear.wrapping_sub(operand) as usize % 16;
         let noise = linear.wrapping_sub(operand) / 16;
@@ -281,9 +247,8 @@ fn compare(mut case: Case, arena: &mut Arena) -> TestCaseResult {
     // The exit names the operand's first byte in a device.
     let exit = [operand, operand.max(arena.seam())].map(|linear| case.physical(arena, linear));
     let size = instruction.memory_size().size() as u64;
-    let exit = exit[..1 + usize::from(operand + size > arena.seam())]
-        .iter()
-        .find(|&&at| at >= DEVICE);
+    let exit =
+        exit[..1 + usize::from(operand + size > arena.seam())].iter().find(|&&at| at >= DEVICE);
     let writes = instruction.op0_kind() == OpKind::Memory;
     let atomic = instruction.has_lock_prefix() || instruction.mnemonic() == Mnemonic::Xchg;
     prop_assume!(!atomic || case.devices == [true; 2]);
@@ -325,16 +290,8 @@ fn compare(mut case: Case, arena: &mut Arena) -> TestCaseResult {
     };
     prop_assert_eq!(guest, host, "{:?}", instruction.code());
     prop_assert_eq!(fake.rip(), instruction.next_ip());
-    let memory: Vec<_> = addresses
-        .iter()
-        .map(|&at| fake.value(at, 1) as u8)
-        .collect();
-    prop_assert_eq!(
-        &memory[..],
-        arena.at(start, memory.len()),
-        "{:?}",
-        instruction.code()
-    );
+    let memory: Vec<_> = addresses.iter().map(|&at| fake.value(at, 1) as u8).collect();
+    prop_assert_eq!(&memory[..], arena.at(start, memory.len()), "{:?}", instruction.code());
     Ok(())
 }
 
@@ -390,12 +347,7 @@ fn arithmetic_and_logic_match_the_host() {
 fn shifts_and_bit_operations_match_the_host() {
     check(&[
         one_byte([0xc0, 0xc1, 0xd0, 0xd1, 0xd2, 0xd3].repeat(3)),
-        two_byte(
-            None,
-            [
-                0xa4, 0xa5, 0xac, 0xad, 0xa3, 0xab, 0xb3, 0xbb, 0xba, 0xbc, 0xbd,
-            ],
-        ),
+        two_byte(None, [0xa4, 0xa5, 0xac, 0xad, 0xa3, 0xab, 0xb3, 0xbb, 0xba, 0xbc, 0xbd]),
         two_byte(Some(0xf3), [0xb8, 0xbc, 0xbd]),
     ]);
 }
@@ -403,21 +355,12 @@ fn shifts_and_bit_operations_match_the_host() {
 #[test]
 fn exchanges_match_the_host() {
     let exchanges = [0xb0, 0xb1, 0xc0, 0xc1, 0xc7, 0xc7];
-    check(&[
-        one_byte([0x86, 0x87]),
-        two_byte(None, exchanges),
-        two_byte(Some(0xf0), exchanges),
-    ]);
+    check(&[one_byte([0x86, 0x87]), two_byte(None, exchanges), two_byte(Some(0xf0), exchanges)]);
 }
 
 #[test]
 fn string_instructions_match_the_host() {
-    let with = |prefix| {
-        (0xa4..=0xa7)
-            .chain(0xaa..=0xaf)
-            .map(|byte| (prefix, vec![byte]))
-            .collect()
-    };
+    let with = |prefix| (0xa4..=0xa7).chain(0xaa..=0xaf).map(|byte| (prefix, vec![byte])).collect();
     check(&[with(None), with(Some(0xf2)), with(Some(0xf3))]);
 }
 
@@ -426,12 +369,7 @@ fn sse_moves_match_the_host() {
     let packed = [0x10, 0x11, 0x12, 0x13, 0x16, 0x17, 0x28, 0x29, 0x2b];
     check(&[
         two_byte(None, packed),
-        two_byte(
-            Some(0x66),
-            packed
-                .into_iter()
-                .chain([0x6e, 0x6f, 0x7e, 0x7f, 0xd6, 0xe7]),
-        ),
+        two_byte(Some(0x66), packed.into_iter().chain([0x6e, 0x6f, 0x7e, 0x7f, 0xd6, 0xe7])),
         two_byte(Some(0xf2), [0x10, 0x11, 0xf0]),
         two_byte(Some(0xf3), [0x10, 0x11, 0x6f, 0x7e, 0x7f]),
         vec![(Some(0x66), vec![0x0f, 0x38, 0x2a])],

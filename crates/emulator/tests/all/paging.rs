@@ -74,21 +74,14 @@ fn lookup(fake: &Fake, linear: u64) -> Option<u64> {
 
 #[test]
 fn a_read_marks_every_level_accessed_and_a_write_marks_the_page_dirty() {
-    for (mode, (code, dirty)) in MODES
-        .into_iter()
-        .flat_map(|mode| [(mode, (LOAD, 0)), (mode, (STORE, DIRTY))])
+    for (mode, (code, dirty)) in
+        MODES.into_iter().flat_map(|mode| [(mode, (LOAD, 0)), (mode, (STORE, DIRTY))])
     {
         let mut fake = machine(mode, code);
         assert_eq!(fake.step(), Ok(()));
-        assert!(matches!(
-            fake.seen[..],
-            [Seen::Read(DEVICE, 4) | Seen::Write(DEVICE, 4, _)]
-        ));
+        assert!(matches!(fake.seen[..], [Seen::Read(DEVICE, 4) | Seen::Write(DEVICE, 4, _)]));
         let entries = fake.entries(FAR);
-        let marks: Vec<_> = entries
-            .iter()
-            .map(|&at| fake.entry(at) & (ACCESSED | DIRTY))
-            .collect();
+        let marks: Vec<_> = entries.iter().map(|&at| fake.entry(at) & (ACCESSED | DIRTY)).collect();
         let mut expected = vec![ACCESSED; entries.len()];
         expected[entries.len() - 1] |= dirty;
         if mode == Mode::Pae {
@@ -150,10 +143,7 @@ fn the_supervisor_writes_to_read_only_pages_unless_wp_is_set() {
 fn smap_keeps_the_supervisor_from_user_pages_unless_ac_is_set() {
     for mode in MODES {
         let mut fake = machine(mode, LOAD);
-        fake.raise(
-            Register::Cr4,
-            Cr4Flags::SUPERVISOR_MODE_ACCESS_PREVENTION.bits(),
-        );
+        fake.raise(Register::Cr4, Cr4Flags::SUPERVISOR_MODE_ACCESS_PREVENTION.bits());
         assert_eq!(fake.fault(), Exception::page_fault(FAR, PROTECTION));
         fake.raise(Register::Rflags, RFlags::ALIGNMENT_CHECK.bits());
         assert_eq!(fake.step(), Ok(()));
@@ -164,14 +154,8 @@ fn smap_keeps_the_supervisor_from_user_pages_unless_ac_is_set() {
 fn smep_keeps_the_supervisor_from_running_user_pages() {
     for mode in MODES {
         let mut fake = machine(mode, LOAD);
-        fake.raise(
-            Register::Cr4,
-            Cr4Flags::SUPERVISOR_MODE_EXECUTION_PROTECTION.bits(),
-        );
-        assert_eq!(
-            fake.fault(),
-            Exception::page_fault(CODE, PROTECTION | FETCH)
-        );
+        fake.raise(Register::Cr4, Cr4Flags::SUPERVISOR_MODE_EXECUTION_PROTECTION.bits());
+        assert_eq!(fake.fault(), Exception::page_fault(CODE, PROTECTION | FETCH));
         flip(&mut fake, CODE, 0, USER);
         assert_eq!(fake.step(), Ok(()));
     }
@@ -182,15 +166,9 @@ fn the_no_execute_bit_is_reserved_until_efer_enables_it() {
     for mode in &MODES[1..] {
         let mut fake = machine(*mode, LOAD);
         flip(&mut fake, CODE, 1, NO_EXECUTE);
-        assert_eq!(
-            fake.fault(),
-            Exception::page_fault(CODE, PROTECTION | RESERVED)
-        );
+        assert_eq!(fake.fault(), Exception::page_fault(CODE, PROTECTION | RESERVED));
         fake.raise(Register::Efer, EferFlags::NO_EXECUTE_ENABLE.bits());
-        assert_eq!(
-            fake.fault(),
-            Exception::page_fault(CODE, PROTECTION | FETCH)
-        );
+        assert_eq!(fake.fault(), Exception::page_fault(CODE, PROTECTION | FETCH));
     }
 }
 
@@ -215,10 +193,7 @@ fn reserved_bits_fault() {
     let mut fake = machine(Mode::FourLevel, LOAD);
     fake.set_entry(TABLES + 8, LARGE | PRESENT);
     fake.cpu.gprs[gpr::RBX] = 1 << 39;
-    assert_eq!(
-        fake.fault(),
-        Exception::page_fault(1 << 39, PROTECTION | RESERVED)
-    );
+    assert_eq!(fake.fault(), Exception::page_fault(1 << 39, PROTECTION | RESERVED));
 }
 
 #[test]
@@ -249,10 +224,7 @@ fn loading_pae_pointers_refuses_reserved_bits_in_present_ones() {
     let mut fake = machine(Mode::Pae, LOAD);
     let pointers = |fake: &Fake| Paging::of(&fake.cpu).pdptes(fake);
     fake.set_entry(TABLES + 8, WRITABLE);
-    assert_eq!(
-        pointers(&fake),
-        Ok([0, 8, 16, 24].map(|at| fake.entry(TABLES + at)))
-    );
+    assert_eq!(pointers(&fake), Ok([0, 8, 16, 24].map(|at| fake.entry(TABLES + at))));
     fake.set_entry(TABLES + 8, WRITABLE | PRESENT);
     assert_eq!(pointers(&fake), Err(Exception::GENERAL_PROTECTION));
 }

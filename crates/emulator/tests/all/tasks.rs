@@ -65,19 +65,10 @@ pub fn two_tasks() -> Fake {
     };
     fake.cpu.gprs[..8].copy_from_slice(&[1, 2, 3, 4, 5, 6, 7, 8]);
     fake.write(OLD_TSS + 0x1c, &TABLES.to_le_bytes());
-    for (offset, value) in [
-        (0x1c, TABLES),
-        (0x20, ENTRY),
-        (0x28, 0xaaaa_0001),
-        (0x38, STACK),
-    ] {
+    for (offset, value) in [(0x1c, TABLES), (0x20, ENTRY), (0x28, 0xaaaa_0001), (0x38, STACK)] {
         set_field(&mut fake, offset, value);
     }
-    for (offset, selector) in [
-        (0x4c, KERNEL_CODE),
-        (0x50, KERNEL_DATA),
-        (0x54, KERNEL_DATA),
-    ] {
+    for (offset, selector) in [(0x4c, KERNEL_CODE), (0x50, KERNEL_DATA), (0x54, KERNEL_DATA)] {
         set_field(&mut fake, offset, selector);
     }
     fake
@@ -98,31 +89,16 @@ fn a_call_nests_and_iret_returns_after_it() {
     let before = fake.cpu.gprs;
     assert_eq!(call(&mut fake), Ok(()));
     assert_eq!((fake.rip(), fake.cpu.gprs[gpr::RAX]), (ENTRY, 0xaaaa_0001));
-    assert_eq!(
-        (fake.segment(Tr).selector, fake.value(NEW_TSS, 2)),
-        (NEW, OLD.into())
-    );
+    assert_eq!((fake.segment(Tr).selector, fake.value(NEW_TSS, 2)), (NEW, OLD.into()));
     assert_eq!(fake.cpu.get(Register::Rflags), NESTED | 2);
     assert_eq!(fake.cpu.get(Register::Debug(7)), 0x2aa);
-    assert_ne!(
-        fake.cpu.get(Register::Cr0) & Cr0Flags::TASK_SWITCHED.bits(),
-        0
-    );
+    assert_ne!(fake.cpu.get(Register::Cr0) & Cr0Flags::TASK_SWITCHED.bits(), 0);
     assert!(fake.segment(Fs).rights.contains(SegmentRights::UNUSABLE));
     assert!(is_busy(&fake, OLD) && is_busy(&fake, NEW));
 
-    assert_eq!(
-        switch_task(&mut fake, OLD, Cause::Iret, GateEvent::None),
-        Ok(())
-    );
-    assert_eq!(
-        (fake.rip(), fake.cpu.gprs),
-        (CODE + FAR_CALL.len() as u64, before)
-    );
-    assert_eq!(
-        (fake.value(NEW_TSS + 0x20, 4), fake.value(NEW_TSS + 0x24, 4)),
-        (ENTRY + 1, 2)
-    );
+    assert_eq!(switch_task(&mut fake, OLD, Cause::Iret, GateEvent::None), Ok(()));
+    assert_eq!((fake.rip(), fake.cpu.gprs), (CODE + FAR_CALL.len() as u64, before));
+    assert_eq!((fake.value(NEW_TSS + 0x20, 4), fake.value(NEW_TSS + 0x24, 4)), (ENTRY + 1, 2));
     assert!(is_busy(&fake, OLD) && !is_busy(&fake, NEW));
 }
 
@@ -130,14 +106,8 @@ fn a_call_nests_and_iret_returns_after_it() {
 fn a_jump_frees_the_old_task_and_leaves_no_link() {
     let mut fake = two_tasks();
     set_field(&mut fake, 0x1c, TABLES | 8);
-    assert_eq!(
-        switch_task(&mut fake, NEW, Cause::Jump, GateEvent::None),
-        Ok(())
-    );
-    assert_eq!(
-        (fake.cpu.get(Register::Rflags), fake.value(NEW_TSS, 2)),
-        (2, 0)
-    );
+    assert_eq!(switch_task(&mut fake, NEW, Cause::Jump, GateEvent::None), Ok(()));
+    assert_eq!((fake.cpu.get(Register::Rflags), fake.value(NEW_TSS, 2)), (2, 0));
     assert_eq!(fake.cpu.get(Register::Cr3), TABLES | 8);
     assert!(!is_busy(&fake, OLD) && is_busy(&fake, NEW));
 }
@@ -148,19 +118,11 @@ fn a_gate_saves_where_its_event_resumes_and_pushes_the_error_code() {
     for (event, rip, flags, pushed) in [
         (GateEvent::External, CODE, 2, None),
         (GateEvent::Software { length: 2 }, CODE + 2, 2, None),
-        (
-            GateEvent::Exception(Exception::page_fault(0, 6)),
-            CODE,
-            resume | 2,
-            Some(6),
-        ),
+        (GateEvent::Exception(Exception::page_fault(0, 6)), CODE, resume | 2, Some(6)),
     ] {
         let mut fake = two_tasks();
         assert_eq!(switch_task(&mut fake, NEW, Cause::Gate, event), Ok(()));
-        assert_eq!(
-            (fake.value(OLD_TSS + 0x20, 4), fake.value(OLD_TSS + 0x24, 4)),
-            (rip, flags)
-        );
+        assert_eq!((fake.value(OLD_TSS + 0x20, 4), fake.value(OLD_TSS + 0x24, 4)), (rip, flags));
         let top = fake.cpu.gprs[gpr::RSP];
         assert_eq!((top == STACK - 4).then(|| fake.value(top, 4)), pushed);
     }
@@ -171,36 +133,14 @@ fn a_16_bit_task_is_entered_and_left() {
     let mut fake = two_tasks();
     describe(&mut fake, NEW, NEW_TSS, 0x2b, 0x81);
     let (code, data) = (KERNEL_CODE, KERNEL_DATA);
-    let slots = [
-        ENTRY as u16,
-        0,
-        9,
-        0,
-        0,
-        0,
-        STACK as u16,
-        0,
-        0,
-        0,
-        0,
-        code,
-        data,
-        data,
-        0,
-    ];
+    let slots = [ENTRY as u16, 0, 9, 0, 0, 0, STACK as u16, 0, 0, 0, 0, code, data, data, 0];
     fake.write(NEW_TSS + 0x0e, slots.map(u16::to_le_bytes).as_flattened());
     let event = GateEvent::Exception(Exception::with_code(13, 0x44));
     assert_eq!(switch_task(&mut fake, NEW, Cause::Gate, event), Ok(()));
     assert_eq!((fake.rip(), fake.cpu.gprs[gpr::RAX] as u16), (ENTRY, 9));
     assert_eq!(fake.value(fake.cpu.gprs[gpr::RSP], 2), 0x44);
-    assert_eq!(
-        switch_task(&mut fake, OLD, Cause::Iret, GateEvent::None),
-        Ok(())
-    );
-    assert_eq!(
-        [0x0e, 0x1a].map(|at| fake.value(NEW_TSS + at, 2)),
-        [ENTRY + 1, STACK - 2]
-    );
+    assert_eq!(switch_task(&mut fake, OLD, Cause::Iret, GateEvent::None), Ok(()));
+    assert_eq!([0x0e, 0x1a].map(|at| fake.value(NEW_TSS + at, 2)), [ENTRY + 1, STACK - 2]);
     assert_eq!(fake.rip(), CODE);
 }
 
@@ -211,10 +151,7 @@ fn a_virtual_8086_task_gets_real_mode_segments() {
     set_field(&mut fake, 0x54, 0x1234u16);
     assert_eq!(call(&mut fake), Ok(()));
     let data = *fake.segment(Ds);
-    assert_eq!(
-        (data.base, data.limit, data.rights.bits()),
-        (0x12340, 0xffff, 0xf3)
-    );
+    assert_eq!((data.base, data.limit, data.rights.bits()), (0x12340, 0xffff, 0xf3));
     assert_eq!(fake.cpu.privilege(), 3);
 }
 
@@ -225,10 +162,7 @@ fn segments_come_from_the_new_tasks_ldt() {
     set_field(&mut fake, 0x60, SPARE);
     set_field(&mut fake, 0x58, 4u16);
     assert_eq!(call(&mut fake), Ok(()));
-    assert_eq!(
-        (fake.segment(Ldtr).limit, fake.segment(Fs).limit),
-        (7, u32::MAX)
-    );
+    assert_eq!((fake.segment(Ldtr).limit, fake.segment(Fs).limit), (7, u32::MAX));
 }
 
 #[test]
@@ -248,19 +182,10 @@ fn a_bad_tss_faults_in_the_old_task_and_changes_nothing() {
     }
     let mut fake = two_tasks();
     fake.map(DATA + PAGE, 0);
-    assert_eq!(
-        call(&mut fake),
-        Err(Exception::page_fault(DATA + PAGE, 0).into())
-    );
-    assert_eq!(
-        (fake.segment(Tr).selector, fake.value(OLD_TSS + 0x20, 4)),
-        (OLD, 0)
-    );
+    assert_eq!(call(&mut fake), Err(Exception::page_fault(DATA + PAGE, 0).into()));
+    assert_eq!((fake.segment(Tr).selector, fake.value(OLD_TSS + 0x20, 4)), (OLD, 0));
     describe(&mut fake, NEW, DEVICE, 0x67, 0x89);
-    assert_eq!(
-        call(&mut fake),
-        Err(Unsupported::TableOutsideRam(DEVICE).into())
-    );
+    assert_eq!(call(&mut fake), Err(Unsupported::TableOutsideRam(DEVICE).into()));
 }
 
 #[test]
@@ -277,17 +202,10 @@ fn a_bad_segment_faults_in_the_new_task() {
         let mut fake = two_tasks();
         describe(&mut fake, SPARE, 0, 0xffff, rights);
         set_field(&mut fake, offset, SPARE);
-        assert_eq!(
-            call(&mut fake),
-            fault(vector, SPARE),
-            "{offset:#x} {rights:#x}"
-        );
+        assert_eq!(call(&mut fake), fault(vector, SPARE), "{offset:#x} {rights:#x}");
         assert_eq!((fake.rip(), fake.segment(Tr).selector), (ENTRY, NEW));
         // Otherwise the CPU would refuse to enter the guest.
-        assert_eq!(
-            fake.segment(Cs).rights.privilege(),
-            fake.segment(Ss).rights.privilege()
-        );
+        assert_eq!(fake.segment(Cs).rights.privilege(), fake.segment(Ss).rights.privilege());
     }
 }
 
@@ -295,8 +213,5 @@ fn a_bad_segment_faults_in_the_new_task() {
 fn the_trap_bit_of_a_tss_gives_a_debug_exception() {
     let mut fake = two_tasks();
     set_field(&mut fake, 0x64, 1u16);
-    assert_eq!(
-        call(&mut fake),
-        Err(Exception::debug(Dr6Flags::SWITCH.bits()).into())
-    );
+    assert_eq!(call(&mut fake), Err(Exception::debug(Dr6Flags::SWITCH.bits()).into()));
 }

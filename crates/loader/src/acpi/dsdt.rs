@@ -56,13 +56,7 @@ impl Terms {
     fn memory(&mut self, range: &Range<u64>) {
         if !range.is_empty() {
             let uncached = AddressSpaceCacheable::NotCacheable;
-            self.add(AddressSpace::new_memory(
-                uncached,
-                true,
-                range.start,
-                range.end - 1,
-                None,
-            ));
+            self.add(AddressSpace::new_memory(uncached, true, range.start, range.end - 1, None));
         }
     }
 }
@@ -77,9 +71,7 @@ impl Aml for Terms {
 pub fn package(what: &'static str, items: impl Iterator<Item = Vec<u8>>) -> Result<Terms, Error> {
     let items: Vec<Terms> = items.map(Terms).collect();
     Error::check_count(what, items.len(), u8::MAX.into())?;
-    Ok(Terms(encode(&Package::new(
-        items.iter().map(|item| item as _).collect(),
-    ))))
+    Ok(Terms(encode(&Package::new(items.iter().map(|item| item as _).collect()))))
 }
 
 pub fn body(platform: &Platform) -> Result<Vec<u8>, Error> {
@@ -89,18 +81,10 @@ pub fn body(platform: &Platform) -> Result<Vec<u8>, Error> {
     }
     bus.device(
         "RTC_",
-        &plug_and_play(
-            "PNP0B00",
-            0,
-            Terms::default().ports(RTC_PORT, 2).isa_irq(RTC_IRQ),
-        ),
+        &plug_and_play("PNP0B00", 0, Terms::default().ports(RTC_PORT, 2).isa_irq(RTC_IRQ)),
     );
     for (number, &SerialPort { port, irq }) in (1..=u8::MAX).zip(&platform.serial_ports) {
-        let uart = plug_and_play(
-            "PNP0501",
-            number,
-            Terms::default().ports(port, 8).isa_irq(irq),
-        );
+        let uart = plug_and_play("PNP0501", number, Terms::default().ports(port, 8).isa_irq(irq));
         bus.device(&format!("UA{number:02X}"), &uart);
     }
     if let Some(pci) = &platform.pci {
@@ -143,19 +127,12 @@ fn pci_root(pci: &PciRoot) -> Result<Terms, Error> {
     for window in pci.io_windows.iter().filter(|window| !window.is_empty()) {
         resources.add(AddressSpace::new_io(window.start, window.end - 1, None));
     }
-    pci.memory_windows
-        .iter()
-        .for_each(|window| resources.memory(window));
+    pci.memory_windows.iter().for_each(|window| resources.memory(window));
 
     let mut root = plug_and_play("PNP0A03", 0, &resources);
     let routes = pci.intx.iter().map(|route| {
         let address = u32::from(route.slot) << 16 | ANY_FUNCTION;
-        encode(&Package::new(vec![
-            &address,
-            &route.pin,
-            &aml::ZERO,
-            &route.gsi,
-        ]))
+        encode(&Package::new(vec![&address, &route.pin, &aml::ZERO, &route.gsi]))
     });
     // ACPICA warns of an empty package.
     if !pci.intx.is_empty() {

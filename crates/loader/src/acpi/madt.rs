@@ -37,24 +37,14 @@ pub fn body(cpus: &[Cpu]) -> Vec<u8> {
         let enabled = u32::from(!cpu.absent);
         match u8::try_from(cpu.apic_id) {
             Ok(id) if id != ALL_CPUS => entry(LOCAL_APIC, &[&[cpu.uid, id], enabled.as_bytes()]),
-            _ => entry(
-                LOCAL_X2APIC,
-                &[&[0; 2], [cpu.apic_id, enabled, cpu.uid.into()].as_bytes()],
-            ),
+            _ => entry(LOCAL_X2APIC, &[&[0; 2], [cpu.apic_id, enabled, cpu.uid.into()].as_bytes()]),
         }
     }
-    for (irq, gsi, mode) in [
-        (TIMER_IRQ, TIMER_GSI, AS_THE_BUS),
-        (SCI_IRQ, SCI_IRQ, LEVEL_ACTIVE_HIGH),
-    ] {
-        entry(
-            SOURCE_OVERRIDE,
-            &[&[ISA_BUS, irq], u32::from(gsi).as_bytes(), mode.as_bytes()],
-        );
+    for (irq, gsi, mode) in
+        [(TIMER_IRQ, TIMER_GSI, AS_THE_BUS), (SCI_IRQ, SCI_IRQ, LEVEL_ACTIVE_HIGH)]
+    {
+        entry(SOURCE_OVERRIDE, &[&[ISA_BUS, irq], u32::from(gsi).as_bytes(), mode.as_bytes()]);
     }
-    entry(
-        LOCAL_APIC_NMI,
-        &[&[ALL_CPUS], AS_THE_BUS.as_bytes(), &[LINT1]],
-    );
+    entry(LOCAL_APIC_NMI, &[&[ALL_CPUS], AS_THE_BUS.as_bytes(), &[LINT1]]);
     body
 }

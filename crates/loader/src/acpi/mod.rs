@@ -74,12 +74,7 @@ pub fn tables(platform: &Platform) -> Result<Vec<Chunk<'static>>, Error> {
         (RSDT_ADDRESS, encode(&table(*b"RSDT", 1, narrow.as_bytes()))),
         (XSDT_ADDRESS, encode(&table(*b"XSDT", 1, listed.as_bytes()))),
     ];
-    Ok(chunks
-        .map(|(address, bytes)| Chunk {
-            address,
-            bytes: bytes.into(),
-        })
-        .into())
+    Ok(chunks.map(|(address, bytes)| Chunk { address, bytes: bytes.into() }).into())
 }
 
 /// It names the RSDT too, for kernels that know no XSDT.
@@ -114,26 +109,13 @@ fn fadt(facs: u32, dsdt: u32) -> FADTBuilder {
     fadt.p_lvl3_lat = NO_C3_LATENCY.into();
     fadt.century = RTC_CENTURY;
     fadt.iapc_boot_arch = (LEGACY_DEVICES | NO_VGA).into();
-    fadt.reset_reg = GAS::new(
-        AddressSpace::SystemIo,
-        8,
-        0,
-        AccessSize::ByteAccess,
-        RESET_PORT,
-    );
+    fadt.reset_reg = GAS::new(AddressSpace::SystemIo, 8, 0, AccessSize::ByteAccess, RESET_PORT);
     fadt.reset_value = RESET_VALUE;
     fadt
 }
 
 fn table(signature: [u8; 4], revision: u8, body: &[u8]) -> Sdt {
-    let mut table = Sdt::new(
-        signature,
-        HEADER_SIZE,
-        revision,
-        OEM_ID,
-        TABLE_ID,
-        OEM_REVISION,
-    );
+    let mut table = Sdt::new(signature, HEADER_SIZE, revision, OEM_ID, TABLE_ID, OEM_REVISION);
     table.append_slice(body);
     table
 }

@@ -22,13 +22,8 @@ pub fn describe(cpu: &Cpu) -> Result<Terms, Error> {
         let mut address = [0; GENERIC_ADDRESS_SIZE];
         address[0] = AddressSpace::FunctionalFixedHardware as u8;
         let msr = register(&address);
-        device
-            .name("_PCT", Package::new(vec![&msr, &msr]))
-            .name("_PPC", ZERO);
-        device.name(
-            "_PSS",
-            package("P-states", cpu.p_states.iter().map(p_state))?,
-        );
+        device.name("_PCT", Package::new(vec![&msr, &msr])).name("_PPC", ZERO);
+        device.name("_PSS", package("P-states", cpu.p_states.iter().map(p_state))?);
     }
     if !cpu.c_states.is_empty() {
         let states = once(encode(&cpu.c_states.len())).chain(cpu.c_states.iter().map(c_state));
@@ -50,12 +45,7 @@ fn p_state(state: &PState) -> Vec<u8> {
 
 fn c_state(state: &CState) -> Vec<u8> {
     let entry = register(&state.as_bytes()[..GENERIC_ADDRESS_SIZE]);
-    encode(&Package::new(vec![
-        &entry,
-        &state.kind,
-        &state.latency_us,
-        &state.power_mw,
-    ]))
+    encode(&Package::new(vec![&entry, &state.kind, &state.latency_us, &state.power_mw]))
 }
 
 /// Encoded here because `acpi_tables` gives this descriptor the wrong length.

@@ -9,10 +9,7 @@ use crate::samples::*;
 
 fn platform() -> Platform {
     let boot_cpu = Cpu {
-        p_states: vec![PState {
-            frequency_mhz: 0x960,
-            ..PState::default()
-        }],
+        p_states: vec![PState { frequency_mhz: 0x960, ..PState::default() }],
         c_states: vec![CState {
             address_space: 1,
             bit_width: 8,
@@ -23,20 +20,9 @@ fn platform() -> Platform {
         ..Cpu::new(0, 4)
     };
     Platform {
-        cpus: vec![
-            boot_cpu,
-            Cpu::new(1, 255),
-            Cpu {
-                absent: true,
-                ..Cpu::new(2, 6)
-            },
-        ],
+        cpus: vec![boot_cpu, Cpu::new(1, 255), Cpu { absent: true, ..Cpu::new(2, 6) }],
         serial_ports: vec![SerialPort::COM1],
-        pci: Some(PciRoot::standard(vec![IntxRoute {
-            slot: 3,
-            pin: 0,
-            gsi: 0x13,
-        }])),
+        pci: Some(PciRoot::standard(vec![IntxRoute { slot: 3, pin: 0, gsi: 0x13 }])),
     }
 }
 
@@ -50,10 +36,7 @@ fn tables(platform: &Platform) -> HashMap<String, Vec<u8>> {
     let guest = Booted(plan(&image(&file), &MemoryMap::standard(64 * MIB), platform).unwrap());
     let mut bios = (0xf_0000..0x10_0000_u64).step_by(16);
     let rsdp = bios.find(|&at| guest.bytes(at, 8) == b"RSD PTR ").unwrap();
-    assert_eq!(
-        [20, 36].map(|length| sum(&guest.bytes(rsdp, length))),
-        [0, 0]
-    );
+    assert_eq!([20, 36].map(|length| sum(&guest.bytes(rsdp, length))), [0, 0]);
     let table = |address: u32| {
         let bytes = guest.bytes(address, guest.read::<u32>(address + 4) as usize);
         assert_eq!(sum(&bytes), 0);
@@ -61,10 +44,7 @@ fn tables(platform: &Platform) -> HashMap<String, Vec<u8>> {
     };
     let pointer = |bytes: &[u8]| u32::from_le_bytes(*bytes.first_chunk().unwrap());
     let listed = |offset: u64, width| -> Vec<u32> {
-        table(guest.read(rsdp + offset)).1[36..]
-            .chunks(width)
-            .map(pointer)
-            .collect()
+        table(guest.read(rsdp + offset)).1[36..].chunks(width).map(pointer).collect()
     };
     assert_eq!(listed(16, 4), listed(24, 8));
     let mut tables: HashMap<_, _> = listed(24, 8).into_iter().map(table).collect();
@@ -77,21 +57,13 @@ fn tables(platform: &Platform) -> HashMap<String, Vec<u8>> {
 fn disassembly(name: &str, table: &[u8]) -> String {
     let path = env::temp_dir().join(format!("bulkhead-{}-{name}.dat", process::id()));
     fs::write(&path, table).unwrap();
-    let output = Command::new("iasl")
-        .arg("-d")
-        .arg(&path)
-        .output()
-        .expect("iasl is in acpica-tools");
+    let output =
+        Command::new("iasl").arg("-d").arg(&path).output().expect("iasl is in acpica-tools");
     let text = fs::read_to_string(path.with_extension("dsl")).unwrap();
-    fs::remove_file(path.with_extension("dsl"))
-        .and(fs::remove_file(path))
-        .unwrap();
+    fs::remove_file(path.with_extension("dsl")).and(fs::remove_file(path)).unwrap();
     let complaints =
         String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).to_lowercase();
-    assert!(
-        !complaints.contains("error") && !complaints.contains("warning"),
-        "{complaints}"
-    );
+    assert!(!complaints.contains("error") && !complaints.contains("warning"), "{complaints}");
     text.split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
@@ -150,26 +122,9 @@ fn a_board_without_ecam_has_no_mcfg() {
 
 #[test]
 fn tables_that_outgrow_the_bios_area_are_refused() {
-    let state = PState {
-        control: u64::MAX,
-        ..PState::default()
-    };
-    let cpu = |uid| Cpu {
-        p_states: vec![state; 255],
-        ..Cpu::new(uid, uid.into())
-    };
-    let platform = Platform {
-        cpus: (0..64).map(cpu).collect(),
-        ..platform()
-    };
-    let error = plan(
-        &image(&bzimage()),
-        &MemoryMap::standard(64 * MIB),
-        &platform,
-    )
-    .unwrap_err();
-    assert!(
-        error.to_string().contains("bytes of ACPI tables"),
-        "{error}"
-    );
+    let state = PState { control: u64::MAX, ..PState::default() };
+    let cpu = |uid| Cpu { p_states: vec![state; 255], ..Cpu::new(uid, uid.into()) };
+    let platform = Platform { cpus: (0..64).map(cpu).collect(), ..platform() };
+    let error = plan(&image(&bzimage()), &MemoryMap::standard(64 * MIB), &platform).unwrap_err();
+    assert!(error.to_string().contains("bytes of ACPI tables"), "{error}");
 }

@@ -6,15 +6,9 @@ use crate::samples::*;
 fn an_elf32_file_starts_at_the_physical_address_of_its_entry_point() {
     let file = elf32(CODE);
     let guest = boot(&image(&file));
-    assert_eq!(
-        (guest.0.format, guest.0.entry.rip, guest.0.entry.efer),
-        (Format::Elf, MIB + 4, 0)
-    );
+    assert_eq!((guest.0.format, guest.0.entry.rip, guest.0.entry.efer), (Format::Elf, MIB + 4, 0));
     assert_eq!(guest.bytes(MIB, CODE.len()), CODE);
-    assert_eq!(
-        guest.text(guest.read::<u32>(guest.register(RSI) + 0x228)),
-        "quiet"
-    );
+    assert_eq!(guest.text(guest.read::<u32>(guest.register(RSI) + 0x228)), "quiet");
 }
 
 #[test]
@@ -22,18 +16,12 @@ fn an_elf64_file_starts_in_long_mode_with_four_gib_mapped() {
     let file = elf64(CODE);
     let guest = boot(&image(&file));
     let entry = guest.0.entry;
-    assert_eq!(
-        (entry.rip, entry.efer, entry.cs_access_rights),
-        (MIB + 4, 0x500, 0xa09b)
-    );
+    assert_eq!((entry.rip, entry.efer, entry.cs_access_rights), (MIB + 4, 0x500, 0xa09b));
     for address in [0, 0xfee0_0000_u64] {
         let step = |table: u64, shift: u32| {
             guest.read::<u64>((table & !0xfff) + (address >> shift & 511) * 8)
         };
-        assert_eq!(
-            [39, 30, 21].into_iter().fold(entry.cr3, step),
-            address | 0x83
-        );
+        assert_eq!([39, 30, 21].into_iter().fold(entry.cr3, step), address | 0x83);
     }
 }
 
@@ -46,16 +34,10 @@ fn a_physical_entry_point_is_taken_as_it_is() {
 
 #[test]
 fn a_raw_image_goes_where_it_is_told() {
-    let raw = |entry| Image {
-        raw: Raw::new(Some(0x8000), entry),
-        ..image(CODE)
-    };
+    let raw = |entry| Image { raw: Raw::new(Some(0x8000), entry), ..image(CODE) };
     assert_eq!(boot(&raw(None)).0.entry.rip, 0x8000);
     let guest = boot(&raw(Some(0x8010)));
-    assert_eq!(
-        (guest.0.entry.rip, guest.bytes(0x8000_u32, CODE.len())),
-        (0x8010, CODE.into())
-    );
+    assert_eq!((guest.0.entry.rip, guest.bytes(0x8000_u32, CODE.len())), (0x8010, CODE.into()));
     assert!(guest.register(RSI) > 63 * MIB && guest.0.entry.gdt.base.get() > 63 * MIB);
     assert!(refusal(&raw(Some(0x9000))).contains("entry point 0x9000"));
 }

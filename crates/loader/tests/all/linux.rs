@@ -5,16 +5,10 @@ use crate::samples::*;
 #[test]
 fn a_bzimage_finds_its_command_line_initrd_and_memory_map_in_the_zero_page() {
     let file = bzimage();
-    let guest = boot(&Image {
-        initrd: Some(b"archive"),
-        ..image(&file)
-    });
+    let guest = boot(&Image { initrd: Some(b"archive"), ..image(&file) });
     let (params, entry) = (guest.register(RSI), guest.0.entry);
     assert_eq!(guest.0.format, Format::BzImage);
-    assert_eq!(
-        (entry.rip, entry.cr0, entry.cs, entry.ds),
-        (16 * MIB, 0x31, 0x10, 0x18)
-    );
+    assert_eq!((entry.rip, entry.cr0, entry.cs, entry.ds), (16 * MIB, 0x31, 0x10, 0x18));
     assert_eq!(guest.bytes(entry.rip, CODE.len()), CODE);
     let segments: [u64; 2] = guest.read(entry.gdt.base.get() + 0x10);
     assert_eq!(segments, [0x00cf_9b00_0000_ffff, 0x00cf_9300_0000_ffff]);
@@ -23,19 +17,12 @@ fn a_bzimage_finds_its_command_line_initrd_and_memory_map_in_the_zero_page() {
     assert_eq!(guest.text(guest.read::<u32>(params + 0x228)), "quiet");
     assert_eq!(guest.read::<[u32; 2]>(params + 0x218), [0x3ff_f000, 7]);
     assert_eq!(guest.text(0x3ff_f000_u32), "archive");
-    assert_eq!(
-        guest.bytes(guest.read::<u64>(params + 0x70), 8),
-        b"RSD PTR "
-    );
+    assert_eq!(guest.bytes(guest.read::<u64>(params + 0x70), 8), b"RSD PTR ");
     assert_eq!(guest.read::<u8>(params + 0x1e8), 3);
     let e820: [[u32; 5]; 3] = guest.read(params + 0x2d0);
     assert_eq!(
         e820,
-        [
-            [0, 0, 0xa_0000, 0, 1],
-            [0xa_0000, 0, 0x6_0000, 0, 2],
-            [0x10_0000, 0, 63 << 20, 0, 1]
-        ]
+        [[0, 0, 0xa_0000, 0, 1], [0xa_0000, 0, 0x6_0000, 0, 2], [0x10_0000, 0, 63 << 20, 0, 1]]
     );
 }
 
@@ -43,13 +30,7 @@ fn a_bzimage_finds_its_command_line_initrd_and_memory_map_in_the_zero_page() {
 fn a_relocatable_kernel_moves_past_a_hole() {
     let file = bzimage();
     let map = MemoryMap::new([0..20 * MIB, 33 * MIB..64 * MIB].map(Region::ram));
-    assert_eq!(
-        plan(&image(&file), &map, &Platform::default())
-            .unwrap()
-            .entry
-            .rip,
-        34 * MIB
-    );
+    assert_eq!(plan(&image(&file), &map, &Platform::default()).unwrap().entry.rip, 34 * MIB);
 }
 
 #[test]
@@ -63,10 +44,7 @@ fn a_fixed_kernel_is_entered_at_one_mib() {
 fn the_initrd_stays_below_the_kernels_limit() {
     let mut file = bzimage();
     set(&mut file, 0x22c, 0x1ff_ffff_u32);
-    let guest = boot(&Image {
-        initrd: Some(b"archive"),
-        ..image(&file)
-    });
+    let guest = boot(&Image { initrd: Some(b"archive"), ..image(&file) });
     assert_eq!(guest.read::<u32>(guest.register(RSI) + 0x218), 0x1ff_f000);
 }
 
@@ -74,21 +52,11 @@ fn the_initrd_stays_below_the_kernels_limit() {
 fn what_does_not_fit_is_refused_with_both_sizes() {
     let file = bzimage();
     let kernel = try_boot(&image(&file), 20 * MIB).unwrap_err().to_string();
-    assert!(
-        kernel.ends_with("0x1000000..0x1800000, and the VM has 20 MiB"),
-        "{kernel}"
-    );
+    assert!(kernel.ends_with("0x1000000..0x1800000, and the VM has 20 MiB"), "{kernel}");
 
     let initrd = vec![0; 16 << 20];
-    let image = Image {
-        initrd: Some(&initrd),
-        ..image(&file)
-    };
-    let expected = Error::NoRoom {
-        what: "initrd",
-        size: 16 * MIB,
-        ram: 32 * MIB,
-    };
+    let image = Image { initrd: Some(&initrd), ..image(&file) };
+    let expected = Error::NoRoom { what: "initrd", size: 16 * MIB, ram: 32 * MIB };
     assert_eq!(try_boot(&image, 32 * MIB).unwrap_err(), expected);
 }
 
@@ -97,31 +65,10 @@ fn each_defect_is_named() {
     let mut file = bzimage();
     assert!(refusal(&image(&file[..1030])).contains("cut short"));
     assert!(refusal(&image(&file[..100])).contains("not a bzImage"));
-    assert!(
-        refusal(&Image {
-            cmdline: &"x".repeat(256),
-            ..image(&file)
-        })
-        .contains("takes 255")
-    );
-    assert!(
-        refusal(&Image {
-            cmdline: "a\0b",
-            ..image(&file)
-        })
-        .contains("NUL")
-    );
-    let modules = vec![Module {
-        bytes: b"",
-        cmdline: "",
-    }];
-    assert!(
-        refusal(&Image {
-            modules,
-            ..image(&file)
-        })
-        .contains("no modules")
-    );
+    assert!(refusal(&Image { cmdline: &"x".repeat(256), ..image(&file) }).contains("takes 255"));
+    assert!(refusal(&Image { cmdline: "a\0b", ..image(&file) }).contains("NUL"));
+    let modules = vec![Module { bytes: b"", cmdline: "" }];
+    assert!(refusal(&Image { modules, ..image(&file) }).contains("no modules"));
     set(&mut file, 0x230, 0_u32);
     assert!(refusal(&image(&file)).contains("kernel_alignment"));
     set(&mut file, 0x206, 0x0204_u16);

@@ -5,15 +5,8 @@ use bulkhead_loader::{Image, Module};
 use crate::samples::*;
 
 fn with_modules(file: &[u8]) -> Image<'_> {
-    let modules = vec![Module {
-        bytes: b"second",
-        cmdline: "its string",
-    }];
-    Image {
-        initrd: Some(b"first"),
-        modules,
-        ..image(file)
-    }
+    let modules = vec![Module { bytes: b"second", cmdline: "its string" }];
+    Image { initrd: Some(b"first"), modules, ..image(file) }
 }
 
 #[test]
@@ -26,10 +19,7 @@ fn a_multiboot_kernel_of_either_class_gets_its_information_in_protected_mode() {
         );
         let info: [u32; 17] = guest.read(guest.register(RBX));
         assert_eq!(info[..3], [0x24d, 640, 63 * 1024]);
-        assert_eq!(
-            [info[4], info[16]].map(|at| guest.text(at)),
-            ["quiet", "Bulkhead"]
-        );
+        assert_eq!([info[4], info[16]].map(|at| guest.text(at)), ["quiet", "Bulkhead"]);
 
         let [first, second]: [[u32; 4]; 2] = guest.read(info[6]);
         assert_eq!((info[5], &first[..2]), (2, &[0x11_0000, 0x11_0005][..]));
@@ -38,10 +28,7 @@ fn a_multiboot_kernel_of_either_class_gets_its_information_in_protected_mode() {
             ["first", "second", "its string"]
         );
         assert_eq!(info[11], 3 * 24);
-        assert_eq!(
-            guest.read::<[u32; 6]>(info[12] + 48),
-            [20, 0x10_0000, 0, 63 << 20, 0, 1]
-        );
+        assert_eq!(guest.read::<[u32; 6]>(info[12] + 48), [20, 0x10_0000, 0, 63 << 20, 0, 1]);
     }
 }
 
@@ -56,16 +43,9 @@ fn the_address_fields_load_a_flat_file_and_keep_modules_out_of_its_bss() {
 
 #[test]
 fn a_multiboot2_kernel_gets_its_tags() {
-    let file = elf64(&multiboot2_header(&[
-        &[1, 1, 6, 8],
-        &[3, 0x10_0010],
-        &[1 << 16 | 99],
-    ]));
+    let file = elf64(&multiboot2_header(&[&[1, 1, 6, 8], &[3, 0x10_0010], &[1 << 16 | 99]]));
     let guest = boot(&with_modules(&file));
-    assert_eq!(
-        (guest.register(RAX), guest.0.entry.rip),
-        (0x36d7_6289, 0x10_0010)
-    );
+    assert_eq!((guest.register(RAX), guest.0.entry.rip), (0x36d7_6289, 0x10_0010));
 
     let (info, mut tags) = (guest.register(RBX), HashMap::new());
     let mut at = info + 8;

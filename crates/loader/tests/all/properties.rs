@@ -15,33 +15,19 @@ fn damaged_kernel() -> impl Strategy<Value = Vec<u8>> {
         multiboot_header(1 << 16, &[0x10_0000, 0x10_0000, 0, 0x20_0000, 0x10_0020]),
         multiboot2_header(&[&[1, 6], &[2, 0x10_0000, 0x10_0000, 0, 0], &[3, 0x10_0020]]),
     ];
-    let word = prop_oneof![
-        select(&[0, 1, 0x8000_0000, 0xffff_f000, u32::MAX]),
-        any::<u32>()
-    ];
+    let word = prop_oneof![select(&[0, 1, 0x8000_0000, 0xffff_f000, u32::MAX]), any::<u32>()];
     let changes = prop::collection::vec((any::<Index>(), word), 0..8);
-    (
-        select(kernels),
-        changes,
-        prop::option::weighted(0.1, any::<Index>()),
-    )
-        .prop_map(|(mut file, changes, cut)| {
+    (select(kernels), changes, prop::option::weighted(0.1, any::<Index>())).prop_map(
+        |(mut file, changes, cut)| {
             // A bzImage has nothing of interest outside its setup header.
-            let header = if file.len() > 1000 {
-                0x1f0..0x270
-            } else {
-                0..file.len()
-            };
+            let header = if file.len() > 1000 { 0x1f0..0x270 } else { 0..file.len() };
             for (position, word) in changes {
-                set(
-                    &mut file,
-                    header.start + 4 * position.index(header.len() / 4),
-                    word,
-                );
+                set(&mut file, header.start + 4 * position.index(header.len() / 4), word);
             }
             file.truncate(cut.map_or(usize::MAX, |cut| cut.index(file.len())));
             file
-        })
+        },
+    )
 }
 
 fn address() -> impl Strategy<Value = u64> {

@@ -31,18 +31,7 @@ pub fn elf32(contents: &[u8]) -> Vec<u8> {
     set(&mut file, 16, [2_u16, 3]);
     set(&mut file, 20, [1_u32, 0xc010_0004, 52]);
     set(&mut file, 42, [32_u16, 1]);
-    set(
-        &mut file,
-        52,
-        [
-            1,
-            128,
-            0xc010_0000,
-            0x10_0000,
-            contents.len() as u32,
-            0x1_0000,
-        ],
-    );
+    set(&mut file, 52, [1, 128, 0xc010_0000, 0x10_0000, contents.len() as u32, 0x1_0000]);
     [&file, contents].concat()
 }
 
@@ -54,11 +43,7 @@ pub fn elf64(contents: &[u8]) -> Vec<u8> {
     set(&mut file, 16, [2_u16, 62, 1]);
     set(&mut file, 24, [LINKED + 4, 64]);
     set(&mut file, 54, [56_u16, 1]);
-    set(
-        &mut file,
-        64,
-        [1, 128, LINKED, MIB, contents.len() as u64, 0x1_0000],
-    );
+    set(&mut file, 64, [1, 128, LINKED, MIB, contents.len() as u64, 0x1_0000]);
     [&file, contents].concat()
 }
 
@@ -81,11 +66,7 @@ pub fn multiboot2_header(tags: &[&[u32]]) -> Vec<u8> {
 }
 
 pub fn image(kernel: &[u8]) -> Image<'_> {
-    Image {
-        kernel,
-        cmdline: "quiet",
-        ..Image::default()
-    }
+    Image { kernel, cmdline: "quiet", ..Image::default() }
 }
 
 pub fn try_boot<'a>(image: &Image<'a>, size: u64) -> Result<Booted<'a>, Error> {
@@ -107,17 +88,10 @@ impl Booted<'_> {
     pub fn bytes(&self, address: impl Into<u64>, length: usize) -> Vec<u8> {
         let byte = |at: u64| {
             let mut chunks = self.0.chunks.iter();
-            chunks.find_map(|chunk| {
-                chunk
-                    .bytes
-                    .get(at.checked_sub(chunk.address)? as usize)
-                    .copied()
-            })
+            chunks
+                .find_map(|chunk| chunk.bytes.get(at.checked_sub(chunk.address)? as usize).copied())
         };
-        (address.into()..)
-            .take(length)
-            .map(|at| byte(at).unwrap_or(0))
-            .collect()
+        (address.into()..).take(length).map(|at| byte(at).unwrap_or(0)).collect()
     }
 
     pub fn read<T: FromBytes>(&self, address: impl Into<u64>) -> T {
@@ -125,9 +99,7 @@ impl Booted<'_> {
     }
 
     pub fn text(&self, address: impl Into<u64>) -> String {
-        bulkhead_abi::padded_text(&self.bytes(address, 256))
-            .unwrap()
-            .into()
+        bulkhead_abi::padded_text(&self.bytes(address, 256)).unwrap().into()
     }
 
     pub fn register(&self, index: usize) -> u64 {

@@ -72,10 +72,7 @@ pub struct Error {
 
 impl Defect {
     fn of(self, table: &[u8; 4]) -> Error {
-        Error {
-            table: Signature(*table),
-            defect: self,
-        }
+        Error { table: Signature(*table), defect: self }
     }
 }
 
@@ -170,11 +167,7 @@ fn mcfg(table: &[u8]) -> Result<Vec<Ecam>, Defect> {
             return Err(Defect::NoAddress);
         }
         let segment = entry.u16_at(8);
-        Ok(Ecam {
-            base,
-            segment,
-            buses,
-        })
+        Ok(Ecam { base, segment, buses })
     };
     entries.chunks_exact(ENTRY_SIZE).map(window).collect()
 }

@@ -28,19 +28,11 @@ pub enum Error {
     #[error("the boot loader's {what} has an impossible size of {size} bytes")]
     Size { what: &'static str, size: u32 },
     #[error("the boot loader passed {count} {what}; the limit is {limit}")]
-    TooMany {
-        what: &'static str,
-        count: usize,
-        limit: usize,
-    },
+    TooMany { what: &'static str, count: usize, limit: usize },
     #[error("the boot loader's memory map shows no RAM")]
     NoRam,
     #[error("boot module \"{name}\" at {:#x}..{:#x} {defect}", range.start, range.end)]
-    Module {
-        name: String,
-        range: Range<u64>,
-        defect: &'static str,
-    },
+    Module { name: String, range: Range<u64>, defect: &'static str },
 }
 
 impl Error {
@@ -149,11 +141,7 @@ impl BootInfo {
     }
 
     fn add_region(&mut self, region: Region) -> Result<(), Error> {
-        check_count(
-            "memory map entries",
-            self.regions.len() + 1,
-            MAX_MAP_ENTRIES,
-        )?;
+        check_count("memory map entries", self.regions.len() + 1, MAX_MAP_ENTRIES)?;
         self.regions.push(region);
         Ok(())
     }

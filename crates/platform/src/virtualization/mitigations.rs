@@ -76,22 +76,14 @@ pub struct Mitigations {
 
 impl Mitigations {
     pub fn prescribed_for(cpu: &impl Cpu) -> Self {
-        let mut plan = Self {
-            defences: Defences::RSB_FILL,
-            left_open: Weaknesses::empty(),
-        };
+        let mut plan = Self { defences: Defences::RSB_FILL, left_open: Weaknesses::empty() };
         let has = |feature: Feature| feature.is_in(cpu);
         let injection = Weaknesses::BRANCH_TARGET_INJECTION;
-        plan.defend(
-            injection,
-            Defences::IBPB,
-            has(IBRS_AND_IBPB) || has(AMD_IBPB),
-        );
+        plan.defend(injection, Defences::IBPB, has(IBRS_AND_IBPB) || has(AMD_IBPB));
         plan.defend(injection, Defences::IBRS, has_spec_ctrl(cpu));
         if is_amd(cpu) {
             let immune = has(AMD_TSA_SQ_NO) && has(AMD_TSA_L1_NO);
-            plan.defences
-                .set(Defences::VERW, has(AMD_VERW_CLEAR) && !immune);
+            plan.defences.set(Defences::VERW, has(AMD_VERW_CLEAR) && !immune);
             return plan;
         }
 
@@ -113,10 +105,7 @@ impl Mitigations {
             let history = Weaknesses::BRANCH_HISTORY_INJECTION;
             plan.defend(history, Defences::BHI_DIS_S, has(BHI_CONTROL));
         }
-        plan.defences.set(
-            Defences::SMALL_CODE_PAGES,
-            !arch.contains(Arch::IF_PSCHANGE_MC_NO),
-        );
+        plan.defences.set(Defences::SMALL_CODE_PAGES, !arch.contains(Arch::IF_PSCHANGE_MC_NO));
         plan
     }
 

@@ -41,12 +41,7 @@ impl Feature {
     const SVM: Self = Self::new(0x8000_0001, 0, ECX, 2);
 
     const fn new(leaf: u32, subleaf: u32, register: usize, bit: u32) -> Self {
-        Self {
-            leaf,
-            subleaf,
-            register,
-            bit,
-        }
+        Self { leaf, subleaf, register, bit }
     }
 
     fn is_in(self, cpu: &impl Cpu) -> bool {
@@ -72,17 +67,11 @@ pub enum Missing {
         "this CPU shows no {extension}: turn on {setting} in the firmware's setup or, inside \
          another hypervisor, nested virtualization"
     )]
-    Extension {
-        extension: &'static str,
-        setting: &'static str,
-    },
+    Extension { extension: &'static str, setting: &'static str },
     #[error(
         "the firmware has turned {extension} off and locked it: turn on {setting} in its setup"
     )]
-    Locked {
-        extension: &'static str,
-        setting: &'static str,
-    },
+    Locked { extension: &'static str, setting: &'static str },
     #[error(
         "the firmware allows VMX only after a measured launch: turn off \"Intel Trusted Execution \
          Technology\" (TXT) in its setup"
@@ -110,11 +99,8 @@ impl Extension {
         if Feature::SVM.is_in(cpu) {
             return svm::Capabilities::detect(cpu).map(Self::Svm);
         }
-        let (extension, setting) = if is_amd(cpu) {
-            ("SVM", AMD_V_SETTING)
-        } else {
-            ("VMX", VT_X_SETTING)
-        };
+        let (extension, setting) =
+            if is_amd(cpu) { ("SVM", AMD_V_SETTING) } else { ("VMX", VT_X_SETTING) };
         Err(vec![Missing::Extension { extension, setting }])
     }
 }
@@ -127,18 +113,12 @@ impl fmt::Display for Extension {
                 "VMX with EPT",
                 [
                     (vmx.secondary.has(vmx::Secondary::VPID), "VPID"),
-                    (
-                        vmx.secondary.has(vmx::Secondary::VIRTUAL_APIC),
-                        "virtual interrupt delivery",
-                    ),
+                    (vmx.secondary.has(vmx::Secondary::VIRTUAL_APIC), "virtual interrupt delivery"),
                 ],
             ),
             Self::Svm(svm) => (
                 "SVM with NPT",
-                [
-                    (svm.next_rip, "next-RIP"),
-                    (svm.decode_assists, "decode assists"),
-                ],
+                [(svm.next_rip, "next-RIP"), (svm.decode_assists, "decode assists")],
             ),
         };
         f.write_str(name)?;

@@ -30,10 +30,7 @@ impl Capabilities {
     pub(super) fn detect(cpu: &impl Cpu) -> Result<Self, Vec<Missing>> {
         let mut missing = Vec::new();
         if cpu.msr(VM_CR) & SVM_DISABLED != 0 {
-            missing.push(Missing::Locked {
-                extension: "SVM",
-                setting: AMD_V_SETTING,
-            });
+            missing.push(Missing::Locked { extension: "SVM", setting: AMD_V_SETTING });
         }
         if !NESTED_PAGING.is_in(cpu) {
             missing.push(Missing::Feature("nested paging (NPT)"));

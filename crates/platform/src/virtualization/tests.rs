@@ -16,25 +16,21 @@ struct FakeCpu {
 
 impl Cpu for FakeCpu {
     fn cpuid(&self, leaf: u32, subleaf: u32) -> [u32; 4] {
-        self.leaves
-            .get(&(leaf, subleaf))
-            .copied()
-            .unwrap_or_default()
+        self.leaves.get(&(leaf, subleaf)).copied().unwrap_or_default()
     }
 
     fn msr(&self, index: u32) -> u64 {
-        *self
-            .msrs
-            .get(&index)
-            .unwrap_or_else(|| panic!("#GP on MSR {index:#x}"))
+        *self.msrs.get(&index).unwrap_or_else(|| panic!("#GP on MSR {index:#x}"))
     }
 }
 
 impl FakeCpu {
     fn of(vendor: &[u8; 4]) -> Self {
-        Self::default()
-            .leaf(0, 0, [7, u32::from_le_bytes(*vendor), 0, 0])
-            .leaf(0x8000_0000, 0, [0x8000_0021, 0, 0, 0])
+        Self::default().leaf(0, 0, [7, u32::from_le_bytes(*vendor), 0, 0]).leaf(
+            0x8000_0000,
+            0,
+            [0x8000_0021, 0, 0, 0],
+        )
     }
 
     fn leaf(mut self, leaf: u32, subleaf: u32, registers: [u32; 4]) -> Self {
@@ -72,9 +68,7 @@ impl FakeCpu {
 fn intel() -> FakeCpu {
     let every_control = u64::from(u32::MAX) << 32;
     (msr::IA32_VMX_BASIC..=msr::IA32_VMX_TRUE_ENTRY_CTLS)
-        .fold(FakeCpu::of(b"Genu"), |cpu, index| {
-            cpu.with(index, every_control)
-        })
+        .fold(FakeCpu::of(b"Genu"), |cpu, index| cpu.with(index, every_control))
         .leaf(1, 0, [0, 0, 1 << 5, 0])
         .with(msr::IA32_FEATURE_CONTROL, 0b101)
         .with(msr::IA32_VMX_BASIC, vmx::TRUE_CONTROLS | 0x12)
@@ -90,28 +84,14 @@ fn amd(svm_features: u32) -> FakeCpu {
 
 #[test]
 fn a_cpu_without_an_extension_is_told_its_vendors_firmware_setting() {
-    assert!(
-        FakeCpu::of(b"Genu").complaints()[0]
-            .to_string()
-            .contains("VT-x")
-    );
-    assert!(
-        FakeCpu::of(b"Auth").complaints()[0]
-            .to_string()
-            .contains("SVM Mode")
-    );
+    assert!(FakeCpu::of(b"Genu").complaints()[0].to_string().contains("VT-x"));
+    assert!(FakeCpu::of(b"Auth").complaints()[0].to_string().contains("SVM Mode"));
 }
 
 #[test]
 fn vmx_that_the_firmware_locked_is_named_and_unlocked_vmx_is_usable() {
     let cpu = |control| intel().with(msr::IA32_FEATURE_CONTROL, control);
-    assert!(matches!(
-        cpu(0b001).complaints()[..],
-        [Missing::Locked {
-            extension: "VMX",
-            ..
-        }]
-    ));
+    assert!(matches!(cpu(0b001).complaints()[..], [Missing::Locked { extension: "VMX", .. }]));
     assert_eq!(cpu(0b011).complaints(), [Missing::OnlyWithTxt]);
     assert_eq!(cpu(0).vmx().revision, 0x12);
 }
@@ -119,23 +99,12 @@ fn vmx_that_the_firmware_locked_is_named_and_unlocked_vmx_is_usable() {
 #[test]
 fn every_missing_control_is_named_at_once_without_reading_an_absent_msr() {
     let cpu = intel()
-        .lacking(
-            msr::IA32_VMX_TRUE_PROCBASED_CTLS,
-            Primary::SECONDARY_CONTROLS.bits(),
-        )
-        .lacking(
-            msr::IA32_VMX_TRUE_PINBASED_CTLS,
-            vmx::Pin::VIRTUAL_NMIS.bits(),
-        )
+        .lacking(msr::IA32_VMX_TRUE_PROCBASED_CTLS, Primary::SECONDARY_CONTROLS.bits())
+        .lacking(msr::IA32_VMX_TRUE_PINBASED_CTLS, vmx::Pin::VIRTUAL_NMIS.bits())
         .without(msr::IA32_VMX_PROCBASED_CTLS2)
         .without(msr::IA32_VMX_EPT_VPID_CAP);
-    let names = [
-        "SECONDARY_CONTROLS",
-        "EPT",
-        "WBINVD_EXITING",
-        "UNRESTRICTED_GUEST",
-        "VIRTUAL_NMIS",
-    ];
+    let names =
+        ["SECONDARY_CONTROLS", "EPT", "WBINVD_EXITING", "UNRESTRICTED_GUEST", "VIRTUAL_NMIS"];
     assert_eq!(cpu.complaints(), names.map(Missing::Control));
 }
 
@@ -143,10 +112,7 @@ fn every_missing_control_is_named_at_once_without_reading_an_absent_msr() {
 fn ept_that_cannot_be_flushed_is_refused() {
     let paging = Paging::FOUR_LEVELS | Paging::WRITE_BACK;
     let cpu = intel().with(msr::IA32_VMX_EPT_VPID_CAP, paging.bits());
-    assert_eq!(
-        cpu.complaints(),
-        [Missing::Feature("the INVEPT instruction")]
-    );
+    assert_eq!(cpu.complaints(), [Missing::Feature("the INVEPT instruction")]);
 }
 
 #[test]
@@ -193,14 +159,10 @@ fn svm_needs_nothing_but_npt() {
 
 /// Leaf 7's EDX with MD_CLEAR, IBRS, L1D_FLUSH and IA32_ARCH_CAPABILITIES.
 const UPDATED_MICROCODE: u32 = 0x3400_0400;
-const BRANCHES: Defences = Defences::IBPB
-    .union(Defences::IBRS)
-    .union(Defences::RSB_FILL);
+const BRANCHES: Defences = Defences::IBPB.union(Defences::IBRS).union(Defences::RSB_FILL);
 
 fn updated_intel(ebx: u32, arch: Arch) -> FakeCpu {
-    intel()
-        .leaf(7, 0, [2, ebx, 0, UPDATED_MICROCODE])
-        .with(IA32_ARCH_CAPABILITIES, arch.bits())
+    intel().leaf(7, 0, [2, ebx, 0, UPDATED_MICROCODE]).with(IA32_ARCH_CAPABILITIES, arch.bits())
 }
 
 #[test]
@@ -228,23 +190,14 @@ fn a_cpu_pays_only_for_the_weaknesses_that_it_has() {
     assert_eq!(defences(0, fixed), BRANCHES);
     assert_eq!(defences(rtm, fixed), BRANCHES | Defences::VERW);
     assert_eq!(defences(rtm, fixed | Arch::TAA_NO), BRANCHES);
-    assert_eq!(
-        defences(0, fixed | Arch::RFDS_CLEAR),
-        BRANCHES | Defences::VERW
-    );
-    assert_eq!(
-        defences(0, (fixed - Arch::RDCL_NO) | Arch::SKIP_L1DFL_VMENTRY),
-        BRANCHES
-    );
+    assert_eq!(defences(0, fixed | Arch::RFDS_CLEAR), BRANCHES | Defences::VERW);
+    assert_eq!(defences(0, (fixed - Arch::RDCL_NO) | Arch::SKIP_L1DFL_VMENTRY), BRANCHES);
 }
 
 #[test]
 fn branch_history_is_isolated_where_the_cpu_can_and_reported_where_it_cannot() {
     let cpu = updated_intel(0, Arch::IBRS_ALL);
-    assert_eq!(
-        Mitigations::prescribed_for(&cpu).left_open,
-        Weaknesses::BRANCH_HISTORY_INJECTION
-    );
+    assert_eq!(Mitigations::prescribed_for(&cpu).left_open, Weaknesses::BRANCH_HISTORY_INJECTION);
     let plan = Mitigations::prescribed_for(&cpu.leaf(7, 2, [0, 0, 0, 1 << 4]));
     assert!(plan.defences.contains(Defences::BHI_DIS_S));
 }
@@ -254,8 +207,5 @@ fn amd_gets_none_of_intels_defences() {
     let cpu = amd(1).leaf(0x8000_0008, 0, [0, 1 << 12 | 1 << 14, 0, 0]);
     assert_eq!(Mitigations::prescribed_for(&cpu).defences, BRANCHES);
     let cpu = cpu.leaf(0x8000_0021, 0, [1 << 5, 0, 0, 0]);
-    assert_eq!(
-        Mitigations::prescribed_for(&cpu).defences,
-        BRANCHES | Defences::VERW
-    );
+    assert_eq!(Mitigations::prescribed_for(&cpu).defences, BRANCHES | Defences::VERW);
 }

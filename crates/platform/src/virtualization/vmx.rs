@@ -119,10 +119,7 @@ impl<F: Flags<Bits = u32> + Copy> Allowed<F> {
         let available = F::from_bits_truncate((capability >> 32) as u32);
         let absent = F::all().difference(available).difference(optional);
         missing.extend(absent.iter_names().map(|(name, _)| Missing::Control(name)));
-        Self {
-            forced: capability as u32,
-            available,
-        }
+        Self { forced: capability as u32, available }
     }
 
     pub fn has(&self, controls: F) -> bool {
@@ -144,10 +141,7 @@ pub struct FixedBits {
 
 impl FixedBits {
     fn read(cpu: &impl Cpu, ones: u32, allowed: u32) -> Self {
-        Self {
-            ones: cpu.msr(ones),
-            allowed: cpu.msr(allowed),
-        }
+        Self { ones: cpu.msr(ones), allowed: cpu.msr(allowed) }
     }
 
     pub fn apply(self, value: u64) -> u64 {
@@ -184,13 +178,8 @@ impl Capabilities {
         let mut missing = Vec::from_iter(firmware_objection(cpu));
         let basic = cpu.msr(msr::IA32_VMX_BASIC);
         let to_true = msr::IA32_VMX_TRUE_PINBASED_CTLS - msr::IA32_VMX_PINBASED_CTLS;
-        let controls = |index| {
-            cpu.msr(if basic & TRUE_CONTROLS == 0 {
-                index
-            } else {
-                index + to_true
-            })
-        };
+        let controls =
+            |index| cpu.msr(if basic & TRUE_CONTROLS == 0 { index } else { index + to_true });
 
         let primary = controls(msr::IA32_VMX_PROCBASED_CTLS);
         let primary = Allowed::new(primary, Primary::TPR_SHADOW, &mut missing);
@@ -233,15 +222,10 @@ impl Capabilities {
             cr4: FixedBits::read(cpu, msr::IA32_VMX_CR4_FIXED0, msr::IA32_VMX_CR4_FIXED1),
         };
         if primary.forced & CR3_EXITING != 0 {
-            missing.push(Missing::Feature(
-                "a way to let a guest switch page tables without an exit",
-            ));
+            missing
+                .push(Missing::Feature("a way to let a guest switch page tables without an exit"));
         }
-        if missing.is_empty() {
-            Ok(capabilities)
-        } else {
-            Err(missing)
-        }
+        if missing.is_empty() { Ok(capabilities) } else { Err(missing) }
     }
 }
 
@@ -257,10 +241,7 @@ fn firmware_objection(cpu: &impl Cpu) -> Option<Missing> {
     } else if control.contains(FeatureControl::VMX_INSIDE_SMX) {
         Some(Missing::OnlyWithTxt)
     } else {
-        Some(Missing::Locked {
-            extension: "VMX",
-            setting: VT_X_SETTING,
-        })
+        Some(Missing::Locked { extension: "VMX", setting: VT_X_SETTING })
     }
 }
 
@@ -269,14 +250,9 @@ fn ept_capabilities(cpu: &impl Cpu, missing: &mut Vec<Missing>) -> Paging {
     let needs = [
         (Paging::FOUR_LEVELS, "four-level EPT"),
         (Paging::WRITE_BACK, "write-back caching of EPT"),
-        (
-            Paging::INVEPT_ONE_CONTEXT | Paging::INVEPT_ALL_CONTEXTS,
-            "the INVEPT instruction",
-        ),
+        (Paging::INVEPT_ONE_CONTEXT | Paging::INVEPT_ALL_CONTEXTS, "the INVEPT instruction"),
     ];
-    let unmet = needs
-        .iter()
-        .filter(|(any_of, _)| !paging.intersects(*any_of));
+    let unmet = needs.iter().filter(|(any_of, _)| !paging.intersects(*any_of));
     missing.extend(unmet.map(|(_, name)| Missing::Feature(name)));
     paging
 }

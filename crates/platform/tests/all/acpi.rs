@@ -110,10 +110,7 @@ fn an_untidy_madt_gives_each_enabled_cpu_and_ioapic_once() {
     let Acpi { madt, warnings, .. } = read(&memory);
     assert_eq!(madt.apic_ids, [16, 4, 0x1000]);
     assert_eq!(madt.cpus_from(4), [4, 16, 0x1000]);
-    assert_eq!(
-        Vec::from_iter(madt.ioapics.iter().map(|i| i.first_gsi)),
-        [0, 24]
-    );
+    assert_eq!(Vec::from_iter(madt.ioapics.iter().map(|i| i.first_gsi)), [0, 24]);
     let line = |irq| (madt.isa_line(irq).gsi, madt.isa_line(irq).level_triggered);
     assert_eq!([line(9), line(4)], [(20, true), (4, false)]);
     let expected = [
@@ -127,28 +124,15 @@ fn an_untidy_madt_gives_each_enabled_cpu_and_ioapic_once() {
 fn a_useless_madt_is_an_error_with_its_defect() {
     let error = |tables: &[Vec<u8>]| problems(tables).0.concat();
     assert_eq!(error(&[fadt(0)]), "ACPI: the MADT is missing");
-    assert_eq!(
-        error(&[madt(&[cpu(0, 0)])]),
-        "ACPI: the MADT lists no enabled CPU"
-    );
-    for (entry, length) in [
-        (vec![0x7f, 0], 0),
-        (vec![0, 4, 0, 0], 4),
-        (vec![1, 12, 0], 12),
-    ] {
+    assert_eq!(error(&[madt(&[cpu(0, 0)])]), "ACPI: the MADT lists no enabled CPU");
+    for (entry, length) in [(vec![0x7f, 0], 0), (vec![0, 4, 0, 0], 4), (vec![1, 12, 0], 12)] {
         let expected = format!("at offset 52 with an impossible length of {length} bytes");
         assert!(error(&[madt(&[cpu(0, 1), entry])]).ends_with(&expected));
     }
-    assert_eq!(
-        messages(&read(&Memory::new()).errors),
-        ["ACPI: the RSDP is missing"]
-    );
+    assert_eq!(messages(&read(&Memory::new()).errors), ["ACPI: the RSDP is missing"]);
     let mut memory = board(&[]);
     memory.put(XSDT, b"JUNK");
-    assert_eq!(
-        messages(&read(&memory).errors),
-        ["ACPI: the XSDT has the signature JUNK"]
-    );
+    assert_eq!(messages(&read(&memory).errors), ["ACPI: the XSDT has the signature JUNK"]);
 }
 
 #[test]
@@ -179,26 +163,14 @@ fn defects_of_other_tables_are_all_named_and_not_fatal() {
 fn the_fadt_and_the_dsdt_say_how_to_power_off_and_reset() {
     let memory = board(&[fadt(1 << 10)]);
     let full = read(&memory).fadt;
-    assert_eq!(
-        full.power_off,
-        [PowerOff::Pm1Control(Register::Port(0x604), 0x3c00)]
-    );
+    assert_eq!(full.power_off, [PowerOff::Pm1Control(Register::Port(0x604), 0x3c00)]);
     assert_eq!(full.reset, Some((Register::Port(0xcf9), 0x0f)));
-    assert_eq!(
-        full.pm_timer.unwrap().register,
-        Register::Memory(0xfed8_0808)
-    );
-    assert_eq!(
-        Vec::from_iter(full.control_ports()),
-        [0x604..0x606, 0xcf9..0xcfa]
-    );
+    assert_eq!(full.pm_timer.unwrap().register, Register::Memory(0xfed8_0808));
+    assert_eq!(Vec::from_iter(full.control_ports()), [0x604..0x606, 0xcf9..0xcfa]);
 
     let mut memory = board(&[fadt(1 << 20)]);
     let reduced = read(&memory).fadt;
-    assert_eq!(
-        reduced.power_off,
-        [PowerOff::SleepControl(Register::Port(0x900), 0x3c)]
-    );
+    assert_eq!(reduced.power_off, [PowerOff::SleepControl(Register::Port(0x900), 0x3c)]);
     assert_eq!(reduced.reset, None);
 
     memory.put(DSDT, &table(b"DSDT", 36, &[]));
@@ -214,24 +186,11 @@ fn the_optional_tables_locate_their_devices() {
     ]);
     let acpi = read(&memory);
     assert_eq!(acpi.hpet, Some(0xfed0_0000));
-    assert_eq!(
-        acpi.ecam,
-        [Ecam {
-            base: 0xb000_0000,
-            segment: 1,
-            buses: 0..=0x7f
-        }]
-    );
-    let mmio = Location::Mmio {
-        address: 0x40_0000_0000,
-        stride: 4,
-    };
+    assert_eq!(acpi.ecam, [Ecam { base: 0xb000_0000, segment: 1, buses: 0..=0x7f }]);
+    let mmio = Location::Mmio { address: 0x40_0000_0000, stride: 4 };
     assert_eq!(acpi.console, Some(mmio));
     assert_eq!(Location::from_bars(0x4, 0x40, 4), Some(mmio));
-    assert_eq!(
-        Location::from_bars(0xc041, 0x40, 1),
-        Some(Location::Port(0xc040))
-    );
+    assert_eq!(Location::from_bars(0xc041, 0x40, 1), Some(Location::Port(0xc040)));
     assert_eq!(Location::from_bars(u32::MAX, u32::MAX, 1), None);
 }
 

@@ -5,11 +5,8 @@ use bulkhead_platform::clocks::{Calibration, Counter, NoClock, calibrate};
 use crate::firmware::messages;
 
 const TSC_HZ: u64 = 2_000_000_000;
-const CLOCKS: [(&str, u64, u32); 3] = [
-    ("HPET", 14_318_180, 32),
-    ("PM timer", 3_579_545, 24),
-    ("PIT", 1_193_182, 16),
-];
+const CLOCKS: [(&str, u64, u32); 3] =
+    [("HPET", 14_318_180, 32), ("PM timer", 3_579_545, 24), ("PIT", 1_193_182, 16)];
 
 /// Calibrates on a board whose clocks run at these percentages of their nominal rates, and whose
 /// firmware takes the CPU once for `pause` ticks. Also returns the milliseconds that it took.
@@ -26,15 +23,12 @@ fn board(percent: &[u64], cpuid: Option<u64>, pause: u64) -> (Result<Calibration
     };
     let clocks = &CLOCKS[CLOCKS.len() - percent.len()..];
     let readers: Vec<_> = clocks.iter().zip(percent).map(reader).collect();
-    let counters = clocks
-        .iter()
-        .zip(&readers)
-        .map(|(&(name, hz, bits), read)| Counter {
-            name,
-            hz: Some(hz),
-            bits,
-            read,
-        });
+    let counters = clocks.iter().zip(&readers).map(|(&(name, hz, bits), read)| Counter {
+        name,
+        hz: Some(hz),
+        bits,
+        read,
+    });
     let found = calibrate(&tsc, &Vec::from_iter(counters), cpuid);
     (found, time.get() * 1000 / TSC_HZ)
 }
@@ -79,11 +73,7 @@ fn a_clock_with_the_wrong_rate_is_outvoted() {
 
 #[test]
 fn with_no_clock_that_counts_the_search_ends_in_time() {
-    assert!(
-        verdict(&[0, 0, 0], Some(TSC_HZ))
-            .1
-            .contains("no clock counts that could confirm")
-    );
+    assert!(verdict(&[0, 0, 0], Some(TSC_HZ)).1.contains("no clock counts that could confirm"));
     assert_eq!(board(&[0, 0, 0], None, 0), (Err(NoClock), 100));
 }
 

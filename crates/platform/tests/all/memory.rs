@@ -5,27 +5,16 @@ use bulkhead_platform::{GIB, MIB, PAGE};
 use proptest::prelude::*;
 
 fn pool() -> FramePool {
-    FramePool::new(
-        [0..0x9f000, MIB..64 * MIB, 4 * GIB..68 * GIB]
-            .into_iter()
-            .collect(),
-    )
+    FramePool::new([0..0x9f000, MIB..64 * MIB, 4 * GIB..68 * GIB].into_iter().collect())
 }
 
 #[test]
 fn frames_come_from_the_top_and_respect_a_limit() {
     let mut pool = pool();
-    assert_eq!(
-        pool.allocate(1, 1, u64::MAX),
-        Some(68 * GIB - PAGE..68 * GIB)
-    );
+    assert_eq!(pool.allocate(1, 1, u64::MAX), Some(68 * GIB - PAGE..68 * GIB));
     assert_eq!(pool.allocate(GIB, GIB, u64::MAX), Some(66 * GIB..67 * GIB));
     assert_eq!(pool.allocate(63 * MIB, PAGE, 4 * GIB), Some(MIB..64 * MIB));
-    assert_eq!(
-        pool.allocate(PAGE, PAGE, 4 * GIB),
-        None,
-        "the first MiB stays"
-    );
+    assert_eq!(pool.allocate(PAGE, PAGE, 4 * GIB), None, "the first MiB stays");
     assert_eq!(pool.allocate(u64::MAX, PAGE, u64::MAX), None);
 }
 

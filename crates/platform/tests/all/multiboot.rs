@@ -14,10 +14,7 @@ const IMAGE: std::ops::Range<u64> = 2 * MIB..4 * MIB;
 fn version_1(modules: &[(u32, u32)]) -> Memory {
     let mut memory = Memory::new();
     let count = modules.len() as u32;
-    memory.put(
-        INFO,
-        &words(&[0x48, 0, 0, 0, 0, count, 0x2000, 0, 0, 0, 0, 48, 0x3000]),
-    );
+    memory.put(INFO, &words(&[0x48, 0, 0, 0, 0, count, 0x2000, 0, 0, 0, 0, 48, 0x3000]));
     for (index, &(start, end)) in modules.iter().enumerate() {
         memory.put(0x2000 + 16 * index, &words(&[start, end, 0x4000]));
     }
@@ -58,10 +55,7 @@ fn both_versions_give_the_same_memory_and_modules() {
     assert_eq!(one.memory_map(), two.memory_map());
     assert_eq!(one.modules, two.modules);
     let ram = one.memory_map().of_kind(Kind::Ram);
-    assert_eq!(
-        Vec::from_iter(ram.iter()),
-        [MIB..64 * MIB, 4 * GIB..68 * GIB]
-    );
+    assert_eq!(Vec::from_iter(ram.iter()), [MIB..64 * MIB, 4 * GIB..68 * GIB]);
     assert_eq!(one.modules[0].range, 8 * MIB..9 * MIB + 1);
     assert_eq!(one.modules[0].string, "kernel tag");
     assert_eq!(two.rsdp.as_deref(), Some(&b"new"[..]));
@@ -72,10 +66,7 @@ fn both_versions_give_the_same_memory_and_modules() {
 fn a_loader_without_a_memory_map_still_gives_two_sizes() {
     let mut memory = Memory::new();
     memory.put(INFO, &words(&[1, 640, 1024]));
-    let ram = read(&memory, MAGIC_V1)
-        .unwrap()
-        .memory_map()
-        .of_kind(Kind::Ram);
+    let ram = read(&memory, MAGIC_V1).unwrap().memory_map().of_kind(Kind::Ram);
     assert_eq!(Vec::from_iter(ram.iter()), [0..640 << 10, MIB..2 * MIB]);
 }
 
@@ -88,13 +79,8 @@ fn the_image_moves_under_4_gib_and_around_modules_and_then_stays() {
 
 #[test]
 fn every_misplaced_module_is_named() {
-    let modules = [
-        (8 * M, 9 * M),
-        (5 * M, 5 * M),
-        (63 * M, 65 * M),
-        (3 * M, 5 * M),
-        (8 * M, 10 * M),
-    ];
+    let modules =
+        [(8 * M, 9 * M), (5 * M, 5 * M), (63 * M, 65 * M), (3 * M, 5 * M), (8 * M, 10 * M)];
     let info = read(&version_1(&modules), MAGIC_V1).unwrap();
     let expected = [
         "0x500000..0x500000 is empty",

@@ -37,10 +37,7 @@ impl Cmos for Chip {
 }
 
 fn clock(mode: u8, reads_until_tick: usize, century: Option<u8>) -> Clock<Chip> {
-    let mut cmos = Chip {
-        registers: [0; 128],
-        reads_until_tick,
-    };
+    let mut cmos = Chip { registers: [0; 128], reads_until_tick };
     cmos.write(CONTROL, mode);
     cmos.show(NEW_YEARS_EVE);
     Clock { cmos, century }
@@ -51,10 +48,7 @@ fn an_update_at_any_moment_never_gives_a_mixture_of_two_times() {
     for mode in MODES {
         for reads in 1..40 {
             let time = clock(mode, reads, Some(CENTURY)).read().unwrap();
-            assert!(
-                [0, 1].contains(&(time - NEW_YEARS_EVE)),
-                "mode {mode}, read {reads}"
-            );
+            assert!([0, 1].contains(&(time - NEW_YEARS_EVE)), "mode {mode}, read {reads}");
         }
     }
 }
@@ -66,10 +60,7 @@ fn setting_keeps_the_mode_and_touches_no_century_that_acpi_does_not_name() {
         clock.cmos.write(CENTURY, 0xa5);
         clock.set(2_000_000_000);
         assert_eq!(clock.read(), Ok(2_000_000_000));
-        assert_eq!(
-            [CONTROL, CENTURY].map(|index| clock.cmos.read(index)),
-            [mode, 0xa5]
-        );
+        assert_eq!([CONTROL, CENTURY].map(|index| clock.cmos.read(index)), [mode, 0xa5]);
     }
 }
 

@@ -3,16 +3,9 @@ use proptest::prelude::*;
 
 #[test]
 fn text_wraps_to_the_top_with_a_blank_row_after_the_newest() {
-    let display = Display {
-        pitch: 8,
-        width: 4,
-        height: 3,
-        ..Display::VGA_TEXT
-    };
+    let display = Display { pitch: 8, width: 4, height: 3, ..Display::VGA_TEXT };
     let mut memory = [b'#'; 24];
-    Screen::new(display, &mut memory)
-        .unwrap()
-        .write(b"one\r\ntwo\nthree");
+    Screen::new(display, &mut memory).unwrap().write(b"one\r\ntwo\nthree");
     let text: Vec<_> = memory.iter().step_by(2).copied().collect();
     assert_eq!(text, b"e\0\0\0\0\0\0\0thre");
 }

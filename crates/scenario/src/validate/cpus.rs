@@ -7,10 +7,7 @@ use crate::{Flag, MAX_CPUS, Scenario, Vm, VmKind};
 
 pub fn check(scenario: &Scenario, machine: &Machine, report: &mut Report) {
     let count = machine.cpus.unwrap_or(MAX_CPUS).min(MAX_CPUS);
-    let way_out = match (1..count)
-        .chain([0])
-        .find(|&cpu| scenario.vms_on(cpu).next().is_none())
-    {
+    let way_out = match (1..count).chain([0]).find(|&cpu| scenario.vms_on(cpu).next().is_none()) {
         Some(free) => format!("CPU {free} is free"),
         None => String::from("no CPU is free: take one from another VM, or set share_cpus = true"),
     };
@@ -18,31 +15,21 @@ pub fn check(scenario: &Scenario, machine: &Machine, report: &mut Report) {
         let name = &vm.name;
         let gets_spare = vm.kind == VmKind::Service && !scenario.spare_cpus(vm, count).is_empty();
         if vm.cpus.is_empty() && !gets_spare {
-            report
-                .error(format!("{at}.cpus"), format!("{name:?} has no CPU"))
-                .help(&way_out);
+            report.error(format!("{at}.cpus"), format!("{name:?} has no CPU")).help(&way_out);
         }
         for (position, (place, &cpu)) in placed(format!("{at}.cpus"), &vm.cpus).enumerate() {
             let excludes = |other: &&Vm| {
                 other.cpus.contains(&cpu) && !(other.shares_cpus() && vm.shares_cpus())
             };
             if cpu >= count {
-                let owner = if machine.cpus == Some(count) {
-                    "the board has"
-                } else {
-                    "Bulkhead supports"
-                };
+                let owner =
+                    if machine.cpus == Some(count) { "the board has" } else { "Bulkhead supports" };
                 let needs = format!("{name:?} needs {} CPUs", cpu.saturating_add(1));
                 report
-                    .error(
-                        place,
-                        format!("CPU {cpu} does not exist: {needs}, and {owner} {count}"),
-                    )
+                    .error(place, format!("CPU {cpu} does not exist: {needs}, and {owner} {count}"))
                     .help(&way_out);
             } else if vm.cpus[..position].contains(&cpu) {
-                report
-                    .error(place, format!("{name:?} lists CPU {cpu} twice"))
-                    .help("remove one");
+                report.error(place, format!("{name:?} lists CPU {cpu} twice")).help("remove one");
             } else if let Some(other) = scenario.vms[..index].iter().find(excludes) {
                 report
                     .error(
@@ -90,20 +77,14 @@ fn cache(at: &str, vm: &Vm, report: &mut Report) {
             };
             if let Some(mask) = mask.filter(|&mask| !is_one_run(mask)) {
                 report
-                    .error(
-                        format!("{at}.{key}"),
-                        format!("{mask:#x} is not one run of cache ways"),
-                    )
+                    .error(format!("{at}.{key}"), format!("{mask:#x} is not one run of cache ways"))
                     .help("set one or more adjacent bits, such as 0x0f0");
             }
         }
         let is_foreign = |cpu: &&usize| !vm.cpus.is_empty() && !vm.cpus.contains(cpu);
         if let Some(cpu) = entry.cpus.iter().find(is_foreign) {
             report
-                .error(
-                    format!("{at}.cpus"),
-                    format!("{:?} does not run on CPU {cpu}", vm.name),
-                )
+                .error(format!("{at}.cpus"), format!("{:?} does not run on CPU {cpu}", vm.name))
                 .help(format!("choose among {:?}", vm.cpus));
         }
         let repeats = |&cpu: &usize| {
@@ -111,10 +92,7 @@ fn cache(at: &str, vm: &Vm, report: &mut Report) {
         };
         if let Some(cpu) = (0..MAX_CPUS).find(repeats) {
             report
-                .error(
-                    at,
-                    format!("{:?} has two cache allocations for CPU {cpu}", vm.name),
-                )
+                .error(at, format!("{:?} has two cache allocations for CPU {cpu}", vm.name))
                 .help("list each CPU in the `cpus` of one [[vm.cache]] only");
         }
     }

@@ -46,10 +46,7 @@ impl Claims {
         };
         if range.is_empty() || range.end > limit {
             report
-                .error(
-                    place,
-                    format!("{owner} is empty, or ends beyond {:#x}", limit - 1),
-                )
+                .error(place, format!("{owner} is empty, or ends beyond {:#x}", limit - 1))
                 .help("change its size or its address");
         } else if let Some((other, theirs)) =
             self.0.iter().find(|(_, theirs)| theirs.overlaps(&window))
@@ -77,9 +74,7 @@ pub fn check(scenario: &Scenario, machine: &Machine, report: &mut Report) {
     if let Some(gdb) = &scenario.hypervisor.gdb {
         board.reserve("GDB's serial port", Window::ports(gdb.port, UART_PORTS));
     }
-    for (_, window) in PLATFORM
-        .into_iter()
-        .filter(|(_, window)| matches!(window, Window::Mmio(_)))
+    for (_, window) in PLATFORM.into_iter().filter(|(_, window)| matches!(window, Window::Mmio(_)))
     {
         board.reserve("the board's interrupt controllers", window);
     }
@@ -123,10 +118,7 @@ fn built_in(scenario: &Scenario, vm: &Vm) -> Claims {
     if vm.kind != VmKind::Service {
         let low = vm.memory_bytes().min(LOW_RAM_LIMIT);
         guest.reserve("its RAM", Window::mmio(0, low));
-        guest.reserve(
-            "its RAM",
-            Window::mmio(HIGH_RAM_START, vm.memory_bytes() - low),
-        );
+        guest.reserve("its RAM", Window::mmio(HIGH_RAM_START, vm.memory_bytes() - low));
         if !scenario.wanted_slots(vm).is_empty() {
             guest.reserve("its PCI window", PCI_WINDOW);
             guest.reserve("its PCI configuration space", ECAM);
@@ -138,58 +130,28 @@ fn built_in(scenario: &Scenario, vm: &Vm) -> Claims {
 fn emulated(at: String, vm: &Vm, device: &Device, guest: &mut Claims, report: &mut Report) {
     let is_uart = device.kind == DeviceKind::Uart;
     let misplaced = [
-        (
-            "port",
-            device.port.is_some() && (is_uart || device.mmio.is_some()),
-        ),
-        (
-            "mmio",
-            device.mmio.is_some() && (is_uart || device.kind == DeviceKind::IrqLines),
-        ),
+        ("port", device.port.is_some() && (is_uart || device.mmio.is_some())),
+        ("mmio", device.mmio.is_some() && (is_uart || device.kind == DeviceKind::IrqLines)),
         ("size", device.size.is_some() && is_uart),
         ("com", device.com.is_some() && !is_uart),
         ("irq", device.irq.is_some() && !is_uart),
         ("far_end", device.far_end.is_some() && !is_uart),
-        (
-            "timeout_ms",
-            device.timeout_ms.is_some() && device.kind != DeviceKind::Watchdog,
-        ),
+        ("timeout_ms", device.timeout_ms.is_some() && device.kind != DeviceKind::Watchdog),
     ];
     report.refuse(&at, "this device", &misplaced);
     report.bound(&at, "irq", device.irq, [3, LAST_LINE]);
-    let consoles = vm
-        .uarts()
-        .into_iter()
-        .filter(|uart| uart.far_end == FarEnd::Console);
-    if device
-        .uart()
-        .is_some_and(|this| consoles.skip(1).any(|later| later == this))
-    {
+    let consoles = vm.uarts().into_iter().filter(|uart| uart.far_end == FarEnd::Console);
+    if device.uart().is_some_and(|this| consoles.skip(1).any(|later| later == this)) {
         report
             .error(&at, format!("{:?} has two UARTs on the console", vm.name))
             .help("set far_end = \"null\" in one");
     }
     let Some(window) = device.window() else {
-        let help = if is_uart {
-            "set `com` to 1, 2, 3 or 4"
-        } else {
-            "set `port` or `mmio`"
-        };
-        return report
-            .error(format!("{at}.com"), "the device has no address")
-            .help(help);
+        let help = if is_uart { "set `com` to 1, 2, 3 or 4" } else { "set `port` or `mmio`" };
+        return report.error(format!("{at}.com"), "the device has no address").help(help);
     };
-    let key = if device.mmio.is_some() {
-        "mmio"
-    } else {
-        "port"
-    };
-    guest.claim(
-        format!("{at}.{key}"),
-        format!("a device of {:?}", vm.name),
-        window,
-        report,
-    );
+    let key = if device.mmio.is_some() { "mmio" } else { "port" };
+    guest.claim(format!("{at}.{key}"), format!("a device of {:?}", vm.name), window, report);
 }
 
 fn ranges(at: &str, vm: &Vm, [guest, board]: [&mut Claims; 2], report: &mut Report) {
@@ -201,18 +163,8 @@ fn ranges(at: &str, vm: &Vm, [guest, board]: [&mut Claims; 2], report: &mut Repo
                 .help("make its addresses and size multiples of 0x1000");
         }
         let window = |start| Window::mmio(start, range.size.0);
-        board.claim(
-            format!("{at}.address"),
-            owner(),
-            window(range.address),
-            report,
-        );
-        guest.claim(
-            format!("{at}.guest_address"),
-            owner(),
-            window(range.guest_address()),
-            report,
-        );
+        board.claim(format!("{at}.address"), owner(), window(range.address), report);
+        guest.claim(format!("{at}.guest_address"), owner(), window(range.guest_address()), report);
     }
     for (at, range) in placed(format!("{at}.passthrough.ports"), &vm.passthrough.ports) {
         let window = Window::ports(range.port, range.count.into());
@@ -227,54 +179,33 @@ fn functions_and_lines(scenario: &Scenario, index: usize, report: &mut Report) {
     for (position, (at, device)) in
         placed(format!("vm.{index}.passthrough.pci"), &own.pci).enumerate()
     {
-        let lists = earlier
-            .iter()
-            .map(|other| (other.name.as_str(), &other.passthrough.pci[..]));
+        let lists = earlier.iter().map(|other| (other.name.as_str(), &other.passthrough.pci[..]));
         let mut lists = lists.chain([(name.as_str(), &own.pci[..position])]);
         let owner =
             lists.find(|(_, list)| list.iter().any(|other| other.address == device.address));
         let is_console = scenario.hypervisor.console == Console::Pci(device.address);
-        if let Some(owner) = owner
-            .map(|(owner, _)| owner)
-            .or(is_console.then_some("the console"))
-        {
-            let cause = format!(
-                "PCI device {} is given to both {owner:?} and {name:?}",
-                device.address
-            );
-            report
-                .error(format!("{at}.address"), cause)
-                .help("remove it from one of them");
+        if let Some(owner) = owner.map(|(owner, _)| owner).or(is_console.then_some("the console")) {
+            let cause =
+                format!("PCI device {} is given to both {owner:?} and {name:?}", device.address);
+            report.error(format!("{at}.address"), cause).help("remove it from one of them");
         }
     }
-    let mut pins: Vec<u32> = vm
-        .uarts()
-        .iter()
-        .map(|uart| uart.irq.into())
-        .chain(PLATFORM_LINES)
-        .collect();
+    let mut pins: Vec<u32> =
+        vm.uarts().iter().map(|uart| uart.irq.into()).chain(PLATFORM_LINES).collect();
     for (at, line) in placed(format!("vm.{index}.passthrough.interrupt"), &own.interrupts) {
         report.bound(&at, "guest_irq", Some(line.guest_irq()), [0, LAST_LINE]);
         if pins.contains(&line.guest_irq()) {
-            let cause = format!(
-                "interrupt line {} is in use inside {name:?}",
-                line.guest_irq()
-            );
-            report
-                .error(format!("{at}.guest_irq"), cause)
-                .help("set `guest_irq` to a free line");
+            let cause = format!("interrupt line {} is in use inside {name:?}", line.guest_irq());
+            report.error(format!("{at}.guest_irq"), cause).help("set `guest_irq` to a free line");
         }
         pins.push(line.guest_irq());
     }
     for irq in board_lines(vm) {
-        if let Some(other) = earlier
-            .iter()
-            .find(|other| board_lines(other).any(|theirs| theirs == irq))
+        if let Some(other) =
+            earlier.iter().find(|other| board_lines(other).any(|theirs| theirs == irq))
         {
-            let cause = format!(
-                "interrupt line {irq} is given to both {:?} and {name:?}",
-                other.name
-            );
+            let cause =
+                format!("interrupt line {irq} is given to both {:?} and {name:?}", other.name);
             report
                 .error(format!("vm.{index}.passthrough"), cause)
                 .because("either VM could block the other's interrupts")
@@ -285,21 +216,14 @@ fn functions_and_lines(scenario: &Scenario, index: usize, report: &mut Report) {
 
 fn board_lines(vm: &Vm) -> impl Iterator<Item = u32> {
     let pci = vm.passthrough.pci.iter().filter_map(|device| device.irq);
-    vm.passthrough
-        .interrupts
-        .iter()
-        .map(|line| line.irq)
-        .chain(pci)
+    vm.passthrough.interrupts.iter().map(|line| line.irq).chain(pci)
 }
 
 fn virtio(at: &str, device: &Virtio, report: &mut Report) {
     let [is_block, is_net, is_console] =
         [VirtioKind::Block, VirtioKind::Net, VirtioKind::Console].map(|kind| device.kind == kind);
-    let needs_path = is_block
-        || matches!(
-            device.backend,
-            Some(ConsoleBackend::Socket | ConsoleBackend::File)
-        );
+    let needs_path =
+        is_block || matches!(device.backend, Some(ConsoleBackend::Socket | ConsoleBackend::File));
     let misplaced = [
         ("path", device.path.is_some() && !needs_path),
         ("size", device.size.is_some() && !is_block),
@@ -311,10 +235,9 @@ fn virtio(at: &str, device: &Virtio, report: &mut Report) {
     ];
     report.refuse(at, "this device", &misplaced);
     report.bound(at, "queues", device.queues, [1, 64]);
-    for (key, missing) in [
-        ("path", needs_path && device.path.is_none()),
-        ("tap", is_net && device.tap.is_none()),
-    ] {
+    for (key, missing) in
+        [("path", needs_path && device.path.is_none()), ("tap", is_net && device.tap.is_none())]
+    {
         if missing {
             report
                 .error(

@@ -21,47 +21,26 @@ fn shared_memory(scenario: &Scenario, report: &mut Report) {
     for (index, (at, region)) in placed("shared_memory", &scenario.shared_memory).enumerate() {
         let (name, size) = (&region.name, region.size);
         report.name(&at, name, LONGEST_REGION_NAME);
-        if scenario.shared_memory[..index]
-            .iter()
-            .any(|other| other.name == *name)
-        {
+        if scenario.shared_memory[..index].iter().any(|other| other.name == *name) {
             report
-                .error(
-                    format!("{at}.name"),
-                    format!("two regions are named {name:?}"),
-                )
+                .error(format!("{at}.name"), format!("two regions are named {name:?}"))
                 .help("rename one");
         }
         if !size.0.is_power_of_two() || !(Size::PAGE..=LARGEST_REGION).contains(&size) {
             report
-                .error(
-                    format!("{at}.size"),
-                    format!("a PCI device cannot map a region of {size}"),
-                )
-                .help(format!(
-                    "use a power of two from {} to {LARGEST_REGION}",
-                    Size::PAGE
-                ));
+                .error(format!("{at}.size"), format!("a PCI device cannot map a region of {size}"))
+                .help(format!("use a power of two from {} to {LARGEST_REGION}", Size::PAGE));
         }
         if !(1..=MOST_PEERS).contains(&region.peers.len()) {
             report
-                .error(
-                    format!("{at}.peers"),
-                    format!("{name:?} has {} peers", region.peers.len()),
-                )
+                .error(format!("{at}.peers"), format!("{name:?} has {} peers", region.peers.len()))
                 .help(format!("list 1 to {MOST_PEERS} VMs"));
         }
         for (position, (at, peer)) in placed(format!("{at}.peers"), &region.peers).enumerate() {
             report.vm(scenario, &at, &peer.vm);
-            if region.peers[..position]
-                .iter()
-                .any(|other| other.vm == peer.vm)
-            {
+            if region.peers[..position].iter().any(|other| other.vm == peer.vm) {
                 report
-                    .error(
-                        format!("{at}.vm"),
-                        format!("{:?} joins {name:?} twice", peer.vm),
-                    )
+                    .error(format!("{at}.vm"), format!("{:?} joins {name:?} twice", peer.vm))
                     .help("remove one");
             }
         }
@@ -72,21 +51,16 @@ fn serial_links(scenario: &Scenario, report: &mut Report) {
     for (at, link) in placed("serial_link", &scenario.serial_links) {
         if !matches!(&link.ends[..], [one, other] if one.vm != other.vm) {
             report
-                .error(
-                    format!("{at}.ends"),
-                    "the link does not join two different VMs",
-                )
+                .error(format!("{at}.ends"), "the link does not join two different VMs")
                 .help("list two ends, each with its own `vm`");
         }
         for (at, end) in placed(format!("{at}.ends"), &link.ends) {
             report.vm(scenario, &at, &end.vm);
             report.bound(&at, "irq", end.irq, [3, LAST_LINE]);
             match end.port {
-                Some(_) => report.refuse(
-                    &at,
-                    "an end that has a port",
-                    &[("slot", end.slot.is_some())],
-                ),
+                Some(_) => {
+                    report.refuse(&at, "an end that has a port", &[("slot", end.slot.is_some())])
+                }
                 None => report.refuse(&at, "an end on PCI", &[("irq", end.irq.is_some())]),
             }
         }
@@ -97,39 +71,21 @@ fn slots(scenario: &Scenario, at: &str, vm: &Vm, report: &mut Report) {
     let functions = scenario.pci_functions(vm);
     if functions.len() < scenario.wanted_slots(vm).len() {
         report
-            .error(
-                at,
-                format!("{:?} has more PCI devices than free slots", vm.name),
-            )
+            .error(at, format!("{:?} has more PCI devices than free slots", vm.name))
             .help("set `slot` in some to another function of the same device, such as \"00:09.1\"");
     }
     let mut taken = Vec::new();
     for (slot, function) in functions {
-        let is_link = matches!(
-            function,
-            PciFunction::SharedMemory { .. } | PciFunction::SerialLink { .. }
-        );
+        let is_link =
+            matches!(function, PciFunction::SharedMemory { .. } | PciFunction::SerialLink { .. });
         // The device model keeps 0 to 2 and 0x1f for the host bridge, graphics and the LPC bridge.
-        let first = if is_link && !vm.starts_at_boot() {
-            0x03
-        } else {
-            0x01
-        };
-        let last = if is_link && !vm.starts_at_boot() {
-            0x1e
-        } else {
-            0x1f
-        };
+        let first = if is_link && !vm.starts_at_boot() { 0x03 } else { 0x01 };
+        let last = if is_link && !vm.starts_at_boot() { 0x1e } else { 0x1f };
         let place = format!("{}.slot", function.place(at));
         if slot.bus() != 0 || !(first..=last).contains(&slot.device()) {
             report
-                .error(
-                    place,
-                    format!("{:?} cannot have this device at {slot}", vm.name),
-                )
-                .help(format!(
-                    "use 00:{first:02x}.0 to 00:{last:02x}.7, or remove `slot`"
-                ));
+                .error(place, format!("{:?} cannot have this device at {slot}", vm.name))
+                .help(format!("use 00:{first:02x}.0 to 00:{last:02x}.7, or remove `slot`"));
         } else if taken.contains(&slot) {
             report
                 .error(place, format!("{:?} has two devices at {slot}", vm.name))

@@ -35,20 +35,15 @@ fn size(at: &str, vm: &Vm, report: &mut Report) {
     match vm.memory {
         // A post-launched VM without a kernel gets both from the device model's command line.
         None if vm.kind == VmKind::Service || !vm.starts_at_boot() && vm.kernel.is_none() => {}
-        None => report
-            .error(place, format!("{name:?} has no memory"))
-            .help("add memory = \"256M\""),
+        None => {
+            report.error(place, format!("{name:?} has no memory")).help("add memory = \"256M\"")
+        }
         Some(size) if !(SMALLEST..=LARGEST).contains(&size) => report
             .error(place, format!("{name:?} cannot run in {} bytes", size.0))
-            .help(format!(
-                "give it {SMALLEST} to {LARGEST}, with the unit, such as \"256M\""
-            )),
+            .help(format!("give it {SMALLEST} to {LARGEST}, with the unit, such as \"256M\"")),
         Some(size) if !size.0.is_multiple_of(Size::PAGE.0) => report
             .error(place, format!("{size} is not a whole number of pages"))
-            .help(format!(
-                "use \"{}\"",
-                Size(size.0.next_multiple_of(SMALLEST.0))
-            )),
+            .help(format!("use \"{}\"", Size(size.0.next_multiple_of(SMALLEST.0)))),
         Some(_) => {}
     }
 }
@@ -59,11 +54,7 @@ fn address(scenario: &Scenario, index: usize, machine: &Machine, report: &mut Re
     let Some(ref window @ Window::Mmio(ref range)) = window_of(vm) else {
         return;
     };
-    let lowest = if scenario.service_vm().is_some() {
-        SERVICE_VM_LOW
-    } else {
-        SMALLEST
-    };
+    let lowest = if scenario.service_vm().is_some() { SERVICE_VM_LOW } else { SMALLEST };
     let overlaps = |other: &&Vm| window_of(other).is_some_and(|theirs| theirs.overlaps(window));
     let defect = if !range.start.is_multiple_of(Size::PAGE.0) {
         "does not start a page".into()
@@ -77,10 +68,7 @@ fn address(scenario: &Scenario, index: usize, machine: &Machine, report: &mut Re
         return;
     };
     report
-        .error(
-            format!("vm.{index}.host_address"),
-            format!("the memory of {:?} {defect}", vm.name),
-        )
+        .error(format!("vm.{index}.host_address"), format!("the memory of {:?} {defect}", vm.name))
         .because(format!("it takes {window}"))
         .help("move it, or remove `host_address` to let the hypervisor choose");
 }
@@ -118,23 +106,15 @@ fn totals(scenario: &Scenario, machine: &Machine, report: &mut Report) {
             Some(_) => {}
         }
     }
-    let lengths = machine
-        .ram
-        .iter()
-        .map(|range| range.end.saturating_sub(range.start));
+    let lengths = machine.ram.iter().map(|range| range.end.saturating_sub(range.start));
     let available = lengths.fold(0, u64::saturating_add);
     if available > 0 && needed > available {
-        let largest = placed("vm", &scenario.vms)
-            .max_by_key(|(_, vm)| vm.memory)
-            .map(|(at, _)| at);
+        let largest = placed("vm", &scenario.vms).max_by_key(|(_, vm)| vm.memory).map(|(at, _)| at);
         let (needed, available) = (mib(needed), mib(available));
         let cause =
             format!("the scenario needs {needed} MiB of RAM, and the board has {available} MiB");
         report
             .error(format!("{}.memory", largest.unwrap_or_default()), cause)
-            .help(format!(
-                "take at least {}M from the VMs",
-                needed - available + 1
-            ));
+            .help(format!("take at least {}M from the VMs", needed - available + 1));
     }
 }

@@ -27,10 +27,7 @@ pub fn validate(scenario: &Scenario, machine: &Machine) -> Vec<Problem> {
     let mut report = Report::default();
     if scenario.version != FILE_VERSION {
         report
-            .error(
-                "version",
-                format!("version {} is unknown", scenario.version),
-            )
+            .error("version", format!("version {} is unknown", scenario.version))
             .help(format!("this Bulkhead reads version {FILE_VERSION}"));
     }
     if let Some((what, count, limit)) = scenario.excess() {
@@ -79,10 +76,7 @@ impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str(&self.cause)?;
         let details = [&self.reason, &self.help];
-        details
-            .iter()
-            .filter(|text| !text.is_empty())
-            .try_for_each(|text| write!(f, "; {text}"))
+        details.iter().filter(|text| !text.is_empty()).try_for_each(|text| write!(f, "; {text}"))
     }
 }
 
@@ -99,11 +93,7 @@ impl Report {
     pub fn error(&mut self, place: impl Into<String>, cause: impl Into<String>) -> &mut Problem {
         self.problems.truncate(Self::LIMIT - 1);
         let (place, cause) = (place.into(), cause.into());
-        self.problems.push_mut(Problem {
-            place,
-            cause,
-            ..Problem::default()
-        })
+        self.problems.push_mut(Problem { place, cause, ..Problem::default() })
     }
 
     pub fn warning(&mut self, place: impl Into<String>, cause: impl Into<String>) -> &mut Problem {
@@ -116,10 +106,7 @@ impl Report {
 
     /// Reports a number that is given and lies outside `min..=max`.
     fn bound(&mut self, at: &str, key: &str, value: Option<impl Into<u64>>, [min, max]: [u64; 2]) {
-        if let Some(value) = value
-            .map(Into::into)
-            .filter(|value| !(min..=max).contains(value))
-        {
+        if let Some(value) = value.map(Into::into).filter(|value| !(min..=max).contains(value)) {
             self.error(format!("{at}.{key}"), format!("{key} cannot be {value}"))
                 .help(format!("choose a number from {min} to {max}"));
         }
@@ -128,11 +115,8 @@ impl Report {
     /// Reports keys that are given, in a table where they mean nothing.
     fn refuse(&mut self, at: &str, owner: &str, keys: &[(&str, bool)]) {
         for (key, _) in keys.iter().filter(|(_, misplaced)| *misplaced) {
-            self.error(
-                format!("{at}.{key}"),
-                format!("`{key}` does not apply to {owner}"),
-            )
-            .help("remove it");
+            self.error(format!("{at}.{key}"), format!("`{key}` does not apply to {owner}"))
+                .help("remove it");
         }
     }
 
@@ -141,10 +125,9 @@ impl Report {
         let plain = |c: char| c.is_ascii_alphanumeric() || c == '_' || c == '-';
         if !(1..=longest).contains(&name.len()) || !name.chars().all(plain) || name.starts_with('-')
         {
-            self.error(format!("{at}.name"), format!("{name:?} cannot be a name"))
-                .help(format!(
-                    "use 1 to {longest} letters, digits, `_` or `-`, not starting with `-`"
-                ));
+            self.error(format!("{at}.name"), format!("{name:?} cannot be a name")).help(format!(
+                "use 1 to {longest} letters, digits, `_` or `-`, not starting with `-`"
+            ));
         }
     }
 
@@ -163,8 +146,5 @@ impl Report {
 
 /// Each of `items` with its place, given the place of the list.
 pub fn placed<T>(list: impl fmt::Display, items: &[T]) -> impl Iterator<Item = (String, &T)> {
-    items
-        .iter()
-        .enumerate()
-        .map(move |(index, item)| (format!("{list}.{index}"), item))
+    items.iter().enumerate().map(move |(index, item)| (format!("{list}.{index}"), item))
 }

@@ -13,9 +13,7 @@ const FASTEST_BAUD: u32 = 115_200;
 pub fn check(scenario: &Scenario, report: &mut Report) {
     hypervisor(scenario, report);
     if scenario.vms.is_empty() {
-        report
-            .error("vm", "the scenario has no VM")
-            .help("add a [[vm]] table");
+        report.error("vm", "the scenario has no VM").help("add a [[vm]] table");
     }
     for (index, (at, vm)) in placed("vm", &scenario.vms).enumerate() {
         identity(&at, vm, &scenario.vms[..index], report);
@@ -34,66 +32,40 @@ fn hypervisor(scenario: &Scenario, report: &mut Report) {
     }
     if let Some(stride @ (0 | 2 | 3 | 5..)) = settings.console_stride {
         let cause = format!("console registers cannot be {stride} bytes apart");
-        report
-            .error("hypervisor.console_stride", cause)
-            .help("use 1 or 4");
+        report.error("hypervisor.console_stride", cause).help("use 1 or 4");
     }
     if settings.shell && settings.console == Console::None {
         report
-            .warning(
-                "hypervisor.console",
-                "the shell cannot be reached without a console",
-            )
+            .warning("hypervisor.console", "the shell cannot be reached without a console")
             .help("name a serial port, or set shell = false");
     }
     if (settings.seed == SeedSource::File) != settings.seed_file.is_some() {
         report
-            .error(
-                "hypervisor.seed",
-                "seed = \"file\" and `seed_file` need each other",
-            )
+            .error("hypervisor.seed", "seed = \"file\" and `seed_file` need each other")
             .help("set both or neither");
     }
     if let Some(handler) = &settings.error_handler {
         let at = "hypervisor.error_handler";
         report.bound(at, "vector", Some(handler.vector), [32, 255]);
-        if report
-            .vm(scenario, at, &handler.vm)
-            .is_some_and(|vm| !vm.starts_at_boot())
-        {
+        if report.vm(scenario, at, &handler.vm).is_some_and(|vm| !vm.starts_at_boot()) {
             report
-                .error(
-                    format!("{at}.vm"),
-                    format!("{:?} cannot handle errors", handler.vm),
-                )
+                .error(format!("{at}.vm"), format!("{:?} cannot handle errors", handler.vm))
                 .because("a post-launched VM does not always run")
                 .help("name a pre-launched VM or the Service VM");
         }
         if !handler.page.is_multiple_of(Size::PAGE.0) {
             report
-                .error(
-                    format!("{at}.page"),
-                    format!("{:#x} does not start a page", handler.page),
-                )
+                .error(format!("{at}.page"), format!("{:#x} does not start a page", handler.page))
                 .help("use a multiple of 0x1000");
         }
     }
     if let Some(gdb) = &settings.gdb {
-        if report
-            .vm(scenario, "hypervisor.gdb", &gdb.vm)
-            .is_some_and(|vm| !vm.debugger)
-        {
+        if report.vm(scenario, "hypervisor.gdb", &gdb.vm).is_some_and(|vm| !vm.debugger) {
             report
-                .error(
-                    "hypervisor.gdb.vm",
-                    format!("{:?} does not allow a debugger", gdb.vm),
-                )
+                .error("hypervisor.gdb.vm", format!("{:?} does not allow a debugger", gdb.vm))
                 .help("set debugger = true in that VM");
         }
-        if scenario
-            .vm(&gdb.vm)
-            .is_some_and(|vm| vm.has(Flag::SecureWorld))
-        {
+        if scenario.vm(&gdb.vm).is_some_and(|vm| vm.has(Flag::SecureWorld)) {
             report
                 .error(
                     "hypervisor.gdb.vm",
@@ -103,10 +75,7 @@ fn hypervisor(scenario: &Scenario, report: &mut Report) {
         }
         if settings.console == Console::Port(gdb.port) {
             report
-                .error(
-                    "hypervisor.gdb.port",
-                    format!("port {:#x} is the console", gdb.port),
-                )
+                .error("hypervisor.gdb.port", format!("port {:#x} is the console", gdb.port))
                 .help("give GDB a second serial port");
         }
     }
@@ -116,36 +85,21 @@ fn identity(at: &str, vm: &Vm, earlier: &[Vm], report: &mut Report) {
     let name = &vm.name;
     report.name(at, name, LONGEST_NAME);
     let others = earlier.iter().map(|other| other.name.as_str());
-    if others
-        .chain(RESERVED_NAMES)
-        .any(|other| other.eq_ignore_ascii_case(name))
-    {
+    if others.chain(RESERVED_NAMES).any(|other| other.eq_ignore_ascii_case(name)) {
         report
             .error(format!("{at}.name"), format!("the name {name:?} is taken"))
             .help("give each VM its own name, other than \"bulkhead\" and \"hypervisor\"");
     }
-    if let Some(twin) = earlier
-        .iter()
-        .find(|other| vm.uuid.is_some() && other.uuid == vm.uuid)
-    {
+    if let Some(twin) = earlier.iter().find(|other| vm.uuid.is_some() && other.uuid == vm.uuid) {
         report
-            .error(
-                format!("{at}.uuid"),
-                format!("{name:?} has the UUID of {:?}", twin.name),
-            )
+            .error(format!("{at}.uuid"), format!("{name:?} has the UUID of {:?}", twin.name))
             .help("change or remove one of them");
     }
     let is_service = |vm: &&Vm| vm.kind == VmKind::Service;
     if let Some(first) = earlier.iter().find(is_service).filter(|_| is_service(&vm)) {
         report
-            .error(
-                format!("{at}.kind"),
-                format!("{name:?} is a second Service VM"),
-            )
-            .help(format!(
-                "{:?} is one already; make this one pre-launched",
-                first.name
-            ));
+            .error(format!("{at}.kind"), format!("{name:?} is a second Service VM"))
+            .help(format!("{:?} is one already; make this one pre-launched", first.name));
     }
 }
 
@@ -174,17 +128,11 @@ fn role(scenario: &Scenario, at: &str, vm: &Vm, report: &mut Report) {
     for (place, &flag) in placed(format!("{at}.flags"), &vm.flags) {
         if is_service && matches!(flag, Flag::RealTime | Flag::LapicPassthrough) {
             report
-                .error(
-                    place,
-                    "the Service VM cannot be real-time or own its local APIC",
-                )
+                .error(place, "the Service VM cannot be real-time or own its local APIC")
                 .help("move the real-time work to a VM of its own");
         } else if flag == Flag::LapicPassthrough && !vm.has(Flag::RealTime) {
             report
-                .error(
-                    place,
-                    format!("{name:?} takes the local APIC but is not real-time"),
-                )
+                .error(place, format!("{name:?} takes the local APIC but is not real-time"))
                 .help("add \"real-time\" to its flags");
         } else if flag == Flag::SecureWorld && scenario.hypervisor.seed == SeedSource::None {
             report
@@ -202,26 +150,17 @@ fn role(scenario: &Scenario, at: &str, vm: &Vm, report: &mut Report) {
 fn boot(at: &str, vm: &Vm, report: &mut Report) {
     if vm.kernel.is_none() && (vm.starts_at_boot() || vm.autostarts()) {
         report
-            .error(
-                format!("{at}.kernel"),
-                format!("{:?} has no kernel", vm.name),
-            )
+            .error(format!("{at}.kernel"), format!("{:?} has no kernel", vm.name))
             .help("add kernel = \"builtin:debian\", or the path of a file");
     }
     if vm.entry_address.is_some() && vm.load_address.is_none() {
         report
-            .error(
-                format!("{at}.entry_address"),
-                "only a raw image takes an entry address",
-            )
+            .error(format!("{at}.entry_address"), "only a raw image takes an entry address")
             .help("add `load_address`, or remove this");
     }
     if vm.cmdline.contains('\0') {
         report
-            .error(
-                format!("{at}.cmdline"),
-                "the command line holds a NUL, which would end it",
-            )
+            .error(format!("{at}.cmdline"), "the command line holds a NUL, which would end it")
             .help("remove that character");
     }
 }

@@ -11,24 +11,11 @@ fn sample() -> Scenario {
         host_address: Some(1 << 30),
         uuid: Some(Uuid([7; 16])),
         kernel: Some("images/control.elf".into()),
-        modules: vec![Module {
-            file: "env.txt".into(),
-            cmdline: "env".into(),
-        }],
-        devices: vec![Device {
-            kind: DeviceKind::Uart,
-            com: Some(2),
-            ..Device::default()
-        }],
-        cache: vec![CacheAllocation {
-            l3_mask: Some(0xf0),
-            ..CacheAllocation::default()
-        }],
+        modules: vec![Module { file: "env.txt".into(), cmdline: "env".into() }],
+        devices: vec![Device { kind: DeviceKind::Uart, com: Some(2), ..Device::default() }],
+        cache: vec![CacheAllocation { l3_mask: Some(0xf0), ..CacheAllocation::default() }],
         passthrough: Passthrough {
-            pci: vec![PciPassthrough {
-                address: Bdf::new(1, 0, 0),
-                ..PciPassthrough::default()
-            }],
+            pci: vec![PciPassthrough { address: Bdf::new(1, 0, 0), ..PciPassthrough::default() }],
             mmio: vec![MmioPassthrough {
                 address: 0xfed4_0000,
                 size: Size::PAGE,
@@ -44,20 +31,11 @@ fn sample() -> Scenario {
         kernel: Some("builtin:lean".into()),
         ..Vm::default()
     };
-    let peers = ["control", "service"]
-        .map(|vm| Peer {
-            vm: vm.into(),
-            slot: None,
-        })
-        .into();
+    let peers = ["control", "service"].map(|vm| Peer { vm: vm.into(), slot: None }).into();
     Scenario {
         version: FILE_VERSION,
         vms: vec![control, service],
-        shared_memory: vec![SharedMemory {
-            name: "m".into(),
-            size: Size::mib(2),
-            peers,
-        }],
+        shared_memory: vec![SharedMemory { name: "m".into(), size: Size::mib(2), peers }],
         ..Scenario::default()
     }
 }
@@ -65,10 +43,7 @@ fn sample() -> Scenario {
 #[test]
 fn a_scenario_survives_encoding_and_padding() {
     assert_eq!(validate(&sample(), &Machine::default()), []);
-    assert_eq!(
-        decode(&[encode(&sample()), vec![0; 100]].concat()),
-        Ok(sample())
-    );
+    assert_eq!(decode(&[encode(&sample()), vec![0; 100]].concat()), Ok(sample()));
 }
 
 #[test]
@@ -80,10 +55,7 @@ fn every_flipped_bit_and_every_cut_is_noticed() {
         assert!(decode(&damaged).is_err(), "bit {bit}");
     }
     for length in MAGIC.len()..module.len() {
-        assert_eq!(
-            decode(&module[..length]),
-            Err(DecodeError::Truncated(length))
-        );
+        assert_eq!(decode(&module[..length]), Err(DecodeError::Truncated(length)));
     }
 }
 
@@ -99,10 +71,7 @@ fn images_are_found_by_their_tags() {
     let mut scenario = sample();
     let images = scenario.tag_images();
     let tags: Vec<_> = images.iter().map(|image| image.tag.as_str()).collect();
-    assert_eq!(
-        tags,
-        ["control.kernel", "control.module0", "service.kernel"]
-    );
+    assert_eq!(tags, ["control.kernel", "control.module0", "service.kernel"]);
     assert_eq!(images[1].source, "env.txt");
     assert_eq!(scenario.vms[0].modules[0].file, "control.module0");
     assert!(module_has_tag("/boot/a.kernel", "a.kernel"));

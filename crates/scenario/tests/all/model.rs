@@ -3,12 +3,7 @@
 use bulkhead_scenario::*;
 
 fn vm(name: &str, kind: VmKind, cpus: &[usize]) -> Vm {
-    Vm {
-        name: name.into(),
-        kind,
-        cpus: cpus.into(),
-        ..Vm::default()
-    }
+    Vm { name: name.into(), kind, cpus: cpus.into(), ..Vm::default() }
 }
 
 #[test]
@@ -24,17 +19,7 @@ fn sizes_are_exact_or_refused() {
         assert_eq!(text.parse(), Ok(Size(bytes)));
         assert_eq!(Size(bytes).to_string().parse(), Ok(Size(bytes)));
     }
-    for text in [
-        "",
-        "M",
-        "-1M",
-        "1,5G",
-        "0.1K",
-        "1.2.3M",
-        "16777216T",
-        "256 Mbit",
-        "1\u{e9}",
-    ] {
+    for text in ["", "M", "-1M", "1,5G", "0.1K", "1.2.3M", "16777216T", "256 Mbit", "1\u{e9}"] {
         assert_eq!(text.parse::<Size>(), Err(ValueError::Size(text.into())));
     }
 }
@@ -53,10 +38,7 @@ fn pci_addresses_and_uuids_read_as_linux_prints_them() {
 
 #[test]
 fn a_service_vm_without_cpus_gets_those_that_nobody_keeps() {
-    let real_time = Vm {
-        flags: vec![Flag::RealTime],
-        ..vm("rt", VmKind::PostLaunched, &[3])
-    };
+    let real_time = Vm { flags: vec![Flag::RealTime], ..vm("rt", VmKind::PostLaunched, &[3]) };
     assert_eq!(real_time.severity(), Severity::RealTime);
     let vms = vec![
         vm("s", VmKind::Service, &[]),
@@ -64,18 +46,8 @@ fn a_service_vm_without_cpus_gets_those_that_nobody_keeps() {
         vm("post", VmKind::PostLaunched, &[2]),
         real_time,
     ];
-    let mut scenario = Scenario {
-        vms,
-        ..Scenario::default()
-    };
-    assert_eq!(
-        Scenario {
-            vms: scenario.vms[..2].into(),
-            ..Scenario::default()
-        }
-        .cpus_needed(),
-        2
-    );
+    let mut scenario = Scenario { vms, ..Scenario::default() };
+    assert_eq!(Scenario { vms: scenario.vms[..2].into(), ..Scenario::default() }.cpus_needed(), 2);
     scenario.assign_spare_cpus(5);
     assert_eq!(scenario.vms[0].cpus, [1, 2, 4]);
 }
@@ -83,60 +55,31 @@ fn a_service_vm_without_cpus_gets_those_that_nobody_keeps() {
 #[test]
 fn com1_is_the_console_unless_another_port_is() {
     let mut vm = vm("a", VmKind::PreLaunched, &[0]);
-    assert_eq!(
-        vm.uarts(),
-        [Uart {
-            port: 0x3f8,
-            irq: 4,
-            far_end: FarEnd::Console
-        }]
-    );
+    assert_eq!(vm.uarts(), [Uart { port: 0x3f8, irq: 4, far_end: FarEnd::Console }]);
     vm.devices.push(Device {
         kind: DeviceKind::Uart,
         com: Some(2),
         far_end: Some(FarEnd::Console),
         ..Device::default()
     });
-    let ends: Vec<_> = vm
-        .uarts()
-        .iter()
-        .map(|uart| (uart.port, uart.far_end))
-        .collect();
+    let ends: Vec<_> = vm.uarts().iter().map(|uart| (uart.port, uart.far_end)).collect();
     assert_eq!(ends, [(0x3f8, FarEnd::Null), (0x2f8, FarEnd::Console)]);
 }
 
 #[test]
 fn chosen_slots_keep_clear_of_named_ones() {
-    let named = Virtio {
-        slot: Some(Bdf::new(0, 9, 0)),
-        ..Virtio::default()
-    };
-    let vm = Vm {
-        virtio: vec![Virtio::default(), named],
-        ..vm("a", VmKind::PostLaunched, &[0])
-    };
-    let expected = [
-        (Bdf::new(0, 10, 0), PciFunction::Virtio(0)),
-        (Bdf::new(0, 9, 0), PciFunction::Virtio(1)),
-    ];
+    let named = Virtio { slot: Some(Bdf::new(0, 9, 0)), ..Virtio::default() };
+    let vm = Vm { virtio: vec![Virtio::default(), named], ..vm("a", VmKind::PostLaunched, &[0]) };
+    let expected =
+        [(Bdf::new(0, 10, 0), PciFunction::Virtio(0)), (Bdf::new(0, 9, 0), PciFunction::Virtio(1))];
     assert_eq!(Scenario::default().pci_functions(&vm), expected);
 }
 
 #[test]
 fn vcpus_with_the_same_masks_share_a_class_of_service() {
-    let entry = |cpu| CacheAllocation {
-        cpus: vec![cpu],
-        l3_mask: Some(3),
-        ..CacheAllocation::default()
-    };
-    let vm = Vm {
-        cache: vec![entry(1), entry(2)],
-        ..vm("a", VmKind::PreLaunched, &[0, 1, 2])
-    };
-    let classes = Scenario {
-        vms: vec![vm.clone()],
-        ..Scenario::default()
-    }
-    .classes_of_service();
+    let entry =
+        |cpu| CacheAllocation { cpus: vec![cpu], l3_mask: Some(3), ..CacheAllocation::default() };
+    let vm = Vm { cache: vec![entry(1), entry(2)], ..vm("a", VmKind::PreLaunched, &[0, 1, 2]) };
+    let classes = Scenario { vms: vec![vm.clone()], ..Scenario::default() }.classes_of_service();
     assert_eq!(classes, [vm.class_of_service(0), vm.class_of_service(2)]);
 }

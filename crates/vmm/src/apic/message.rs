@@ -87,12 +87,7 @@ impl Message {
             2 => Destination::Physical(BROADCAST),
             _ => Destination::AllBut(sender),
         };
-        let message = Self {
-            delivery,
-            vector: command as u8,
-            level_triggered: false,
-            destination,
-        };
+        let message = Self { delivery, vector: command as u8, level_triggered: false, destination };
         (!deasserts_init && delivery != Delivery::External).then_some(message)
     }
 
@@ -103,20 +98,12 @@ impl Message {
 
 /// An 8-bit destination as a 32-bit one.
 pub(super) fn widen(destination: u8) -> u32 {
-    if destination == u8::MAX {
-        BROADCAST
-    } else {
-        destination.into()
-    }
+    if destination == u8::MAX { BROADCAST } else { destination.into() }
 }
 
 impl Destination {
     fn addressed(target: u32, logical: bool) -> Self {
-        if logical {
-            Self::Logical(target)
-        } else {
-            Self::Physical(target)
-        }
+        if logical { Self::Logical(target) } else { Self::Physical(target) }
     }
 
     /// Whether this addresses vCPU `index`, whose APIC has this mode and these registers.

@@ -63,14 +63,8 @@ pub struct LocalApic {
 
 impl LocalApic {
     pub fn new(page: Arc<ApicPage>, index: usize, id: u32, shortest_period: u64) -> Self {
-        let mut apic = Self {
-            page,
-            index,
-            id,
-            base: 0,
-            errors: 0,
-            timer: Timer::new(shortest_period),
-        };
+        let mut apic =
+            Self { page, index, id, base: 0, errors: 0, timer: Timer::new(shortest_period) };
         apic.power_on();
         apic
     }
@@ -91,8 +85,7 @@ impl LocalApic {
     /// Resets all but the mode and the ID, as INIT does.
     pub fn init(&mut self) {
         for offset in (TASK_PRIORITY..=SELF_IPI).step_by(STRIDE.into()) {
-            self.page
-                .set(offset, if LVT.contains(&offset) { MASKED } else { 0 });
+            self.page.set(offset, if LVT.contains(&offset) { MASKED } else { 0 });
         }
         self.page.set(VERSION, VERSION_VALUE);
         self.page.set(DESTINATION_FORMAT, u32::MAX);
@@ -107,10 +100,7 @@ impl LocalApic {
     fn assign_ids(&self) {
         if self.mode() == Mode::X2Apic {
             self.page.set(ID, self.id);
-            self.page.set(
-                LOGICAL_DESTINATION,
-                (self.id >> 4) << 16 | 1 << (self.id & 0xf),
-            );
+            self.page.set(LOGICAL_DESTINATION, (self.id >> 4) << 16 | 1 << (self.id & 0xf));
         } else {
             self.page.set(ID, self.id << 24);
         }
@@ -130,10 +120,8 @@ impl LocalApic {
         let (old, new) = (self.mode(), Mode::of(value));
         let reserved =
             value >> address_bits != 0 || value & FLAGS & !(BOOT_CPU | X2APIC | ENABLED) != 0;
-        let illegal = matches!(
-            (old, new),
-            (Mode::Disabled, Mode::X2Apic) | (Mode::X2Apic, Mode::XApic)
-        );
+        let illegal =
+            matches!((old, new), (Mode::Disabled, Mode::X2Apic) | (Mode::X2Apic, Mode::XApic));
         if reserved || illegal || value & (X2APIC | ENABLED) == X2APIC {
             return Err(Refused);
         }
@@ -184,8 +172,7 @@ impl LocalApic {
             ERROR_STATUS => self.page.set(offset, core::mem::take(&mut self.errors)),
             SPURIOUS => {
                 self.page.set(offset, bits);
-                LVT.into_iter()
-                    .for_each(|entry| self.set_entry(entry, self.page.get(entry)));
+                LVT.into_iter().for_each(|entry| self.set_entry(entry, self.page.get(entry)));
             }
             LVT_TIMER..=LVT_ERROR => self.set_entry(offset, bits),
             INITIAL_COUNT => self.timer.start(bits, now()),
@@ -202,11 +189,7 @@ impl LocalApic {
         if self.mode() != Mode::X2Apic || !is_readable(offset) {
             return Err(Refused);
         }
-        let high = if offset == COMMAND {
-            self.page.get(COMMAND_HIGH)
-        } else {
-            0
-        };
+        let high = if offset == COMMAND { self.page.get(COMMAND_HIGH) } else { 0 };
         Ok(u64::from(high) << 32 | u64::from(self.read(offset, now)))
     }
 
@@ -230,14 +213,7 @@ impl LocalApic {
     }
 
     fn set_entry(&mut self, offset: u16, entry: u32) {
-        self.page.set(
-            offset,
-            if self.is_enabled() {
-                entry
-            } else {
-                entry | MASKED
-            },
-        );
+        self.page.set(offset, if self.is_enabled() { entry } else { entry | MASKED });
         if offset == LVT_TIMER {
             self.timer.set_mode(timer::Mode::of(entry));
         }
@@ -249,11 +225,8 @@ impl LocalApic {
 
     fn send(&mut self, command: u32) -> Effect {
         let high = self.page.get(COMMAND_HIGH);
-        let target = if self.mode() == Mode::X2Apic {
-            high
-        } else {
-            message::widen((high >> 24) as u8)
-        };
+        let target =
+            if self.mode() == Mode::X2Apic { high } else { message::widen((high >> 24) as u8) };
         self.checked(Message::from_command(command, target, self.index))
     }
 
@@ -300,22 +273,13 @@ impl LocalApic {
 
     /// The highest vectors that are requested and in service, or 0 for none.
     pub fn status(&self) -> (u8, u8) {
-        (
-            self.page.highest_vector(REQUESTED),
-            self.page.highest_vector(IN_SERVICE),
-        )
+        (self.page.highest_vector(REQUESTED), self.page.highest_vector(IN_SERVICE))
     }
 
     fn processor_priority(&self) -> u8 {
-        let (task, serving) = (
-            self.page.get(TASK_PRIORITY) as u8,
-            self.page.highest_vector(IN_SERVICE),
-        );
-        if task >> 4 >= serving >> 4 {
-            task
-        } else {
-            serving & 0xf0
-        }
+        let (task, serving) =
+            (self.page.get(TASK_PRIORITY) as u8, self.page.highest_vector(IN_SERVICE));
+        if task >> 4 >= serving >> 4 { task } else { serving & 0xf0 }
     }
 
     /// The interrupt that the CPU should take next.

@@ -31,14 +31,8 @@ pub const SELF_IPI: u16 = 0x3f0;
 
 /// Registers are this far apart.
 pub const STRIDE: u16 = 0x10;
-pub const LVT: [u16; 6] = [
-    LVT_TIMER,
-    LVT_THERMAL,
-    LVT_PERFORMANCE,
-    LVT_LINT0,
-    LVT_LINT1,
-    LVT_ERROR,
-];
+pub const LVT: [u16; 6] =
+    [LVT_TIMER, LVT_THERMAL, LVT_PERFORMANCE, LVT_LINT0, LVT_LINT1, LVT_ERROR];
 
 /// An integrated APIC with six entries in its local vector table.
 pub const VERSION_VALUE: u32 = 0x5_0014;
@@ -115,24 +109,14 @@ impl ApicPage {
 
     pub(crate) fn set_vector(&self, base: u16, vector: u8, set: bool) {
         let (word, bit) = (word_of(base, vector), 1 << (vector % 32));
-        self.set(
-            word,
-            if set {
-                self.get(word) | bit
-            } else {
-                self.get(word) & !bit
-            },
-        );
+        self.set(word, if set { self.get(word) | bit } else { self.get(word) & !bit });
     }
 
     /// The highest vector in the 256-bit register at `base`, or 0 if it is empty.
     pub(crate) fn highest_vector(&self, base: u16) -> u8 {
         let highest_in =
             |first: u8| Some(first + self.get(word_of(base, first)).checked_ilog2()? as u8);
-        (0..8)
-            .rev()
-            .find_map(|word| highest_in(word * 32))
-            .unwrap_or(0)
+        (0..8).rev().find_map(|word| highest_in(word * 32)).unwrap_or(0)
     }
 }
 

@@ -77,11 +77,7 @@ impl Timer {
     pub fn start(&mut self, count: u32, now: u64) {
         if self.mode != Mode::TscDeadline {
             self.initial_count = count;
-            self.expiry = if count == 0 {
-                NEVER
-            } else {
-                now + self.period()
-            };
+            self.expiry = if count == 0 { NEVER } else { now + self.period() };
         }
     }
 
@@ -96,16 +92,11 @@ impl Timer {
                 (ahead - 1).rem_euclid(self.period() as i64) as u64 + 1
             }
         };
-        left.div_ceil(self.ticks_per_count)
-            .min(self.initial_count.into()) as u32
+        left.div_ceil(self.ticks_per_count).min(self.initial_count.into()) as u32
     }
 
     pub fn tsc_deadline(&self, now: u64) -> u64 {
-        if now < self.expiry {
-            self.tsc_deadline
-        } else {
-            0
-        }
+        if now < self.expiry { self.tsc_deadline } else { 0 }
     }
 
     /// Arms the timer for the guest's `deadline`, which is `expiry` in the host's time.
@@ -126,9 +117,7 @@ impl Timer {
         self.expiry = match self.mode {
             Mode::Periodic => {
                 let behind = now - self.expiry;
-                let periods = (behind + 1)
-                    .max(self.shortest_period)
-                    .div_ceil(self.period());
+                let periods = (behind + 1).max(self.shortest_period).div_ceil(self.period());
                 self.expiry + periods * self.period()
             }
             Mode::OneShot | Mode::TscDeadline => NEVER,

@@ -30,41 +30,19 @@ pub struct Resource {
     split_msr: Option<u32>,
 }
 
-const L3: Resource = Resource {
-    name: "L3 cache",
-    id: 1,
-    first_msr: 0xc90,
-    split_msr: Some(0xc81),
-};
-const L2: Resource = Resource {
-    name: "L2 cache",
-    id: 2,
-    first_msr: 0xd10,
-    split_msr: Some(0xc82),
-};
-const BANDWIDTH: Resource = Resource {
-    name: "memory bandwidth",
-    id: 3,
-    first_msr: 0xd50,
-    split_msr: None,
-};
+const L3: Resource = Resource { name: "L3 cache", id: 1, first_msr: 0xc90, split_msr: Some(0xc81) };
+const L2: Resource = Resource { name: "L2 cache", id: 2, first_msr: 0xd10, split_msr: Some(0xc82) };
+const BANDWIDTH: Resource =
+    Resource { name: "memory bandwidth", id: 3, first_msr: 0xd50, split_msr: None };
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
     #[error("the scenario allocates {0}, which this CPU cannot do")]
     Unsupported(&'static str),
     #[error("the scenario needs {needed} classes of service, and the {name} has {available}")]
-    TooManyClasses {
-        name: &'static str,
-        needed: usize,
-        available: usize,
-    },
+    TooManyClasses { name: &'static str, needed: usize, available: usize },
     #[error("the mask {mask:#x} does not fit the {ways} ways of the {name}")]
-    Mask {
-        name: &'static str,
-        mask: u32,
-        ways: u32,
-    },
+    Mask { name: &'static str, mask: u32, ways: u32 },
     #[error("memory bandwidth cannot be limited to {percent}%: the least is {least}%")]
     Bandwidth { percent: u8, least: u32 },
 }
@@ -135,9 +113,7 @@ impl Resource {
         let (name, ways) = (self.name, (extent & 0x1f) + 1);
         let all = u32::MAX >> (u32::BITS - ways);
         let mask = self.limit(class).unwrap_or(all);
-        (mask & !all == 0)
-            .then_some(mask)
-            .ok_or(Error::Mask { name, mask, ways })
+        (mask & !all == 0).then_some(mask).ok_or(Error::Mask { name, mask, ways })
     }
 }
 
@@ -148,8 +124,6 @@ pub fn selection(
     cpu: usize,
 ) -> Option<(u32, u64)> {
     let classes = scenario.classes_of_service();
-    let class = classes
-        .iter()
-        .position(|c| *c == vm.class_of_service(cpu))?;
+    let class = classes.iter().position(|c| *c == vm.class_of_service(cpu))?;
     (classes.len() > 1).then_some((PQR_ASSOC, (class as u64) << 32))
 }

@@ -21,18 +21,10 @@ fn server(leaf: u32, subleaf: u32) -> [u32; 4] {
 fn scenario(limits: &[(Option<u32>, Option<u32>, Option<u8>)]) -> Scenario {
     let vm = |(cpu, &(l3_mask, l2_mask, bandwidth))| Vm {
         cpus: vec![cpu],
-        cache: vec![CacheAllocation {
-            cpus: Vec::new(),
-            l2_mask,
-            l3_mask,
-            bandwidth,
-        }],
+        cache: vec![CacheAllocation { cpus: Vec::new(), l2_mask, l3_mask, bandwidth }],
         ..Vm::default()
     };
-    Scenario {
-        vms: limits.iter().enumerate().map(vm).collect(),
-        ..Scenario::default()
-    }
+    Scenario { vms: limits.iter().enumerate().map(vm).collect(), ..Scenario::default() }
 }
 
 #[test]

@@ -48,10 +48,7 @@ impl Channel {
 
 impl CharDevice for Channel {
     fn attributes(&self) -> Attributes {
-        Attributes {
-            name: "console",
-            size: 0,
-        }
+        Attributes { name: "console", size: 0 }
     }
 
     fn read_at(&self, _offset: u64, buffer: &mut [u8]) -> usize {

@@ -54,11 +54,7 @@ pub struct Console {
 
 impl Console {
     pub fn new(names: impl Iterator<Item = &'static str>, shell: bool) -> Self {
-        let channels: Vec<_> = names
-            .chain([OWN_NAME; 2])
-            .map(Channel::new)
-            .map(Arc::new)
-            .collect();
+        let channels: Vec<_> = names.chain([OWN_NAME; 2]).map(Channel::new).map(Arc::new).collect();
         let wire = Wire::new(channels.len());
         Self {
             listeners: channels.len() - 2 + usize::from(shell),
@@ -137,11 +133,7 @@ impl Console {
             }
         }
         let due = host.now()
-            + if busy {
-                host.ticks_per_second() / BUSY_POLLS_PER_SECOND
-            } else {
-                interval
-            };
+            + if busy { host.ticks_per_second() / BUSY_POLLS_PER_SECOND } else { interval };
         self.due.store(due, SeqCst);
         due
     }
@@ -226,11 +218,8 @@ impl Console {
             return self.log(format_args!("the scenario turns the shell off"));
         }
         port.focus = channel;
-        let name = if channel == self.shell_index() {
-            "the shell"
-        } else {
-            self.channels[channel].name
-        };
+        let name =
+            if channel == self.shell_index() { "the shell" } else { self.channels[channel].name };
         self.log(format_args!("input goes to {name}"));
     }
 }

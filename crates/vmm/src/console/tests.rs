@@ -11,10 +11,7 @@ struct Rig {
 
 impl Rig {
     fn new() -> Self {
-        Self {
-            channels: ["a", "b"].map(Channel::new),
-            wire: Wire::new(2),
-        }
+        Self { channels: ["a", "b"].map(Channel::new), wire: Wire::new(2) }
     }
 
     /// What goes on the wire once the channels have written these texts.
@@ -30,10 +27,7 @@ impl Rig {
 #[test]
 fn channels_take_turns_by_whole_lines() {
     let mut rig = Rig::new();
-    assert_eq!(
-        rig.after(["1\n2\r\n3", "x\n"]),
-        "[a] 1\r\n[b] x\r\n[a] 2\r\n"
-    );
+    assert_eq!(rig.after(["1\n2\r\n3", "x\n"]), "[a] 1\r\n[b] x\r\n[a] 2\r\n");
     assert_eq!(rig.after(["4\n", ""]), "[a] 34\r\n");
 }
 

@@ -32,12 +32,7 @@ pub(super) struct Wire {
 impl Wire {
     pub(super) fn new(channels: usize) -> Self {
         let lines = (0..channels).map(|_| Line::default()).collect();
-        Self {
-            lines,
-            open: None,
-            next_turn: 0,
-            bytes: VecDeque::new(),
-        }
+        Self { lines, open: None, next_turn: 0, bytes: VecDeque::new() }
     }
 
     /// Notes that a poll interval has passed.
@@ -71,8 +66,7 @@ impl Wire {
     fn send(&mut self, index: usize, name: &str) {
         if self.open != Some(index) {
             self.cut();
-            self.bytes
-                .extend([b"[", name.as_bytes(), b"] "].into_iter().flatten());
+            self.bytes.extend([b"[", name.as_bytes(), b"] "].into_iter().flatten());
         }
         let text = &mut self.lines[index].text;
         let finished = text.pop_if(|last| *last == b'\n').is_some();
@@ -80,8 +74,7 @@ impl Wire {
             text.pop_if(|last| *last == b'\r');
         }
         for byte in text.drain(..) {
-            self.bytes
-                .extend(core::iter::repeat_n(byte, if byte == CUT { 2 } else { 1 }));
+            self.bytes.extend(core::iter::repeat_n(byte, if byte == CUT { 2 } else { 1 }));
         }
         if finished {
             self.bytes.extend(b"\r\n");

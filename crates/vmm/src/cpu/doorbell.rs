@@ -17,11 +17,7 @@ pub struct Doorbell {
 
 impl Doorbell {
     pub fn new(host: &'static dyn Host, cpu: usize) -> Self {
-        Self {
-            rung: AtomicBool::new(false),
-            cpu,
-            host,
-        }
+        Self { rung: AtomicBool::new(false), cpu, host }
     }
 
     /// From any CPU, after storing the news. Only the first ring since the last answer interrupts.

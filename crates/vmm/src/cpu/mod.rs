@@ -114,17 +114,12 @@ impl<A: ArchVcpu> Cpu<A> {
             deadline = deadline.min(vcpu.plain().wake_time());
             polling |= vcpu.plain().is_polling();
         }
-        match self.scheduler.choose(now, |index| {
-            self.vcpus[index].mailbox.state() == State::Ready
-        }) {
+        match self.scheduler.choose(now, |index| self.vcpus[index].mailbox.state() == State::Ready)
+        {
             Some(turn) => {
-                let poll = if polling {
-                    now + host.ticks_per_second() / POLLS_PER_SECOND
-                } else {
-                    NEVER
-                };
-                self.timer
-                    .set_limit(deadline.min(poll).min(turn.until.unwrap_or(NEVER)));
+                let poll =
+                    if polling { now + host.ticks_per_second() / POLLS_PER_SECOND } else { NEVER };
+                self.timer.set_limit(deadline.min(poll).min(turn.until.unwrap_or(NEVER)));
                 self.bind(turn.index);
                 self.vcpus[turn.index].run(&mut self.timer);
             }
@@ -146,14 +141,8 @@ impl<A: ArchVcpu> Cpu<A> {
     fn dispatch(&self, event: HostEvent) {
         match event {
             HostEvent::Device(vector) => self.vmm.passthrough.interrupt(vector),
-            HostEvent::MachineCheck {
-                bank,
-                status,
-                address,
-            } => {
-                self.vmm
-                    .failures
-                    .machine_check(self.vmm, self.index, bank, status, address);
+            HostEvent::MachineCheck { bank, status, address } => {
+                self.vmm.failures.machine_check(self.vmm, self.index, bank, status, address);
             }
         }
     }
@@ -172,17 +161,12 @@ impl<A: ArchVcpu> Cpu<A> {
         self.unbind();
         match Vcpu::new(vm.clone(), index) {
             Ok(vcpu) => {
-                self.scheduler
-                    .shares
-                    .push(Share::new(vm.config.priority, vm.config.weight()));
+                self.scheduler.shares.push(Share::new(vm.config.priority, vm.config.weight()));
                 self.vcpus.push(vcpu);
             }
             Err(error) => {
                 vm.vcpus[index].enter(State::Invalid);
-                vm.report(
-                    log::Level::Error,
-                    format_args!("cannot create vCPU {index}: {error}"),
-                );
+                vm.report(log::Level::Error, format_args!("cannot create vCPU {index}: {error}"));
                 vm.stop(Ending::Crash);
                 if !vm.is_post_launched() {
                     self.vmm.give_up();

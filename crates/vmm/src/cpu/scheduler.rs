@@ -22,12 +22,7 @@ pub struct Share {
 
 impl Share {
     pub fn new(priority: u8, weight: u8) -> Self {
-        Self {
-            priority,
-            weight: weight.max(1),
-            ready: false,
-            account: 0,
-        }
+        Self { priority, weight: weight.max(1), ready: false, account: 0 }
     }
 
     fn charge(&self, ticks: u64) -> u64 {
@@ -51,11 +46,7 @@ pub struct Scheduler {
 
 impl Scheduler {
     pub fn new(ticks_per_second: u64) -> Self {
-        Self {
-            slice: ticks_per_second / SLICES_PER_SECOND,
-            shares: Vec::new(),
-            running: None,
-        }
+        Self { slice: ticks_per_second / SLICES_PER_SECOND, shares: Vec::new(), running: None }
     }
 
     pub fn remove(&mut self, index: usize) {
@@ -65,10 +56,7 @@ impl Scheduler {
 
     pub fn choose(&mut self, now: u64, is_ready: impl Fn(usize) -> bool) -> Option<Turn> {
         if self.shares.len() == 1 {
-            return is_ready(0).then_some(Turn {
-                index: 0,
-                until: None,
-            });
+            return is_ready(0).then_some(Turn { index: 0, until: None });
         }
         let previous = self.running.take();
         if let Some((index, since, _)) = previous {
@@ -76,12 +64,7 @@ impl Scheduler {
             share.account += share.charge(now - since);
         }
         let woke = self.update_readiness(is_ready);
-        let ready = || {
-            self.shares
-                .iter()
-                .enumerate()
-                .filter(|(_, share)| share.ready)
-        };
+        let ready = || self.shares.iter().enumerate().filter(|(_, share)| share.ready);
         let (best, share) =
             ready().min_by_key(|(_, share)| (Reverse(share.priority), share.account))?;
         let contested =
@@ -91,10 +74,7 @@ impl Scheduler {
             _ => (best, now + self.slice),
         };
         self.running = Some((index, now, slice_end));
-        Some(Turn {
-            index,
-            until: contested.then_some(slice_end),
-        })
+        Some(Turn { index, until: contested.then_some(slice_end) })
     }
 
     /// Returns whether a vCPU has woken. One that slept comes back within a slice of its rivals:

@@ -11,10 +11,7 @@ pub struct HostTimer {
 
 impl Default for HostTimer {
     fn default() -> Self {
-        Self {
-            limit: NEVER,
-            armed: NEVER,
-        }
+        Self { limit: NEVER, armed: NEVER }
     }
 }
 

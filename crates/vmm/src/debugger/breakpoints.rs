@@ -58,9 +58,7 @@ impl Points {
     /// The first register in use among those that `dr6` says have matched.
     pub fn matched(&self, dr6: u64) -> Option<usize> {
         let in_use = |number: &usize| self.comparators[*number].is_some();
-        (0..self.comparators.len())
-            .filter(in_use)
-            .find(|number| dr6 >> number & 1 != 0)
+        (0..self.comparators.len()).filter(in_use).find(|number| dr6 >> number & 1 != 0)
     }
 
     pub fn control(&self, single_step: bool) -> DebugControl {
@@ -88,11 +86,9 @@ impl Points {
 
     pub(super) fn reason(&self, number: usize, tid: Tid) -> Reason<u64> {
         match self.comparators[number] {
-            Some(Comparator {
-                address: addr,
-                watches: Some(kind),
-                ..
-            }) => Reason::Watch { tid, kind, addr },
+            Some(Comparator { address: addr, watches: Some(kind), .. }) => {
+                Reason::Watch { tid, kind, addr }
+            }
             _ => Reason::HwBreak(tid),
         }
     }
@@ -111,10 +107,7 @@ impl Debuggee {
         (self.points.patches.len() < MAX_PATCHES).then_some(())?;
         ram.read(address, &mut original)?;
         ram.write(address, &[INT3])?;
-        self.points
-            .patches
-            .entry(linear)
-            .or_insert((address, original[0]));
+        self.points.patches.entry(linear).or_insert((address, original[0]));
         Some(())
     }
 

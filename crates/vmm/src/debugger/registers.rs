@@ -58,10 +58,7 @@ impl Registers {
             cpu.set_xmm(position, self.xmm[position]);
         }
         let kept = cpu.get(Register::Rflags) & !WRITABLE_FLAGS;
-        cpu.set(
-            Register::Rflags,
-            kept | u64::from(self.rflags) & WRITABLE_FLAGS,
-        );
+        cpu.set(Register::Rflags, kept | u64::from(self.rflags) & WRITABLE_FLAGS);
         cpu.set(Register::Rip, self.rip);
     }
 }

@@ -153,9 +153,7 @@ impl Debuggee {
 
     fn forget_session(&mut self) {
         self.clear_points();
-        self.threads
-            .iter_mut()
-            .for_each(|thread| thread.event = None);
+        self.threads.iter_mut().for_each(|thread| thread.event = None);
     }
 
     fn vcpu_count(&self) -> usize {
@@ -247,10 +245,7 @@ impl MultiThreadBase for Debuggee {
     /// A selector means nothing without its descriptor, so those cannot be changed.
     fn write_registers(&mut self, registers: &Registers, tid: Tid) -> TargetResult<(), Self> {
         let Thread { held, edits, .. } = self.select(tid)?;
-        if held
-            .iter()
-            .any(|(held, _)| held.selectors != registers.selectors)
-        {
+        if held.iter().any(|(held, _)| held.selectors != registers.selectors) {
             return Err(TargetError::NonFatal);
         }
         *edits = Some(registers.clone());
@@ -283,9 +278,7 @@ impl MultiThreadBase for Debuggee {
 
 impl MultiThreadResume for Debuggee {
     fn clear_resume_actions(&mut self) -> Result<(), Infallible> {
-        self.threads
-            .iter_mut()
-            .for_each(|thread| thread.next = None);
+        self.threads.iter_mut().for_each(|thread| thread.next = None);
         self.default_order = Order::Continue;
         Ok(())
     }

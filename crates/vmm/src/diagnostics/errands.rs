@@ -41,10 +41,7 @@ impl<T: Send + Sync + 'static> Errand<T> {
     pub fn send(vmm: &Vmm, cpu: usize, job: impl FnOnce() -> T + Send + 'static) -> Self {
         let (errands, result) = (&vmm.diagnostics.cpus[cpu].errands, Arc::new(Once::new()));
         let errand = Self(result.clone());
-        errands
-            .jobs
-            .lock()
-            .push(Box::new(move || _ = result.call_once(job)));
+        errands.jobs.lock().push(Box::new(move || _ = result.call_once(job)));
         errands.waiting.store(true, SeqCst);
         match cpu == vmm.host.current_cpu() {
             true => errands.run(),

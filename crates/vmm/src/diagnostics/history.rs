@@ -60,8 +60,7 @@ impl History {
         let who = u32::from_le_bytes([event.reason, event.vcpu, event.vm, 0]);
         let words = [event.time, event.cost, event.detail, who.into()];
         let slot = self.slots[count % CAPACITY].iter();
-        slot.zip(words)
-            .for_each(|(slot, word)| slot.store(word, Release));
+        slot.zip(words).for_each(|(slot, word)| slot.store(word, Release));
         self.count.store(count + 1, Release);
     }
 
@@ -70,19 +69,11 @@ impl History {
         let end = self.count.load(Acquire);
         let start = end.saturating_sub(CAPACITY);
         let read = |number: usize| {
-            let [time, cost, detail, who] = self.slots[number % CAPACITY]
-                .each_ref()
-                .map(|word| word.load(Acquire));
+            let [time, cost, detail, who] =
+                self.slots[number % CAPACITY].each_ref().map(|word| word.load(Acquire));
             let [reason, vcpu, vm, ..] = who.to_le_bytes();
             let is_intact = self.count.load(Acquire) < number + CAPACITY;
-            is_intact.then_some(Event {
-                time,
-                cost,
-                vm,
-                vcpu,
-                reason,
-                detail,
-            })
+            is_intact.then_some(Event { time, cost, vm, vcpu, reason, detail })
         };
         (start..end).filter_map(read).collect()
     }

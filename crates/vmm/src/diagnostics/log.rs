@@ -62,17 +62,9 @@ impl Log {
 
     pub fn set_threshold(&self, sink: Sink, threshold: u8) {
         self.thresholds[sink as usize].store(threshold.min(Self::MOST_DETAIL), Relaxed);
-        let highest = self
-            .thresholds
-            .iter()
-            .map(|threshold| threshold.load(Relaxed))
-            .max();
+        let highest = self.thresholds.iter().map(|threshold| threshold.load(Relaxed)).max();
         let level = highest.unwrap_or(0).saturating_sub(SEVERITY_OFFSET);
-        log::set_max_level(
-            LevelFilter::iter()
-                .nth(level.into())
-                .unwrap_or(LevelFilter::Trace),
-        );
+        log::set_max_level(LevelFilter::iter().nth(level.into()).unwrap_or(LevelFilter::Trace));
     }
 
     pub fn add_reader(&self) {
@@ -93,12 +85,7 @@ impl Log {
             return;
         }
         let text = format!("{message}");
-        if vmm
-            .scenario
-            .vms
-            .iter()
-            .any(|vm| is_private(vm) && names(&text, &vm.name))
-        {
+        if vmm.scenario.vms.iter().any(|vm| is_private(vm) && names(&text, &vm.name)) {
             return;
         }
         let micros = vmm.host.now() / (vmm.host.ticks_per_second() / 1_000_000).max(1);

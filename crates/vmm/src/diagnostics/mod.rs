@@ -43,8 +43,7 @@ impl CpuDiagnostics {
     }
 
     fn watch_for_profiler(&self, wanted: bool) {
-        self.watched
-            .store(wanted || self.history.is_some(), Relaxed);
+        self.watched.store(wanted || self.history.is_some(), Relaxed);
     }
 
     /// Attaches a ring in place of the present one, or detaches that.
@@ -93,10 +92,8 @@ impl Diagnostics {
 
     /// Forgets all that the Service VM set up, now that it has stopped and its memory will be reused.
     pub fn release(&self, vmm: &'static Vmm) {
-        for (cpu, &kind) in self
-            .cpus
-            .iter()
-            .flat_map(|cpu| BufferKind::ALL.iter().map(move |kind| (cpu, kind)))
+        for (cpu, &kind) in
+            self.cpus.iter().flat_map(|cpu| BufferKind::ALL.iter().map(move |kind| (cpu, kind)))
         {
             cpu.set_ring(kind, None);
         }
@@ -115,12 +112,9 @@ pub fn is_private(vm: &bulkhead_scenario::Vm) -> bool {
 /// The CPUs that may be profiled: those whose counters can tell nothing of a private VM.
 pub fn public_cpus(vmm: &Vmm) -> impl Iterator<Item = usize> {
     let is_real_time = move |cpu| {
-        vmm.vms()
-            .any(|vm| vm.outranks_service() && vm.vcpus.iter().any(|vcpu| vcpu.cpu == cpu))
+        vmm.vms().any(|vm| vm.outranks_service() && vm.vcpus.iter().any(|vcpu| vcpu.cpu == cpu))
     };
     let is_public =
         move |&cpu: &usize| !vmm.scenario.vms_on(cpu).any(is_private) && !is_real_time(cpu);
-    (0..vmm.cpus.len())
-        .filter(|&cpu| vmm.host.is_online(cpu))
-        .filter(is_public)
+    (0..vmm.cpus.len()).filter(|&cpu| vmm.host.is_online(cpu)).filter(is_public)
 }

@@ -45,9 +45,7 @@ const COUNTING: Features = Features::CORE_SAMPLING.union(Features::CORE_COUNTING
 
 pub fn check_operations(operations: &[MsrOperation]) -> Result<(), Errno> {
     operations.iter().try_for_each(|operation| {
-        let forbidden = ALLOWED
-            .iter()
-            .find(|(msrs, _)| msrs.contains(&operation.msr));
+        let forbidden = ALLOWED.iter().find(|(msrs, _)| msrs.contains(&operation.msr));
         let is_allowed = match (MsrAction::try_from(operation.action)?, forbidden) {
             (MsrAction::None, _) => true,
             (MsrAction::Write, Some((_, bits))) => operation.value & bits == 0,
@@ -60,10 +58,7 @@ pub fn check_operations(operations: &[MsrOperation]) -> Result<(), Errno> {
 /// Performs checked operations on this CPU, and leaves what was read in them. An MSR that the CPU
 /// lacks reads as zero.
 pub fn perform(host: &dyn Host, operations: &mut [MsrOperation]) {
-    for MsrOperation {
-        msr, value, action, ..
-    } in operations
-    {
+    for MsrOperation { msr, value, action, .. } in operations {
         match MsrAction::try_from(*action) {
             Ok(MsrAction::Write) => _ = host.write_msr(*msr, *value),
             Ok(MsrAction::Read) => *value = host.read_msr(*msr).unwrap_or(0),
@@ -146,24 +141,17 @@ impl Probe {
         vmm.diagnostics.cpus[cpu].watch_for_profiler(programme.is_some());
         let Some(programme) = programme else { return };
         self.has_overflowed(vmm, cpu);
-        programme
-            .switch_tracers()
-            .for_each(|(_, setup)| run(setup.initial));
+        programme.switch_tracers().for_each(|(_, setup)| run(setup.initial));
         if programme.has(COUNTING) {
-            vmm.diagnostics
-                .machine
-                .arm_counter_interrupt(programme.has(Features::CORE_SAMPLING));
+            vmm.diagnostics.machine.arm_counter_interrupt(programme.has(Features::CORE_SAMPLING));
             run(programme.sampling.initial);
             run(programme.sampling.start);
         }
     }
 
     pub fn before_entry(&self, vmm: &Vmm, cpu: usize) {
-        for (collector, setup) in self
-            .programme
-            .lock()
-            .iter()
-            .flat_map(|programme| programme.switch_tracers())
+        for (collector, setup) in
+            self.programme.lock().iter().flat_map(|programme| programme.switch_tracers())
         {
             self.measure(vmm, cpu, collector, setup.entry);
         }
@@ -181,29 +169,14 @@ impl Probe {
             return;
         };
         for (collector, setup) in programme.switch_tracers() {
-            self.publish(
-                vmm,
-                cpu,
-                collector,
-                Features::SWITCH_TRACING,
-                switch.as_bytes(),
-            );
+            self.publish(vmm, cpu, collector, Features::SWITCH_TRACING, switch.as_bytes());
             self.measure(vmm, cpu, collector, setup.exit);
         }
         if programme.has(Features::CORE_SAMPLING) && self.has_overflowed(vmm, cpu) {
             self.measure(vmm, cpu, Collector::Sampling, programme.sampling.entry);
             let overflow_status = vmm.host.read_msr(GLOBAL_STATUS).unwrap_or(0);
-            let sample = Sample {
-                overflow_status,
-                ..sample()
-            };
-            self.publish(
-                vmm,
-                cpu,
-                Collector::Sampling,
-                Features::CORE_SAMPLING,
-                sample.as_bytes(),
-            );
+            let sample = Sample { overflow_status, ..sample() };
+            self.publish(vmm, cpu, Collector::Sampling, Features::CORE_SAMPLING, sample.as_bytes());
             vmm.host.write_msr(GLOBAL_STATUS_RESET, overflow_status);
             self.measure(vmm, cpu, Collector::Sampling, programme.sampling.exit);
             vmm.diagnostics.machine.arm_counter_interrupt(true);
@@ -220,17 +193,8 @@ impl Probe {
     fn measure(&self, vmm: &Vmm, cpu: usize, collector: Collector, mut list: MsrList) {
         perform(vmm.host, &mut list);
         let reads = [MsrAction::Read as u8, MsrAction::ReadAndClear as u8];
-        for operation in list
-            .iter()
-            .filter(|operation| reads.contains(&operation.action))
-        {
-            self.publish(
-                vmm,
-                cpu,
-                collector,
-                Features::CORE_COUNTING,
-                operation.as_bytes(),
-            );
+        for operation in list.iter().filter(|operation| reads.contains(&operation.action)) {
+            self.publish(vmm, cpu, collector, Features::CORE_COUNTING, operation.as_bytes());
         }
     }
 

@@ -42,14 +42,7 @@ impl Ring {
         element_size: u32,
     ) -> Result<Self, Errno> {
         let (data_size, tail) = (header.data_size, header.tail);
-        let ring = Self {
-            host,
-            memory,
-            address,
-            element_size,
-            data_size,
-            tail,
-        };
+        let ring = Self { host, memory, address, element_size, data_size, tail };
         let size = HEADER_SIZE + u64::from(data_size);
         let is_sound = header.magic == BufferHeader::MAGIC
             && address.is_multiple_of(8)
@@ -61,21 +54,15 @@ impl Ring {
             && ring.is_position(tail);
         ensure(is_sound, Errno::Invalid)?;
         let mut offsets = (0..size).step_by(PAGE_SIZE).chain([size - 1]);
-        ensure(
-            offsets.all(|offset| ring.page(offset).is_some()),
-            Errno::Fault,
-        )?;
+        ensure(offsets.all(|offset| ring.page(offset).is_some()), Errno::Fault)?;
         Ok(ring)
     }
 
     /// Adds whole elements: all of them, or none.
     pub fn push(&mut self, elements: &[u8]) -> Option<()> {
-        let size = u32::try_from(elements.len())
-            .ok()
-            .filter(|&size| size < self.data_size)?;
-        let head = self
-            .field(offset_of!(BufferHeader, head))
-            .filter(|&head| self.is_position(head))?;
+        let size = u32::try_from(elements.len()).ok().filter(|&size| size < self.data_size)?;
+        let head =
+            self.field(offset_of!(BufferHeader, head)).filter(|&head| self.is_position(head))?;
         let used = (self.tail + self.data_size - head) % self.data_size;
         if used + size >= self.data_size {
             self.overrun((self.tail + size + self.element_size) % self.data_size)?;
@@ -129,9 +116,6 @@ impl Ring {
         let address = self.address.checked_add(offset)?;
         let mapping = self.memory.lookup(address.into())?;
         let page = self.host.guest_page(mapping.target)?;
-        mapping
-            .rights
-            .contains(Rights::WRITE)
-            .then_some((page, address as usize % PAGE_SIZE))
+        mapping.rights.contains(Rights::WRITE).then_some((page, address as usize % PAGE_SIZE))
     }
 }

@@ -30,11 +30,7 @@ pub struct TraceHub {
 
 impl TraceHub {
     pub fn new(hardware: &'static dyn Hardware) -> Self {
-        Self {
-            hardware,
-            base: 0,
-            enabled: false,
-        }
+        Self { hardware, base: 0, enabled: false }
     }
 
     pub(super) fn release(&mut self) {
@@ -47,11 +43,7 @@ impl TraceHub {
 
     /// Carries a command out, but for the log level. One that fails changes nothing.
     pub fn command(&mut self, vmm: &Vmm, setup: &NpkSetup) -> NpkResult {
-        let base = if setup.mmio_base == 0 {
-            self.base
-        } else {
-            setup.mmio_base
-        };
+        let base = if setup.mmio_base == 0 { self.base } else { setup.mmio_base };
         let is_owned = (0..vmm.cpus.len()).all(|cpu| self.channel(vmm, base, cpu).is_some());
         let only_level = setup.mmio_base == 0 && setup.log_level != NpkSetup::KEEP_LEVEL;
         match NpkCommand::try_from(setup.command) {
@@ -67,33 +59,24 @@ impl TraceHub {
     }
 
     pub(super) fn send(&self, vmm: &Vmm, cpu: usize, text: &[u8]) {
-        let Some(channel) = self
-            .enabled
-            .then(|| self.channel(vmm, self.base, cpu))
-            .flatten()
+        let Some(channel) = self.enabled.then(|| self.channel(vmm, self.base, cpu)).flatten()
         else {
             return;
         };
         let write = |register, width, value| {
-            self.hardware
-                .write(Space::Mmio, channel + register, width, value)
+            self.hardware.write(Space::Mmio, channel + register, width, value)
         };
         let mut text = &text[..text.len().min(MAX_TEXT)];
         write(DATA_WITH_TIMESTAMP, Width::Dword, TEXT_HEADER);
         write(DATA, Width::Word, text.len() as u64);
-        for (width, size) in [
-            (Width::Qword, 8),
-            (Width::Dword, 4),
-            (Width::Word, 2),
-            (Width::Byte, 1),
-        ] {
+        for (width, size) in
+            [(Width::Qword, 8), (Width::Dword, 4), (Width::Word, 2), (Width::Byte, 1)]
+        {
             while let Some(piece) = text.split_off(..size) {
                 write(
                     DATA,
                     width,
-                    piece
-                        .iter()
-                        .rfold(0, |value, &byte| value << 8 | u64::from(byte)),
+                    piece.iter().rfold(0, |value, &byte| value << 8 | u64::from(byte)),
                 );
             }
         }

@@ -23,30 +23,19 @@ pub fn version(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
 
 pub fn hardware(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
     let cpu_count = vcpu.host.apic_ids().len() as u16;
-    vcpu.store(
-        call.parameters[0],
-        &HardwareInfo {
-            cpu_count,
-            ..HardwareInfo::default()
-        },
-    )
+    vcpu.store(call.parameters[0], &HardwareInfo { cpu_count, ..HardwareInfo::default() })
 }
 
 pub fn platform(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
     let (vmm, address) = (vcpu.vm.vmm, call.parameters[0]);
     let vm_entries = vcpu.fetch::<PlatformInfo>(address)?.vm_entries;
-    ensure(
-        vcpu.ram.is_writable(address, size_of::<PlatformInfo>()),
-        Errno::Fault,
-    )?;
+    ensure(vcpu.ram.is_writable(address, size_of::<PlatformInfo>()), Errno::Fault)?;
     let entry = |config: &bulkhead_scenario::Vm| VmEntry {
         name: pad_text(&config.name).unwrap_or_default(),
         flags: Vm::flags_of(config).bits(),
         cpus: super::lifecycle::bitmap(&config.cpus),
     };
-    let entries: Vec<_> = post_launched(vmm)
-        .map(|(_, id)| entry(&vmm.scenario.vms[id]))
-        .collect();
+    let entries: Vec<_> = post_launched(vmm).map(|(_, id)| entry(&vmm.scenario.vms[id])).collect();
     if vm_entries != 0 {
         vcpu.store(vm_entries, entries.as_slice())?;
     }
@@ -73,7 +62,5 @@ fn cache_shift(host: &dyn Host, level: u32) -> u32 {
         .filter(|&leaf: &u32| leaf <= host.cpuid(leaf & 0x8000_0000, 0)[0]);
     let mut caches = leaves.flat_map(|leaf| (0..8).map(move |index| host.cpuid(leaf, index)[0]));
     let cache = caches.find(|cache| cache & 0x1f != 0 && cache >> 5 & 0b111 == level);
-    cache.map_or(0, |cache| {
-        ((cache >> 14 & 0xfff) + 1).next_power_of_two().ilog2()
-    })
+    cache.map_or(0, |cache| ((cache >> 14 & 0xfff) + 1).next_power_of_two().ilog2())
 }

@@ -12,22 +12,14 @@ use crate::{apic::Message, vcpu::Vcpu};
 const FIRST_INTERRUPT: u8 = 0x20;
 
 pub fn set_callback_vector(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
-    let vector = u8::try_from(call.parameters[0])
-        .ok()
-        .filter(|&vector| vector >= FIRST_INTERRUPT);
-    vcpu.vm
-        .vmm
-        .upcall_vector
-        .store(vector.ok_or(Errno::Invalid)?, SeqCst);
+    let vector = u8::try_from(call.parameters[0]).ok().filter(|&vector| vector >= FIRST_INTERRUPT);
+    vcpu.vm.vmm.upcall_vector.store(vector.ok_or(Errno::Invalid)?, SeqCst);
     Ok(())
 }
 
 pub fn inject_msi(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
     let bulkhead_abi::Msi { address, data } = vcpu.fetch(call.parameters[1])?;
-    let message = Message::from_msi(Msi {
-        address,
-        data: data as u32 & !Msi::LEVEL_TRIGGERED,
-    });
+    let message = Message::from_msi(Msi { address, data: data as u32 & !Msi::LEVEL_TRIGGERED });
     call.target()?.deliver(message.ok_or(Errno::Invalid)?);
     Ok(())
 }
@@ -41,17 +33,11 @@ pub fn set_line(_: &mut Vcpu, call: &Call) -> Result<(), Errno> {
         LineOperation::RaisingPulse => &[true, false],
         LineOperation::FallingPulse => &[false, true],
     };
-    levels
-        .iter()
-        .for_each(|&level| vm.set_irq(gsi as u8, level));
+    levels.iter().for_each(|&level| vm.set_irq(gsi as u8, level));
     Ok(())
 }
 
 pub fn notify_finish(_: &mut Vcpu, call: &Call) -> Result<(), Errno> {
-    call.target()?
-        .vcpus
-        .get(call.parameters[1] as usize)
-        .ok_or(Errno::Invalid)?
-        .wake();
+    call.target()?.vcpus.get(call.parameters[1] as usize).ok_or(Errno::Invalid)?.wake();
     Ok(())
 }

@@ -19,11 +19,8 @@ pub fn bitmap(cpus: &[usize]) -> u64 {
 }
 
 pub fn offline_cpu(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
-    if let Some(retired) = vcpu
-        .vm
-        .vcpus
-        .iter()
-        .find(|other| u64::from(other.apic_id) == call.parameters[0])
+    if let Some(retired) =
+        vcpu.vm.vcpus.iter().find(|other| u64::from(other.apic_id) == call.parameters[0])
     {
         ensure(retired.index != 0, Errno::NotPermitted)?;
         retired.offline.store(true, SeqCst);
@@ -47,11 +44,8 @@ fn identify(vmm: &Vmm, identity: [u8; 16]) -> Option<(u16, usize)> {
         _ if identity == [0; 16] => of_rank(false)
             .filter(|&(_, id)| vmm.vm(id).is_none())
             .min_by_key(|&(_, id)| config(id).autostarts()),
-        _ => of_rank(false).nth(
-            VmCreation::STANDARD_UUIDS
-                .iter()
-                .position(|uuid| *uuid == identity)?,
-        ),
+        _ => of_rank(false)
+            .nth(VmCreation::STANDARD_UUIDS.iter().position(|uuid| *uuid == identity)?),
     })
 }
 
@@ -85,10 +79,7 @@ fn check_request(
 pub fn create(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
     let (vmm, address) = (vcpu.vm.vmm, call.parameters[0]);
     let request: VmCreation = vcpu.fetch(address)?;
-    ensure(
-        vcpu.ram.is_writable(address, size_of::<VmCreation>()),
-        Errno::Fault,
-    )?;
+    ensure(vcpu.ram.is_writable(address, size_of::<VmCreation>()), Errno::Fault)?;
     let Some((vm_id, id)) = identify(vmm, request.identity) else {
         let name = padded_text(&request.identity).unwrap_or_default();
         vcpu.vm.report(
@@ -137,16 +128,8 @@ pub fn destroy(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
 
 pub fn start(_: &mut Vcpu, call: &Call) -> Result<(), Errno> {
     let vm = call.target()?;
-    ensure(
-        vm.vcpus
-            .iter()
-            .all(|vcpu| vcpu.state() != vcpu::State::Invalid),
-        Errno::NoMemory,
-    )?;
-    ensure(
-        vm.has_request_page() && vm.launch(State::Created),
-        Errno::NotPermitted,
-    )
+    ensure(vm.vcpus.iter().all(|vcpu| vcpu.state() != vcpu::State::Invalid), Errno::NoMemory)?;
+    ensure(vm.has_request_page() && vm.launch(State::Created), Errno::NotPermitted)
 }
 
 pub fn pause(_: &mut Vcpu, call: &Call) -> Result<(), Errno> {
@@ -159,10 +142,7 @@ pub fn pause(_: &mut Vcpu, call: &Call) -> Result<(), Errno> {
 
 pub fn reset(_: &mut Vcpu, call: &Call) -> Result<(), Errno> {
     let vm = call.target()?;
-    ensure(
-        vm.change_state(|state| state == State::Paused, State::Created),
-        Errno::NotPermitted,
-    )?;
+    ensure(vm.change_state(|state| state == State::Paused, State::Created), Errno::NotPermitted)?;
     vm.vcpus.iter().for_each(|vcpu| *vcpu.entry.lock() = None);
     vm.free_request_slots();
     vm.reset_devices();
@@ -176,10 +156,7 @@ pub fn create_vcpu(_: &mut Vcpu, _: &Call) -> Result<(), Errno> {
 
 pub fn set_registers(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
     let (vm, regs) = (call.target()?, vcpu.fetch::<VcpuRegs>(call.parameters[1])?);
-    ensure(
-        matches!(vm.state(), State::Created | State::Paused),
-        Errno::NotPermitted,
-    )?;
+    ensure(matches!(vm.state(), State::Created | State::Paused), Errno::NotPermitted)?;
     let target = vm.vcpus.get(usize::from(regs.vcpu)).ok_or(Errno::Invalid)?;
     ensure(vcpu.could_start_with(&regs), Errno::Invalid)?;
     *target.entry.lock() = Some(Box::new(regs));

@@ -28,19 +28,14 @@ impl From<MapError> for Errno {
 }
 
 pub fn set_request_page(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
-    let (vm, address) = (
-        call.target()?,
-        GuestPhys::from(vcpu.fetch::<u64>(call.parameters[1])?),
-    );
+    let (vm, address) = (call.target()?, GuestPhys::from(vcpu.fetch::<u64>(call.parameters[1])?));
     ensure(vm.state() == State::Created, Errno::NotPermitted)?;
     let mapping =
         vcpu.vm.memory.lookup(address).filter(|_| {
             address.is_aligned_4k() && !vcpu.vm.memory.has_device_in(address, PAGE_SIZE)
         });
     vm.set_request_page(Some(
-        mapping
-            .and_then(|page| vcpu.host.guest_page(page.target))
-            .ok_or(Errno::Invalid)?,
+        mapping.and_then(|page| vcpu.host.guest_page(page.target)).ok_or(Errno::Invalid)?,
     ));
     Ok(())
 }
@@ -74,11 +69,7 @@ impl Change {
         let is_ram = !lender.memory.has_device_in(source.start, size)
             && lender.memory.covers(source.start..source.end);
         ensure(is_ram && rights.contains(Rights::READ), Errno::Invalid)?;
-        Ok(Self {
-            start,
-            size,
-            source: Some((source.start, rights)),
-        })
+        Ok(Self { start, size, source: Some((source.start, rights)) })
     }
 
     /// A page keeps the memory type that it has in the Service VM, since two would corrupt it.
@@ -87,26 +78,18 @@ impl Change {
             None => vm.memory.set_pages(self.start, self.size, None),
             Some((source, rights)) => lender.memory.runs(source..source + self.size).try_for_each(
                 |(address, size, lent)| {
-                    let mapping = Mapping {
-                        rights: rights & lent.rights,
-                        ..lent
-                    };
-                    vm.memory
-                        .set_pages(self.start + (address - source), size, Some(mapping))
+                    let mapping = Mapping { rights: rights & lent.rights, ..lent };
+                    vm.memory.set_pages(self.start + (address - source), size, Some(mapping))
                 },
             ),
         };
-        vm.io
-            .ram_changed(self.start.as_u64()..(self.start + self.size).as_u64());
+        vm.io.ram_changed(self.start.as_u64()..(self.start + self.size).as_u64());
         result
     }
 }
 
 pub fn set_regions(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
-    let (vm, batch) = (
-        call.target()?,
-        vcpu.fetch::<RegionBatch>(call.parameters[0])?,
-    );
+    let (vm, batch) = (call.target()?, vcpu.fetch::<RegionBatch>(call.parameters[0])?);
     ensure(batch.count != 0 && !vm.is_protected(), Errno::NotPermitted)?;
     ensure(batch.count <= MAX_REGIONS, Errno::Invalid)?;
     let mut changes = (0..u64::from(batch.count)).map(|index| {
@@ -126,10 +109,7 @@ pub fn set_regions(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
 }
 
 pub fn write_protect(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
-    let (vm, request) = (
-        call.target()?,
-        vcpu.fetch::<WriteProtection>(call.parameters[1])?,
-    );
+    let (vm, request) = (call.target()?, vcpu.fetch::<WriteProtection>(call.parameters[1])?);
     let page = whole_pages(request.gpa.into(), PAGE_SIZE)?.start;
     let mut mapping = vm
         .memory
@@ -138,8 +118,7 @@ pub fn write_protect(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
         .ok_or(Errno::Invalid)?;
     mapping.rights.set(Rights::WRITE, request.protect == 0);
     vm.memory.set_pages(page, PAGE_SIZE, Some(mapping))?;
-    vm.io
-        .ram_changed(request.gpa..request.gpa + PAGE_SIZE as u64);
+    vm.io.ram_changed(request.gpa..request.gpa + PAGE_SIZE as u64);
     vm.flush_tlbs();
     vm.await_flush();
     Ok(())
@@ -147,16 +126,6 @@ pub fn write_protect(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
 
 pub fn translate(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
     let gpa = vcpu.fetch::<Translation>(call.parameters[1])?.gpa;
-    let mapping = call
-        .target()?
-        .memory
-        .lookup(gpa.into())
-        .ok_or(Errno::NotPermitted)?;
-    vcpu.store(
-        call.parameters[1],
-        &Translation {
-            gpa,
-            hpa: mapping.target.as_usize() as u64,
-        },
-    )
+    let mapping = call.target()?.memory.lookup(gpa.into()).ok_or(Errno::NotPermitted)?;
+    vcpu.store(call.parameters[1], &Translation { gpa, hpa: mapping.target.as_usize() as u64 })
 }

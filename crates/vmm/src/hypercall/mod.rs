@@ -73,10 +73,7 @@ impl Row {
     }
 
     const fn needs(flags: GuestFlags, id: Id, handler: Handler) -> Self {
-        Self {
-            flags,
-            ..Self::service(id, handler)
-        }
+        Self { flags, ..Self::service(id, handler) }
     }
 
     const fn on_vm(id: Id, handler: Handler) -> Self {
@@ -88,17 +85,11 @@ impl Row {
     }
 
     const fn disturbing(self) -> Self {
-        Self {
-            disturbs: true,
-            ..self
-        }
+        Self { disturbs: true, ..self }
     }
 
     const fn exclusive(self) -> Self {
-        Self {
-            exclusive: true,
-            ..self
-        }
+        Self { exclusive: true, ..self }
     }
 }
 
@@ -119,12 +110,8 @@ const HYPERCALLS: &[Row] = &[
     Row::on_vm(Id::SetIrqLine, interrupts::set_line).disturbing(),
     Row::on_vm(Id::NotifyRequestFinish, interrupts::notify_finish).disturbing(),
     Row::on_vm(Id::SetIoRequestPage, memory::set_request_page).exclusive(),
-    Row::service(Id::SetMemoryRegions, memory::set_regions)
-        .target(Target::RegionBatch)
-        .exclusive(),
-    Row::on_vm(Id::WriteProtectPage, memory::write_protect)
-        .disturbing()
-        .exclusive(),
+    Row::service(Id::SetMemoryRegions, memory::set_regions).target(Target::RegionBatch).exclusive(),
+    Row::on_vm(Id::WriteProtectPage, memory::write_protect).disturbing().exclusive(),
     Row::on_vm(Id::GpaToHpa, memory::translate),
     Row::on_vm(Id::MonitorInterrupts, passthrough::monitor),
     Row::on_vm(Id::SetPassthroughInterrupt, passthrough::set_intx).exclusive(),
@@ -139,19 +126,10 @@ const HYPERCALLS: &[Row] = &[
     Row::service(Id::SetupNpkLog, tracing::set_up_trace_hub),
     Row::service(Id::Profiling, profiling::command).exclusive(),
     Row::service(Id::GetCpuPowerState, power::cpu_state).target(Target::PowerQuery),
-    Row::needs(
-        GuestFlags::SECURE_WORLD,
-        Id::InitializeSecureWorld,
-        worlds::initialize,
-    )
-    .exclusive(),
+    Row::needs(GuestFlags::SECURE_WORLD, Id::InitializeSecureWorld, worlds::initialize).exclusive(),
     Row::needs(GuestFlags::SECURE_WORLD, Id::WorldSwitch, worlds::switch),
-    Row::needs(
-        GuestFlags::SECURE_WORLD,
-        Id::SaveRestoreSecureWorld,
-        worlds::save_or_restore,
-    )
-    .exclusive(),
+    Row::needs(GuestFlags::SECURE_WORLD, Id::SaveRestoreSecureWorld, worlds::save_or_restore)
+        .exclusive(),
 ];
 
 /// The rows by the low byte of their IDs.
@@ -197,9 +175,8 @@ pub fn call(vcpu: &mut Vcpu, ring: u8, id: u64, parameters: [u64; 2]) -> Reply {
         true => vcpu.vm.is_service(),
         false => vcpu.vm.flags.contains(row.flags),
     };
-    let Some(row) = BY_INDEX[usize::from(id as u8)]
-        .filter(|row| row.id as u64 == id)
-        .filter(permitted)
+    let Some(row) =
+        BY_INDEX[usize::from(id as u8)].filter(|row| row.id as u64 == id).filter(permitted)
     else {
         return Reply::Done(Errno::Invalid.to_register());
     };
@@ -228,13 +205,9 @@ fn find_target(caller: &Vcpu, row: &Row, parameter: u64) -> Result<Arc<Vm>, Errn
         Target::PowerQuery => Query::try_from(parameter)?.vm_id.into(),
     };
     let vmm = caller.vm.vmm;
-    let id = post_launched(vmm)
-        .find(|&(candidate, _)| candidate == relative)
-        .ok_or(Errno::Invalid)?
-        .1;
-    let vm = vmm
-        .vm(id)
-        .filter(|vm| !(row.disturbs && vm.outranks_service()));
+    let id =
+        post_launched(vmm).find(|&(candidate, _)| candidate == relative).ok_or(Errno::Invalid)?.1;
+    let vm = vmm.vm(id).filter(|vm| !(row.disturbs && vm.outranks_service()));
     vm.ok_or(Errno::NotPermitted)
 }
 
@@ -242,10 +215,7 @@ fn find_target(caller: &Vcpu, row: &Row, parameter: u64) -> Result<Arc<Vm>, Errn
 /// such an ID, so no other can be a target.
 pub fn post_launched(vmm: &Vmm) -> impl Iterator<Item = (u16, usize)> {
     let all = vmm.scenario.vms.iter().enumerate();
-    (1..).zip(
-        all.filter(|(_, vm)| vm.kind == VmKind::PostLaunched)
-            .map(|(id, _)| id),
-    )
+    (1..).zip(all.filter(|(_, vm)| vm.kind == VmKind::PostLaunched).map(|(id, _)| id))
 }
 
 /// The ID in hypercalls of the VM at this position in the scenario. The Service VM's is 0.
@@ -259,9 +229,7 @@ impl Vcpu {
     /// Copies a structure out of the caller's RAM, so that it cannot change after it is checked.
     pub fn fetch<T: FromBytes + IntoBytes>(&self, address: u64) -> Result<T, Errno> {
         let mut value = T::new_zeroed();
-        self.ram
-            .read(address, value.as_mut_bytes())
-            .ok_or(Errno::Fault)?;
+        self.ram.read(address, value.as_mut_bytes()).ok_or(Errno::Fault)?;
         Ok(value)
     }
 
@@ -272,9 +240,7 @@ impl Vcpu {
         address: u64,
         value: &T,
     ) -> Result<(), Errno> {
-        self.ram
-            .write(address, value.as_bytes())
-            .ok_or(Errno::Fault)
+        self.ram.write(address, value.as_bytes()).ok_or(Errno::Fault)
     }
 }
 

@@ -23,10 +23,7 @@ fn change<T: FromBytes + IntoBytes>(
     action: impl FnOnce(Handover<'static>, &T) -> Result<(), Errno>,
 ) -> Result<(), Errno> {
     let request = vcpu.fetch(call.parameters[1])?;
-    ensure(
-        states.contains(&call.target()?.state()),
-        Errno::NotPermitted,
-    )?;
+    ensure(states.contains(&call.target()?.state()), Errno::NotPermitted)?;
     action(handover(call)?, &request)?;
     // The Service VM's other vCPUs must not reach what it has given away.
     vcpu.vm.await_flush();
@@ -71,10 +68,7 @@ pub fn monitor(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
     let is_writable = vcpu.ram.is_writable(address, size_of_val(&request));
     ensure(is_writable, Errno::Fault)?;
     let delays = request.command == MonitorCommand::Delay as u32;
-    ensure(
-        !(delays && call.target()?.outranks_service()),
-        Errno::NotPermitted,
-    )?;
+    ensure(!(delays && call.target()?.outranks_service()), Errno::NotPermitted)?;
     handover(call)?.monitor(&mut request)?;
     vcpu.store(address, &request)
 }

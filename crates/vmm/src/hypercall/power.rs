@@ -11,10 +11,7 @@ use crate::{vcpu::Vcpu, vm::State};
 pub fn cpu_state(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
     let (query, address) = (Query::try_from(call.parameters[0])?, call.parameters[1]);
     let target = call.target()?;
-    ensure(
-        matches!(target.state(), State::Created | State::Paused),
-        Errno::Invalid,
-    )?;
+    ensure(matches!(target.state(), State::Created | State::Paused), Errno::Invalid)?;
     ensure(usize::from(query.vcpu) < target.vcpus.len(), Errno::Invalid)?;
     let power = &vcpu.vm.vmm.scenario.hypervisor.power;
     let count = |states: usize| u8::try_from(states).unwrap_or(u8::MAX);

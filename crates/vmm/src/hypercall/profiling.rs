@@ -29,44 +29,29 @@ pub fn command(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
         Command::GetStatus => status,
     };
     // This call alone reports a bad pointer as it does a bad field.
-    handler(vcpu, address).map_err(|error| {
-        if error == Errno::Fault {
-            Errno::Invalid
-        } else {
-            error
-        }
-    })
+    handler(vcpu, address).map_err(
+        |error| {
+            if error == Errno::Fault { Errno::Invalid } else { error }
+        },
+    )
 }
 
 /// The batch of a CPU that may not be profiled is left as it is.
 fn run_batches(vcpu: &Vcpu, address: u64) -> Result<(), Errno> {
     let vmm = vcpu.vm.vmm;
     let mut batches = alloc::vec![MsrBatch::default(); vmm.cpus.len()];
-    ensure(
-        vcpu.ram.is_writable(address, batches.as_bytes().len()),
-        Errno::Fault,
-    )?;
-    vcpu.ram
-        .read(address, batches.as_mut_bytes())
-        .ok_or(Errno::Fault)?;
+    ensure(vcpu.ram.is_writable(address, batches.as_bytes().len()), Errno::Fault)?;
+    vcpu.ram.read(address, batches.as_mut_bytes()).ok_or(Errno::Fault)?;
     let is_requested = |batch: &MsrBatch| batch.state == BatchState::Requested as u32;
     for batch in batches.iter().filter(|batch| is_requested(batch)) {
-        check_operations(
-            batch
-                .operations
-                .get(..batch.count as usize)
-                .ok_or(Errno::Invalid)?,
-        )?;
+        check_operations(batch.operations.get(..batch.count as usize).ok_or(Errno::Invalid)?)?;
     }
     for cpu in public_cpus(vmm) {
         let mut batch = batches[cpu];
         if is_requested(&batch) {
             let job = move || {
                 perform(vmm.host, &mut batch.operations[..batch.count as usize]);
-                MsrBatch {
-                    state: BatchState::Handled as u32,
-                    ..batch
-                }
+                MsrBatch { state: BatchState::Handled as u32, ..batch }
             };
             batches[cpu] = *Errand::send(vmm, cpu, job).wait(vmm);
         }
@@ -83,11 +68,8 @@ fn list_vms(vcpu: &Vcpu, address: u64) -> Result<(), Errno> {
             ..VmEntry::default()
         };
         for (slot, vcpu) in entry.vcpus.iter_mut().zip(&vm.vcpus) {
-            *slot = VcpuEntry {
-                vcpu: vcpu.index as u16,
-                cpu: vcpu.cpu as u16,
-                apic_id: vcpu.apic_id,
-            };
+            *slot =
+                VcpuEntry { vcpu: vcpu.index as u16, cpu: vcpu.cpu as u16, apic_id: vcpu.apic_id };
             entry.vcpu_count += 1;
         }
         Some(entry)
@@ -95,21 +77,13 @@ fn list_vms(vcpu: &Vcpu, address: u64) -> Result<(), Errno> {
     let public = vmm.vms().filter(|vm| !is_private(vm.config));
     let entries: Vec<_> = public.filter_map(|vm| describe(&vm)).collect();
     let count = entries.len() as u32;
-    vcpu.store(
-        address,
-        [count.as_bytes(), entries.as_bytes()].concat().as_slice(),
-    )
+    vcpu.store(address, [count.as_bytes(), entries.as_bytes()].concat().as_slice())
 }
 
 fn version(vcpu: &Vcpu, address: u64) -> Result<(), Errno> {
     vcpu.store(
         address,
-        &Version {
-            major: 1,
-            minor: 0,
-            features: Profiler::FEATURES.bits(),
-            reserved: 0,
-        },
+        &Version { major: 1, minor: 0, features: Profiler::FEATURES.bits(), reserved: 0 },
     )
 }
 
@@ -117,21 +91,13 @@ fn get_switches(vcpu: &Vcpu, address: u64) -> Result<(), Errno> {
     let switches = vcpu.fetch::<Switches>(address)?;
     let collector = Collector::try_from(switches.collector)? as usize;
     let features = vcpu.vm.vmm.diagnostics.profiler.lock().features[collector].bits();
-    vcpu.store(
-        address,
-        &Switches {
-            features,
-            ..switches
-        },
-    )
+    vcpu.store(address, &Switches { features, ..switches })
 }
 
 fn set_switches(vcpu: &Vcpu, address: u64) -> Result<(), Errno> {
     let (vmm, switches) = (vcpu.vm.vmm, vcpu.fetch::<Switches>(address)?);
-    let (collector, features) = (
-        Collector::try_from(switches.collector)?,
-        Features::from_bits_retain(switches.features),
-    );
+    let (collector, features) =
+        (Collector::try_from(switches.collector)?, Features::from_bits_retain(switches.features));
     let offered = if collector == Collector::Sampling {
         Profiler::FEATURES
     } else {
@@ -151,14 +117,7 @@ fn configure_sampling(vcpu: &Vcpu, address: u64) -> Result<(), Errno> {
     let setup = vcpu.fetch::<SamplingSetup>(address)?;
     ensure(setup.groups == 1, Errno::Invalid)?;
     check_operations(
-        [
-            setup.initial,
-            setup.start,
-            setup.stop,
-            setup.entry,
-            setup.exit,
-        ]
-        .as_flattened(),
+        [setup.initial, setup.start, setup.stop, setup.entry, setup.exit].as_flattened(),
     )?;
     vcpu.vm.vmm.diagnostics.profiler.lock().sampling = setup;
     Ok(())
@@ -176,17 +135,11 @@ fn cpuid(vcpu: &Vcpu, address: u64) -> Result<(), Errno> {
     let query = vcpu.fetch::<CpuidQuery>(address)?;
     vcpu.store(
         address,
-        &CpuidQuery {
-            registers: vcpu.host.cpuid(query.leaf, query.subleaf),
-            ..query
-        },
+        &CpuidQuery { registers: vcpu.host.cpuid(query.leaf, query.subleaf), ..query },
     )
 }
 
 fn status(vcpu: &Vcpu, address: u64) -> Result<(), Errno> {
     let cpus = vcpu.vm.vmm.diagnostics.cpus.iter();
-    vcpu.store(
-        address,
-        Vec::from_iter(cpus.map(|cpu| cpu.probe.status())).as_slice(),
-    )
+    vcpu.store(address, Vec::from_iter(cpus.map(|cpu| cpu.probe.status())).as_slice())
 }

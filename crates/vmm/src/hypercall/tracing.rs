@@ -11,18 +11,13 @@ use crate::{
 pub fn set_up_ring(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
     let (vmm, setup) = (vcpu.vm.vmm, vcpu.fetch::<BufferSetup>(call.parameters[0])?);
     let (kind, settings) = (BufferKind::try_from(setup.kind)?, &vmm.scenario.hypervisor);
-    let cpu = vmm
-        .diagnostics
-        .cpus
-        .get(usize::from(setup.cpu))
-        .ok_or(Errno::Invalid)?;
+    let cpu = vmm.diagnostics.cpus.get(usize::from(setup.cpu)).ok_or(Errno::Invalid)?;
     let (is_allowed, element_size) = match kind {
         BufferKind::Log => (true, LOG_ELEMENT_SIZE),
         BufferKind::Trace => (settings.tracing, size_of::<TraceEvent>()),
-        BufferKind::Profiling | BufferKind::PowerProfiling => (
-            settings.profiling,
-            size_of::<bulkhead_abi::profiling::RecordHeader>(),
-        ),
+        BufferKind::Profiling | BufferKind::PowerProfiling => {
+            (settings.profiling, size_of::<bulkhead_abi::profiling::RecordHeader>())
+        }
     };
     ensure(is_allowed, Errno::NotPermitted)?;
     let ring = |address| {
@@ -46,19 +41,13 @@ pub fn set_up_trace_hub(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
     let (vmm, address) = (vcpu.vm.vmm, call.parameters[0]);
     ensure(vmm.scenario.hypervisor.trace_hub, Errno::NotPermitted)?;
     let mut setup = vcpu.fetch::<NpkSetup>(address)?;
-    ensure(
-        vcpu.ram.is_writable(address, size_of::<NpkSetup>()),
-        Errno::Fault,
-    )?;
+    ensure(vcpu.ram.is_writable(address, size_of::<NpkSetup>()), Errno::Fault)?;
     let log = &vmm.diagnostics.log;
     let result = log.hub.lock().command(vmm, &setup);
     match result {
         NpkResult::Ok if setup.command != NpkCommand::Disable as u16 => {
             if setup.log_level != NpkSetup::KEEP_LEVEL {
-                log.set_threshold(
-                    Sink::TraceHub,
-                    setup.log_level.try_into().unwrap_or(u8::MAX),
-                );
+                log.set_threshold(Sink::TraceHub, setup.log_level.try_into().unwrap_or(u8::MAX));
             }
             log.add_reader();
         }
@@ -68,11 +57,5 @@ pub fn set_up_trace_hub(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
         }
         NpkResult::Ok | NpkResult::Failed => {}
     }
-    vcpu.store(
-        address,
-        &NpkSetup {
-            result: result as u16,
-            ..setup
-        },
-    )
+    vcpu.store(address, &NpkSetup { result: result as u16, ..setup })
 }

@@ -34,13 +34,7 @@ pub struct PageCache {
 impl PageCache {
     pub fn new(host: &'static dyn Host, memory: Arc<GuestMemory>, address_bits: u8) -> Self {
         let empty = || [const { Cell::new(EMPTY) }; ENTRIES];
-        Self {
-            host,
-            memory,
-            address_bits,
-            readable: empty(),
-            writable: empty(),
-        }
+        Self { host, memory, address_bits, readable: empty(), writable: empty() }
     }
 
     pub fn memory(&self) -> &GuestMemory {
@@ -53,10 +47,7 @@ impl PageCache {
     }
 
     pub fn clear(&self) {
-        self.readable
-            .iter()
-            .chain(&self.writable)
-            .for_each(|entry| entry.set(EMPTY));
+        self.readable.iter().chain(&self.writable).for_each(|entry| entry.set(EMPTY));
     }
 
     #[inline]
@@ -72,10 +63,8 @@ impl PageCache {
     #[cold]
     fn fill(&self, entry: &Entry, address: u64, rights: Rights) -> Option<&'static Page> {
         let mapping = self.memory.lookup(address.into())?;
-        let page = self
-            .host
-            .guest_page(mapping.target)
-            .filter(|_| mapping.rights.contains(rights))?;
+        let page =
+            self.host.guest_page(mapping.target).filter(|_| mapping.rights.contains(rights))?;
         entry.set((address / PAGE_SIZE as u64, Some(page)));
         Some(page)
     }

@@ -41,11 +41,7 @@ pub enum Purpose {
 
 impl Mapping {
     pub fn ram(target: HostPhys) -> Self {
-        Self {
-            target,
-            rights: Rights::all(),
-            caching: Caching::WriteBack,
-        }
+        Self { target, rights: Rights::all(), caching: Caching::WriteBack }
     }
 }
 
@@ -68,10 +64,7 @@ impl MappingBackend for Linear {
     type PageTable = Box<dyn NestedTable>;
 
     fn map(&self, start: GuestPhys, size: usize, _: Purpose, table: &mut Self::PageTable) -> bool {
-        let mapping = Mapping {
-            target: self.target(start),
-            ..self.mapping
-        };
+        let mapping = Mapping { target: self.target(start), ..self.mapping };
         table.map(start, size, mapping).is_ok()
     }
 
@@ -108,20 +101,14 @@ impl Space {
         let Some((mirror, own)) = &self.mirror else {
             return Ok(());
         };
-        let parts = [
-            range.start..range.end.min(own.start),
-            range.start.max(own.end)..range.end,
-        ];
+        let parts = [range.start..range.end.min(own.start), range.start.max(own.end)..range.end];
         for mut part in parts.into_iter().filter(|part| !part.is_empty()) {
             mirror.set_pages(part.start, part.end - part.start, None)?;
             while let Some((start, size, mapping)) = self.first_run(part.clone()) {
                 mirror.set_pages(
                     start,
                     size,
-                    Some(Mapping {
-                        rights: mapping.rights - Rights::EXECUTE,
-                        ..mapping
-                    }),
+                    Some(Mapping { rights: mapping.rights - Rights::EXECUTE, ..mapping }),
                 )?;
                 part.start = start + size;
             }
@@ -134,11 +121,7 @@ pub struct GuestMemory(RwLock<Space>);
 
 impl GuestMemory {
     pub fn new(table: Box<dyn NestedTable>) -> Self {
-        Self(RwLock::new(Space {
-            areas: MemorySet::new(),
-            table,
-            mirror: None,
-        }))
+        Self(RwLock::new(Space { areas: MemorySet::new(), table, mirror: None }))
     }
 
     pub fn root(&self) -> HostPhys {
@@ -156,25 +139,10 @@ impl GuestMemory {
         let range = whole_pages(start, size)?;
         let mut space = self.0.write();
         let Space { areas, table, .. } = &mut *space;
-        if areas.overlaps(range)
-            || table
-                .next_mapped(start)
-                .is_some_and(|next| next < range.end)
-        {
-            return Err(MapError::Occupied {
-                start: start.as_usize(),
-                size,
-            });
+        if areas.overlaps(range) || table.next_mapped(start).is_some_and(|next| next < range.end) {
+            return Err(MapError::Occupied { start: start.as_usize(), size });
         }
-        let area = MemoryArea::new(
-            start,
-            size,
-            purpose,
-            Linear {
-                origin: start,
-                mapping,
-            },
-        );
+        let area = MemoryArea::new(start, size, purpose, Linear { origin: start, mapping });
         if areas.map(area, table, false).is_err() {
             table.unmap(start, size)?;
             return Err(OutOfFrames.into());
@@ -258,23 +226,14 @@ impl GuestMemory {
     pub fn has_device_in(&self, start: GuestPhys, size: usize) -> bool {
         let range = AddrRange::from_start_size(start, size);
         let areas = &self.0.read().areas;
-        areas
-            .iter()
-            .any(|area| area.flags() == Purpose::Device && area.va_range().overlaps(range))
+        areas.iter().any(|area| area.flags() == Purpose::Device && area.va_range().overlaps(range))
     }
 
     /// The VM's own RAM: where each area starts in the guest, where in the host, and its size.
     pub fn ram(&self) -> Vec<(GuestPhys, HostPhys, usize)> {
         let areas = &self.0.read().areas;
         let ram = areas.iter().filter(|area| area.flags() == Purpose::Ram);
-        ram.map(|area| {
-            (
-                area.start(),
-                area.backend().target(area.start()),
-                area.size(),
-            )
-        })
-        .collect()
+        ram.map(|area| (area.start(), area.backend().target(area.start()), area.size())).collect()
     }
 }
 
@@ -283,8 +242,5 @@ pub fn whole_pages(start: GuestPhys, size: usize) -> Result<AddrRange<GuestPhys>
     AddrRange::try_from_start_size(start, size)
         .filter(|range| range.end.as_usize() <= ADDRESS_LIMIT)
         .filter(|_| size != 0 && size.is_multiple_of(PAGE_SIZE) && start.is_aligned_4k())
-        .ok_or(MapError::BadRange {
-            start: start.as_usize(),
-            size,
-        })
+        .ok_or(MapError::BadRange { start: start.as_usize(), size })
 }

@@ -46,11 +46,7 @@ impl Attachment {
     }
 
     pub(super) fn refusal(&self, subject: Subject, reason: impl Into<Reason>) -> Refusal {
-        Refusal {
-            vm: &self.config().name,
-            subject,
-            reason: reason.into(),
-        }
+        Refusal { vm: &self.config().name, subject, reason: reason.into() }
     }
 
     /// This VM's ends of serial links, each with the index of its link.
@@ -186,10 +182,7 @@ impl Attachment {
     /// Systems look for a device's other functions only if it has a function 0.
     pub(super) fn fill_gaps(&self) {
         let all = (self.bus.functions()).filter(|_| self.config().starts_at_boot());
-        for slot in all
-            .map(|entry| Bdf(entry.0))
-            .filter(|at| at.function() != 0)
-        {
+        for slot in all.map(|entry| Bdf(entry.0)).filter(|at| at.function() != 0) {
             let config = ConfigSpace::new(Identity {
                 vendor: 0x1b36,
                 class: 0xff_00_00,

@@ -23,12 +23,7 @@ pub struct Dma {
 
 impl Dma {
     pub fn new(vm: usize, inventory: Arc<Inventory>, contact: Arc<Contact>) -> Self {
-        Self {
-            vm,
-            inventory,
-            contact,
-            mirrored: AtomicBool::new(false),
-        }
+        Self { vm, inventory, contact, mirrored: AtomicBool::new(false) }
     }
 
     fn domain(&self) -> Domain {

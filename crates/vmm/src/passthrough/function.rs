@@ -132,10 +132,7 @@ impl Assigned {
         self.physical.restore(command);
         if let Some(capability) = self.msi {
             let function = self.physical.address;
-            let source = Source::Msi {
-                function,
-                capability,
-            };
+            let source = Source::Msi { function, capability };
             self.routes.set(source, message.map(Target::Message));
         }
         let Some(msix) = msix else { return };
@@ -153,11 +150,7 @@ impl Assigned {
     }
 
     fn msix_source(&self, vector: u16) -> Option<Source> {
-        Some(Source::Msix {
-            function: self.physical.address,
-            vector,
-            table: self.msix.as_ref()?.1,
-        })
+        Some(Source::Msix { function: self.physical.address, vector, table: self.msix.as_ref()?.1 })
     }
 
     fn sync_vector(&self, vector: u16) {
@@ -314,8 +307,5 @@ pub fn likeness(physical: &Physical) -> Inert {
             config.define(offset, Width::Dword, physical.read(offset, Width::Dword), 0);
         }
     }
-    Inert {
-        kind: "chipset",
-        config,
-    }
+    Inert { kind: "chipset", config }
 }

@@ -44,10 +44,7 @@ pub fn legacy_channels(function: &Physical) -> impl Iterator<Item = IsaDevice> {
     let legacy =
         legacy.filter(|channel| function.is(class::IDE) && function.class & channel.0 == 0);
     legacy.flat_map(|(_, command, control, irq)| {
-        [
-            (Window::ports(command, 8), Some(irq)),
-            (Window::ports(control, 1), None),
-        ]
+        [(Window::ports(command, 8), Some(irq)), (Window::ports(control, 1), None)]
     })
 }
 
@@ -173,11 +170,8 @@ impl Attachment {
             } else if function.owner() == Some(self.vm) {
                 // Another VM that needs the same line is refused, if this function needs it too.
                 let line = self.inventory.own_line(function, self.vm).ok();
-                let refuse = |reason| Refusal {
-                    vm: &vm.name,
-                    subject: Subject::Function(slot),
-                    reason,
-                };
+                let refuse =
+                    |reason| Refusal { vm: &vm.name, subject: Subject::Function(slot), reason };
                 refusals.extend(self.take(holdings, function, slot, line).err().map(refuse));
             }
         }

@@ -80,9 +80,7 @@ impl Handover<'_> {
 
     pub fn deassign_function(self, request: &PciDevice) -> Result<(), Errno> {
         let address = Bdf(request.physical_bdf);
-        self.attempt(Subject::Function(address), |holdings| {
-            self.return_function(holdings, address)
-        })
+        self.attempt(Subject::Function(address), |holdings| self.return_function(holdings, address))
     }
 
     fn return_function(self, holdings: &mut Holdings, address: Bdf) -> Result<(), Reason> {

@@ -52,8 +52,7 @@ impl Member {
     }
 
     pub fn is(&self, address: Bdf) -> bool {
-        self.assigned()
-            .is_some_and(|f| f.physical.address == address)
+        self.assigned().is_some_and(|f| f.physical.address == address)
     }
 
     pub fn link(&self) -> Option<Link> {
@@ -92,11 +91,7 @@ pub struct Direct {
 
 impl Direct {
     pub fn registers(guest: Range<u64>, host: u64) -> Self {
-        Self {
-            guest,
-            host,
-            caching: Caching::Uncached,
-        }
+        Self { guest, host, caching: Caching::Uncached }
     }
 
     pub fn size(&self) -> u64 {
@@ -153,10 +148,7 @@ impl Holdings {
                 rights: Rights::READ | Rights::WRITE,
                 caching: new.caching,
             };
-            if !self
-                .mapped
-                .iter()
-                .any(|old| overlap(&old.guest, &new.guest))
+            if !self.mapped.iter().any(|old| overlap(&old.guest, &new.guest))
                 && guest.map_device(new.guest.start.into(), new.size() as usize, mapping)
             {
                 self.mapped.push(new);

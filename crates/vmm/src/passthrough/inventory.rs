@@ -72,14 +72,10 @@ impl Inventory {
 
     /// The VM for which the scenario lists a function, and that entry.
     fn entry(&self, function: &Physical) -> Option<(usize, &'static PciPassthrough)> {
-        self.scenario
-            .vms
-            .iter()
-            .enumerate()
-            .find_map(|(index, vm)| {
-                let mut entries = vm.passthrough.pci.iter();
-                Some((index, entries.find(|e| e.address == function.address)?))
-            })
+        self.scenario.vms.iter().enumerate().find_map(|(index, vm)| {
+            let mut entries = vm.passthrough.pci.iter();
+            Some((index, entries.find(|e| e.address == function.address)?))
+        })
     }
 
     /// The functions of VMs other than `vm`, each with its VM. What the Service VM only keeps for a
@@ -141,9 +137,7 @@ impl Inventory {
             if iommu.is_some() && other.requester() == function.requester() {
                 reasons.push(Reason::Indistinct(address, owner));
             }
-            let shared = function
-                .placed_bars()
-                .find(|bar| other.decodes(bar.window()));
+            let shared = function.placed_bars().find(|bar| other.decodes(bar.window()));
             let page = shared.map(|bar| bar.address / PAGE * PAGE);
             reasons.extend(page.map(|page| Reason::SharedPage(page, address, owner)));
         }
@@ -177,11 +171,7 @@ impl Inventory {
         if window.space == Space::Mmio && self.is_ram(&range_of(window)) {
             return Err(Reason::Reserved("RAM"));
         }
-        if let Some((_, what)) = self
-            .reserved
-            .iter()
-            .find(|entry| share_a_page(entry.0, window))
-        {
+        if let Some((_, what)) = self.reserved.iter().find(|entry| share_a_page(entry.0, window)) {
             return Err(Reason::Reserved(what));
         }
         let mut holders = self.functions.iter().filter(|f| f.decodes(window));
@@ -196,10 +186,7 @@ impl Inventory {
         let noted = Some(function.noted_irq).filter(|irq| !UNKNOWN.contains(irq));
         let irq = self.listed_irq(function).or(noted).ok_or(Reason::NoLine)?;
         let line = self.hardware.line(irq).ok_or(Reason::MissingLine(irq))?;
-        Ok(Line {
-            level_triggered: true,
-            ..line
-        })
+        Ok(Line { level_triggered: true, ..line })
     }
 
     fn listed_irq(&self, function: &Physical) -> Option<u32> {

@@ -56,11 +56,7 @@ fn physical_windows(inventory: &Inventory) -> (PciRoot, BarAllocator) {
         io_windows: vec![0..0xcf8, 0xd00..0x1_0000],
         intx: Vec::new(),
     };
-    let free = BarAllocator {
-        ports: 0..0,
-        low: low_free.unwrap_or_default(),
-        high: high_free,
-    };
+    let free = BarAllocator { ports: 0..0, low: low_free.unwrap_or_default(), high: high_free };
     (root, free)
 }
 

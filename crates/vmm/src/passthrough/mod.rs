@@ -77,11 +77,7 @@ impl Passthrough {
         let given = functions.filter(|function| function.owner().is_some_and(leaves_firmware));
         reset::reset(hardware, given);
         inventory.warn();
-        Ok(Self {
-            inventory,
-            attachments,
-            stray_faults: Occasional::default(),
-        })
+        Ok(Self { inventory, attachments, stray_faults: Occasional::default() })
     }
 
     /// # Panics

@@ -48,11 +48,7 @@ impl fmt::Display for FaultKind {
 
 impl Passthrough {
     pub(super) fn report(&self, fault: Fault) {
-        let Fault {
-            requester,
-            kind,
-            reason,
-        } = fault;
+        let Fault { requester, kind, reason } = fault;
         let mut functions = self.inventory.functions.iter();
         let function = functions.find(|f| f.role == Role::Endpoint && f.requester() == requester);
         let owner = function.and_then(|function| function.owner());
@@ -80,10 +76,7 @@ impl Passthrough {
             let id = function.read(registers::VENDOR, Width::Dword);
             let (address, vendor, device) = (function.address, id & 0xffff, id >> 16);
             let class = function.class;
-            writeln!(
-                out,
-                "{address}  {vendor:04x}:{device:04x}  {class:06x}  {owner}"
-            )?;
+            writeln!(out, "{address}  {vendor:04x}:{device:04x}  {class:06x}  {owner}")?;
         }
         writeln!(out, "VM               SLOT     KIND")?;
         for attachment in &self.attachments {

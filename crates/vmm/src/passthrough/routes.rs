@@ -33,10 +33,7 @@ struct Budget {
 }
 
 impl Budget {
-    const USUAL: Self = Self {
-        interrupts: 100,
-        milliseconds: 1,
-    };
+    const USUAL: Self = Self { interrupts: 100, milliseconds: 1 };
 }
 
 #[derive(Clone, Default)]
@@ -84,10 +81,7 @@ impl Routes {
             vm,
             inventory,
             contact,
-            state: Mutex::new(State {
-                routes: BTreeMap::new(),
-                budget: Budget::USUAL,
-            }),
+            state: Mutex::new(State { routes: BTreeMap::new(), budget: Budget::USUAL }),
             any_throttled: AtomicBool::new(false),
             complaints: Occasional::default(),
         }
@@ -185,11 +179,7 @@ impl Routes {
             true => Some(guest_vector),
             false => self.inventory.vectors.allocate(cpu, self.vm, source),
         };
-        let aim = vector.map(|vector| Aim {
-            cpu,
-            vector,
-            direct,
-        });
+        let aim = vector.map(|vector| Aim { cpu, vector, direct });
         let Some((aim, message)) = aim.zip(aim.and_then(|aim| self.message(source, route, aim)))
         else {
             self.free(aim);
@@ -302,10 +292,7 @@ impl Routes {
     pub fn delay(&self, milliseconds: u32) {
         self.state.lock().budget = match milliseconds {
             0 => Budget::USUAL,
-            _ => Budget {
-                interrupts: 1,
-                milliseconds,
-            },
+            _ => Budget { interrupts: 1, milliseconds },
         };
     }
 

@@ -175,8 +175,5 @@ pub fn memory_in_use(function: &Physical) -> Vec<Range<u64>> {
         dword(bridge::PREFETCHABLE_LIMIT_UPPER),
     );
     let windows = [window(bridge::MEMORY_WINDOW, 0, 0), prefetchable];
-    (windows
-        .into_iter()
-        .filter(|w| w.start != 0 && !w.is_empty()))
-    .collect()
+    (windows.into_iter().filter(|w| w.start != 0 && !w.is_empty())).collect()
 }

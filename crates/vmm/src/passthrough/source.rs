@@ -48,9 +48,7 @@ impl Source {
         match self {
             Self::Line(line) => line.gsi.into(),
             Self::Msi { function, .. } => message(1, function, 0),
-            Self::Msix {
-                function, vector, ..
-            } => message(2, function, vector),
+            Self::Msix { function, vector, .. } => message(2, function, vector),
         }
     }
 
@@ -59,10 +57,7 @@ impl Source {
         let (low, high) = (message.address as u32, (message.address >> 32) as u32);
         match self {
             Self::Line(line) => hardware.route_line(line, Some((aim, message))),
-            Self::Msi {
-                function,
-                capability,
-            } => {
+            Self::Msi { function, capability } => {
                 let write = |offset, width, value| {
                     hardware.write_config(function, offset, width, value);
                 };
@@ -90,10 +85,7 @@ impl Source {
     pub fn mask(self, hardware: &dyn Hardware, masked: bool) {
         match self {
             Self::Line(line) => hardware.mask_line(line, masked),
-            Self::Msi {
-                function,
-                capability,
-            } => {
+            Self::Msi { function, capability } => {
                 let control = u32::from(!masked) * MsiCapability::ENABLE;
                 hardware.write_config(function, capability.control(), Width::Word, control);
             }
@@ -118,9 +110,7 @@ impl fmt::Display for Source {
         match self {
             Self::Line(line) => write!(f, "line {}", line.gsi),
             Self::Msi { function, .. } => write!(f, "{function} MSI"),
-            Self::Msix {
-                function, vector, ..
-            } => write!(f, "{function} MSI-X {vector}"),
+            Self::Msix { function, vector, .. } => write!(f, "{function} MSI-X {vector}"),
         }
     }
 }

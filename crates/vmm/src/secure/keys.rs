@@ -31,9 +31,8 @@ impl PlatformSeed {
         let secret: Vec<u8> = match settings.seed {
             SeedSource::None => return Ok(Self(None)),
             SeedSource::Random => {
-                let words: Option<Vec<_>> = (0..8)
-                    .map(|_| host.random().map(u64::to_le_bytes))
-                    .collect();
+                let words: Option<Vec<_>> =
+                    (0..8).map(|_| host.random().map(u64::to_le_bytes)).collect();
                 words.ok_or(SeedError::NoRandom)?.concat()
             }
             SeedSource::File => {
@@ -59,13 +58,7 @@ impl PlatformSeed {
             ..KeyInfo::default()
         });
         if let Some(seed) = &self.0 {
-            let KeyInfo {
-                user_seeds,
-                device_seeds,
-                seed_count,
-                attestation_key,
-                ..
-            } = &mut *info;
+            let KeyInfo { user_seeds, device_seeds, seed_count, attestation_key, .. } = &mut *info;
             let keys = [
                 ("user", &mut user_seeds[0].seed[..]),
                 ("device", &mut device_seeds[0].seed),
@@ -73,8 +66,7 @@ impl PlatformSeed {
             ];
             // No name holds a colon. Expanding fails only for a key of many kilobytes.
             let derive = |(purpose, key): (&str, &mut [u8])| {
-                seed.expand_multi_info(&[purpose.as_bytes(), b":", vm.as_bytes()], key)
-                    .is_ok()
+                seed.expand_multi_info(&[purpose.as_bytes(), b":", vm.as_bytes()], key).is_ok()
             };
             *seed_count = keys.into_iter().all(derive).into();
         }

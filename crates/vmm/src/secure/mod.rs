@@ -39,8 +39,7 @@ impl Vault {
 pub fn open_vault(vm: &Vm, vault: HostPhys) -> Result<(), MapError> {
     vm.memory.remove(BASE, SIZE)?;
     vm.host.zero(vault, SIZE);
-    vm.memory
-        .add(BASE, SIZE, Mapping::ram(vault), Purpose::Device)
+    vm.memory.add(BASE, SIZE, Mapping::ram(vault), Purpose::Device)
 }
 
 /// The range of normal memory that a trusted OS was loaded into.
@@ -54,10 +53,7 @@ impl Image {
         // While a saved world keeps the vault shut, other memory can be mapped in its place. An
         // image there would be started in the vault as it is, among that world's secrets.
         let is_usable = match range.start == BASE {
-            true => ram
-                .memory()
-                .lookup(BASE)
-                .is_some_and(|at| at.target == vault),
+            true => ram.memory().lookup(BASE).is_some_and(|at| at.target == vault),
             false => !ram.memory().has_device_in(range.start, size),
         };
         ensure(is_usable, Errno::Fault)?;
@@ -82,11 +78,7 @@ impl SecureMemory {
     pub fn new(vm: &Vm, vault: HostPhys, image: Image) -> Result<Self, MapError> {
         let space = Arc::new(GuestMemory::new(vm.vmm.backend.nested_table()?));
         space.add(BASE, image.size(), Mapping::ram(vault), Purpose::Ram)?;
-        Ok(Self {
-            space,
-            image,
-            taken: Vec::new(),
-        })
+        Ok(Self { space, image, taken: Vec::new() })
     }
 
     /// Takes the vault and the image's pages from the normal world, its other vCPUs and devices.
@@ -98,8 +90,7 @@ impl SecureMemory {
         vm.io.ram_changed(range.start.as_u64()..range.end.as_u64());
         vm.flush_tlbs();
         vm.await_flush();
-        vm.memory
-            .set_mirror(Some((self.space.clone(), BASE..BASE + SIZE)))
+        vm.memory.set_mirror(Some((self.space.clone(), BASE..BASE + SIZE)))
     }
 
     /// Moves a sealed image that was loaded outside the vault into it.

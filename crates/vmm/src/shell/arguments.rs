@@ -59,24 +59,18 @@ impl<'a> Arguments<'a> {
     pub fn vm_id(&mut self) -> Result<usize, Error> {
         let (word, scenario) = (self.word()?, self.vmm.scenario);
         let id = scenario.vm_index(word).or(word.parse().ok());
-        id.filter(|&id| id < scenario.vms.len())
-            .ok_or_else(|| Error::NoVm(word.into()))
+        id.filter(|&id| id < scenario.vms.len()).ok_or_else(|| Error::NoVm(word.into()))
     }
 
     pub fn vm(&mut self) -> Result<Arc<Vm>, Error> {
         let id = self.vm_id()?;
-        self.vmm
-            .vm(id)
-            .ok_or(Error::NotCreated(&self.vmm.scenario.vms[id].name))
+        self.vmm.vm(id).ok_or(Error::NotCreated(&self.vmm.scenario.vms[id].name))
     }
 
     /// The first vCPU, if none is given.
     pub fn vcpu(&mut self, vm: &Vm) -> Result<Arc<Mailbox>, Error> {
         let index = self.optional(Self::number)?.unwrap_or(0);
-        vm.vcpus
-            .get(index)
-            .cloned()
-            .ok_or(Error::NoVcpu(vm.name(), index))
+        vm.vcpus.get(index).cloned().ok_or(Error::NoVcpu(vm.name(), index))
     }
 
     /// The CPU that `-pCPU` names, or else the shell's own.
@@ -92,18 +86,12 @@ impl<'a> Arguments<'a> {
     /// Refuses what could show or change any VM's secrets, unless the scenario allows it.
     pub fn need_host_access(&self) -> Result<(), Error> {
         let is_allowed = self.vmm.scenario.hypervisor.shell_host_access;
-        is_allowed
-            .then_some(())
-            .ok_or(Error::Forbidden("shell_host_access"))
+        is_allowed.then_some(()).ok_or(Error::Forbidden("shell_host_access"))
     }
 }
 
 fn parse<T: TryFrom<u64>>(word: &str, radix: u32) -> Result<T, Error> {
-    let (digits, radix) = word
-        .strip_prefix("0x")
-        .map_or((word, radix), |digits| (digits, 16));
+    let (digits, radix) = word.strip_prefix("0x").map_or((word, radix), |digits| (digits, 16));
     let value = u64::from_str_radix(digits, radix).ok();
-    value
-        .and_then(|value| value.try_into().ok())
-        .ok_or_else(|| Error::Number(word.into()))
+    value.and_then(|value| value.try_into().ok()).ok_or_else(|| Error::Number(word.into()))
 }

@@ -45,9 +45,7 @@ const COMMANDS: &[Command] = &[
 ];
 
 pub fn names<'a>() -> impl Iterator<Item = &'a str> {
-    COMMANDS
-        .iter()
-        .filter_map(|(usage, ..)| usage.split(' ').next())
+    COMMANDS.iter().filter_map(|(usage, ..)| usage.split(' ').next())
 }
 
 pub fn run(vmm: &'static Vmm, line: &str) -> Answer {
@@ -57,9 +55,7 @@ pub fn run(vmm: &'static Vmm, line: &str) -> Answer {
     };
     let Some((_, (usage, _, handler))) = names().zip(COMMANDS).find(|(known, _)| *known == name)
     else {
-        return lines([format!(
-            "error: there is no command {name:?}; help lists them"
-        )]);
+        return lines([format!("error: there is no command {name:?}; help lists them")]);
     };
     // A word too many is refused before the command acts.
     let outcome = match words.clone().count() < usage.split(' ').count() {
@@ -108,13 +104,7 @@ pub fn hex_dump(
         let hex: String = row.iter().map(|byte| format!(" {byte:02x}")).collect();
         let text: String = row
             .iter()
-            .map(|&byte| {
-                if byte.is_ascii_graphic() {
-                    byte.into()
-                } else {
-                    '.'
-                }
-            })
+            .map(|&byte| if byte.is_ascii_graphic() { byte.into() } else { '.' })
             .collect();
         Some(format!("{address:016x} {hex:48}  {text}\n"))
     }))
@@ -124,11 +114,7 @@ pub fn hex_dump(
 pub fn ioapic_table(entries: impl IntoIterator<Item = (u32, u64)>) -> Answer {
     let row = |(line, bits)| {
         let entry = bulkhead_devices::RedirectionEntry(bits);
-        let trigger = if entry.is_level_triggered() {
-            "level"
-        } else {
-            "edge"
-        };
+        let trigger = if entry.is_level_triggered() { "level" } else { "edge" };
         let polarity = if entry.is_active_low() { "low" } else { "high" };
         let mask = if entry.is_masked() { "masked" } else { "open" };
         format!(
@@ -136,10 +122,7 @@ pub fn ioapic_table(entries: impl IntoIterator<Item = (u32, u64)>) -> Answer {
             entry.vector()
         )
     };
-    table(
-        "LINE  ENTRY             VECTOR  TRIGGER  ACTIVE  MASK",
-        entries.into_iter().map(row),
-    )
+    table("LINE  ENTRY             VECTOR  TRIGGER  ACTIVE  MASK", entries.into_iter().map(row))
 }
 
 pub fn table(heading: &str, rows: impl Iterator<Item = String>) -> Answer {
@@ -147,9 +130,7 @@ pub fn table(heading: &str, rows: impl Iterator<Item = String>) -> Answer {
 }
 
 fn help(_: &mut Arguments) -> Outcome {
-    Ok(lines(COMMANDS.iter().map(|(usage, purpose, _)| {
-        format!("{usage:42} {purpose}")
-    })))
+    Ok(lines(COMMANDS.iter().map(|(usage, purpose, _)| format!("{usage:42} {purpose}"))))
 }
 
 fn version(_: &mut Arguments) -> Outcome {

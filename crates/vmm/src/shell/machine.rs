@@ -13,18 +13,9 @@ use crate::{
 };
 
 pub fn interrupts(arguments: &mut Arguments) -> Outcome {
-    let (machine, cpus) = (
-        arguments.vmm.diagnostics.machine,
-        0..arguments.vmm.cpus.len(),
-    );
-    let heading: String = cpus
-        .clone()
-        .map(|cpu| format!("{:>11}", format!("CPU{cpu}")))
-        .collect();
-    let counts = |vector| {
-        cpus.clone()
-            .map(move |cpu| machine.interrupt_count(cpu, vector))
-    };
+    let (machine, cpus) = (arguments.vmm.diagnostics.machine, 0..arguments.vmm.cpus.len());
+    let heading: String = cpus.clone().map(|cpu| format!("{:>11}", format!("CPU{cpu}"))).collect();
+    let counts = |vector| cpus.clone().map(move |cpu| machine.interrupt_count(cpu, vector));
     let row = |vector| {
         let source = match vector {
             2 => "NMI",
@@ -37,9 +28,7 @@ pub fn interrupts(arguments: &mut Arguments) -> Outcome {
         };
         format!(
             "{vector:#04x} {source:13}{}",
-            counts(vector)
-                .map(|count| format!("{count:>11}"))
-                .collect::<String>()
+            counts(vector).map(|count| format!("{count:>11}")).collect::<String>()
         )
     };
     let used = (0..=u8::MAX).filter(|&vector| counts(vector).any(|count| count != 0));
@@ -62,9 +51,7 @@ pub fn pci(arguments: &mut Arguments) -> Outcome {
 }
 
 pub fn ioapic(arguments: &mut Arguments) -> Outcome {
-    Ok(ioapic_table(
-        arguments.vmm.diagnostics.machine.ioapic_entries(),
-    ))
+    Ok(ioapic_table(arguments.vmm.diagnostics.machine.ioapic_entries()))
 }
 
 pub fn memory_use(arguments: &mut Arguments) -> Outcome {
@@ -86,10 +73,7 @@ pub fn log_levels(arguments: &mut Arguments) -> Outcome {
             return Err(Error::Number(format!("{level}")));
         }
     }
-    SINKS
-        .into_iter()
-        .zip(levels)
-        .for_each(|(sink, level)| log.set_threshold(sink, level));
+    SINKS.into_iter().zip(levels).for_each(|(sink, level)| log.set_threshold(sink, level));
     let [console, rings, hub] = levels;
     Ok(lines([format!(
         "console {console}, rings {rings}, hub {hub} (3 errors, 4 warnings, 5 information, 6 and 7 details)"
@@ -102,54 +86,29 @@ pub fn trace(arguments: &mut Arguments) -> Outcome {
     if !vmm.scenario.hypervisor.tracing {
         return Err(Error::Forbidden("tracing"));
     }
-    let rows = vmm
-        .diagnostics
-        .cpus
-        .iter()
-        .enumerate()
-        .flat_map(move |(cpu, diagnostics)| {
-            let events = diagnostics
-                .history
-                .iter()
-                .flat_map(|history| history.events());
-            events.map(
-                move |Event {
-                          time,
-                          cost,
-                          vm,
-                          vcpu,
-                          reason,
-                          detail,
-                      }| {
-                    let (vm, reason) = (
-                        &vmm.scenario.vms[usize::from(vm)].name,
-                        REASONS[usize::from(reason)],
-                    );
-                    format!("trace {cpu} {time} {cost} {vm} {vcpu} {reason} {detail:#x}\n")
-                },
-            )
-        });
+    let rows = vmm.diagnostics.cpus.iter().enumerate().flat_map(move |(cpu, diagnostics)| {
+        let events = diagnostics.history.iter().flat_map(|history| history.events());
+        events.map(move |Event { time, cost, vm, vcpu, reason, detail }| {
+            let (vm, reason) =
+                (&vmm.scenario.vms[usize::from(vm)].name, REASONS[usize::from(reason)]);
+            format!("trace {cpu} {time} {cost} {vm} {vcpu} {reason} {detail:#x}\n")
+        })
+    });
     let begin = lines([format!("trace begin {}", vmm.host.ticks_per_second())]);
-    Ok(Box::new(
-        begin.chain(rows).chain(lines(["trace end".into()])),
-    ))
+    Ok(Box::new(begin.chain(rows).chain(lines(["trace end".into()]))))
 }
 
 pub fn cpuid(arguments: &mut Arguments) -> Outcome {
     let (leaf, subleaf) = (arguments.hex()?, arguments.optional(Arguments::hex)?);
     let [eax, ebx, ecx, edx] = arguments.vmm.host.cpuid(leaf, subleaf.unwrap_or(0));
-    Ok(lines([format!(
-        "eax {eax:08x}  ebx {ebx:08x}  ecx {ecx:08x}  edx {edx:08x}"
-    )]))
+    Ok(lines([format!("eax {eax:08x}  ebx {ebx:08x}  ecx {ecx:08x}  edx {edx:08x}")]))
 }
 
 pub fn read_memory(arguments: &mut Arguments) -> Outcome {
     arguments.need_host_access()?;
     let (address, length) = (arguments.hex()?, arguments.optional(Arguments::number)?);
     let machine = arguments.vmm.diagnostics.machine;
-    Ok(hex_dump(address, length, |address, row| {
-        machine.read_memory(address, row)
-    }))
+    Ok(hex_dump(address, length, |address, row| machine.read_memory(address, row)))
 }
 
 pub fn write_memory(arguments: &mut Arguments) -> Outcome {
@@ -157,18 +116,12 @@ pub fn write_memory(arguments: &mut Arguments) -> Outcome {
     let (address, value) = (arguments.hex()?, arguments.hex::<u64>()?);
     let size: usize = arguments.optional(Arguments::number)?.unwrap_or(4);
     let bytes = value.to_le_bytes();
-    let (bytes, excess) = bytes
-        .split_at_checked(size)
-        .filter(|_| size.is_power_of_two())
-        .ok_or(Error::Usage)?;
+    let (bytes, excess) =
+        bytes.split_at_checked(size).filter(|_| size.is_power_of_two()).ok_or(Error::Usage)?;
     if excess.iter().any(|&byte| byte != 0) {
         return Err(Error::Number(format!("{value:#x}")));
     }
-    let written = arguments
-        .vmm
-        .diagnostics
-        .machine
-        .write_memory(address, bytes);
+    let written = arguments.vmm.diagnostics.machine.write_memory(address, bytes);
     written.map(|()| lines([])).ok_or(Error::Unmapped(address))
 }
 
@@ -181,9 +134,7 @@ pub fn read_msr(arguments: &mut Arguments) -> Outcome {
 pub fn write_msr(arguments: &mut Arguments) -> Outcome {
     arguments.need_host_access()?;
     let (cpu, msr, value) = (arguments.cpu()?, arguments.hex()?, arguments.hex()?);
-    access_msr(arguments, cpu, msr, move |host| {
-        host.write_msr(msr, value).map(|()| value)
-    })
+    access_msr(arguments, cpu, msr, move |host| host.write_msr(msr, value).map(|()| value))
 }
 
 fn access_msr(
@@ -197,9 +148,7 @@ fn access_msr(
         Some(value) => format!("CPU {cpu}: MSR {msr:#x} = {value:#x}"),
         None => format!("error: CPU {cpu} refuses that access to MSR {msr:#x}"),
     });
-    Ok(later(move || {
-        errand.result().map(|line| lines([line.clone()]))
-    }))
+    Ok(later(move || errand.result().map(|line| lines([line.clone()]))))
 }
 
 pub fn reboot(arguments: &mut Arguments) -> Outcome {

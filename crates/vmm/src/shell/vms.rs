@@ -39,10 +39,7 @@ pub fn list(arguments: &mut Arguments) -> Outcome {
             Some(State::Off) => "off",
             Some(State::Paused) => "paused",
         };
-        format!(
-            "{id:>2}  {:16} {kind:14} {state:9} {:?}",
-            config.name, config.cpus
-        )
+        format!("{id:>2}  {:16} {kind:14} {state:9} {:?}", config.name, config.cpus)
     };
     Ok(table(
         "ID  NAME             KIND           STATE     CPUS",
@@ -64,26 +61,18 @@ pub fn vcpus(arguments: &mut Arguments) -> Outcome {
         };
         vm.vcpus.iter().map(row).collect::<Vec<_>>()
     };
-    Ok(table(
-        "VM               VCPU  CPU  APIC  STATE",
-        arguments.vmm.vms().flat_map(rows),
-    ))
+    Ok(table("VM               VCPU  CPU  APIC  STATE", arguments.vmm.vms().flat_map(rows)))
 }
 
 /// The log tells how these go on.
 fn acted(vm: &Vm, accepted: bool, otherwise: &'static str) -> Outcome {
-    accepted
-        .then(|| lines([]))
-        .ok_or(Error::WrongState(vm.name(), otherwise))
+    accepted.then(|| lines([])).ok_or(Error::WrongState(vm.name(), otherwise))
 }
 
 pub fn start(arguments: &mut Arguments) -> Outcome {
     let vm = arguments.vm()?;
-    let otherwise = if vm.is_post_launched() {
-        "is started by its device model"
-    } else {
-        "is not off"
-    };
+    let otherwise =
+        if vm.is_post_launched() { "is started by its device model" } else { "is not off" };
     acted(&vm, vm.power_on(), otherwise)
 }
 
@@ -94,11 +83,7 @@ pub fn stop(arguments: &mut Arguments) -> Outcome {
 
 pub fn restart(arguments: &mut Arguments) -> Outcome {
     let vm = arguments.vm()?;
-    acted(
-        &vm,
-        vm.stop(Ending::Reboot) || vm.power_on(),
-        "is not running",
-    )
+    acted(&vm, vm.stop(Ending::Reboot) || vm.power_on(), "is not running")
 }
 
 pub fn console(arguments: &mut Arguments) -> Outcome {
@@ -108,34 +93,21 @@ pub fn console(arguments: &mut Arguments) -> Outcome {
 
 pub fn exits(arguments: &mut Arguments) -> Outcome {
     let vm = arguments.vm()?;
-    let heading: String = vm
-        .vcpus
-        .iter()
-        .map(|vcpu| format!("{:>12}", format!("VCPU{}", vcpu.index)))
-        .collect();
+    let heading: String =
+        vm.vcpus.iter().map(|vcpu| format!("{:>12}", format!("VCPU{}", vcpu.index))).collect();
     let row = |(index, reason): (usize, &&str)| {
-        let counts = vm
-            .vcpus
-            .iter()
-            .filter_map(|vcpu| vcpu.exits.by_reason().nth(index));
+        let counts = vm.vcpus.iter().filter_map(|vcpu| vcpu.exits.by_reason().nth(index));
         format!(
             "{reason:12}{}",
-            counts
-                .map(|(_, count)| format!("{count:>12}"))
-                .collect::<String>()
+            counts.map(|(_, count)| format!("{count:>12}")).collect::<String>()
         )
     };
-    Ok(table(
-        &format!("{:12}{heading}", "REASON"),
-        REASONS.iter().enumerate().map(row),
-    ))
+    Ok(table(&format!("{:12}{heading}", "REASON"), REASONS.iter().enumerate().map(row)))
 }
 
 pub fn ioapic(arguments: &mut Arguments) -> Outcome {
     let ioapic = &arguments.vm()?.controllers.ioapic;
-    Ok(ioapic_table(
-        (0..IoApic::PINS).map(|pin| (pin.into(), ioapic.entry(pin).0)),
-    ))
+    Ok(ioapic_table((0..IoApic::PINS).map(|pin| (pin.into(), ioapic.entry(pin).0))))
 }
 
 pub fn registers(arguments: &mut Arguments) -> Outcome {
@@ -145,21 +117,14 @@ pub fn registers(arguments: &mut Arguments) -> Outcome {
 
 pub fn physical_memory(arguments: &mut Arguments) -> Outcome {
     let (vm, address) = (arguments.vm()?, arguments.hex()?);
-    let (length, ram) = (
-        arguments.optional(Arguments::number)?,
-        Reader::of(arguments, vm)?,
-    );
-    Ok(hex_dump(address, length, move |address, row| {
-        ram.pages().read(address, row)
-    }))
+    let (length, ram) = (arguments.optional(Arguments::number)?, Reader::of(arguments, vm)?);
+    Ok(hex_dump(address, length, move |address, row| ram.pages().read(address, row)))
 }
 
 pub fn virtual_memory(arguments: &mut Arguments) -> Outcome {
     let (vm, address) = (arguments.vm()?, arguments.hex()?);
-    let (length, ram) = (
-        arguments.optional(Arguments::number)?,
-        Reader::of(arguments, vm.clone())?,
-    );
+    let (length, ram) =
+        (arguments.optional(Arguments::number)?, Reader::of(arguments, vm.clone())?);
     with_snapshot(arguments, &vm, move |snapshot| {
         let ram = ram.clone();
         hex_dump(address, length, move |address, row| {
@@ -180,11 +145,7 @@ impl Reader {
     /// Nothing is cached from one row to the next, since the VM may lose a page in between.
     fn pages(&self) -> Box<PageCache> {
         const ADDRESS_BITS: u8 = 52;
-        Box::new(PageCache::new(
-            self.0.host,
-            self.0.memory.clone(),
-            ADDRESS_BITS,
-        ))
+        Box::new(PageCache::new(self.0.host, self.0.memory.clone(), ADDRESS_BITS))
     }
 }
 

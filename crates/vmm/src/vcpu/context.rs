@@ -7,17 +7,7 @@ use bulkhead_emulator::state::{
 use crate::arch::ArchVcpu;
 
 /// Together with the segments, these decide the CPU's mode and how it finds its memory.
-const MODE: [Register; 9] = [
-    Efer,
-    Cr0,
-    Cr3,
-    Cr4,
-    Pat,
-    Pdpte(0),
-    Pdpte(1),
-    Pdpte(2),
-    Pdpte(3),
-];
+const MODE: [Register; 9] = [Efer, Cr0, Cr3, Cr4, Pat, Pdpte(0), Pdpte(1), Pdpte(2), Pdpte(3)];
 const OTHERS: [Register; 20] = [
     Rip,
     Rflags,
@@ -72,9 +62,7 @@ impl Context {
     }
 
     pub fn apply(&self, cpu: &mut dyn ArchVcpu) {
-        MODE.into_iter()
-            .zip(self.mode)
-            .for_each(|(register, value)| cpu.set(register, value));
+        MODE.into_iter().zip(self.mode).for_each(|(register, value)| cpu.set(register, value));
         SEGMENTS
             .into_iter()
             .zip(self.segments)
@@ -88,10 +76,7 @@ impl Context {
                 .into_iter()
                 .enumerate()
                 .for_each(|(index, value)| cpu.set_gpr(index, value));
-            data.xmm
-                .into_iter()
-                .enumerate()
-                .for_each(|(index, value)| cpu.set_xmm(index, value));
+            data.xmm.into_iter().enumerate().for_each(|(index, value)| cpu.set_xmm(index, value));
         }
     }
 }

@@ -24,27 +24,20 @@ const OPTIONAL_CR4: [(Feature, Cr4Flags); 6] = [
     (feature::FSGSBASE, Cr4Flags::FSGSBASE),
     (feature::PCID, Cr4Flags::PCID),
     (feature::XSAVE, Cr4Flags::OSXSAVE),
-    (
-        feature::SMEP,
-        Cr4Flags::SUPERVISOR_MODE_EXECUTION_PROTECTION,
-    ),
+    (feature::SMEP, Cr4Flags::SUPERVISOR_MODE_EXECUTION_PROTECTION),
     (feature::SMAP, Cr4Flags::SUPERVISOR_MODE_ACCESS_PREVENTION),
 ];
 const ALLOWED_EFER: EferFlags = EferFlags::SYSTEM_CALL_EXTENSIONS
     .union(EferFlags::LONG_MODE_ENABLE)
     .union(EferFlags::LONG_MODE_ACTIVE)
     .union(EferFlags::NO_EXECUTE_ENABLE);
-const AVX512: XCr0Flags = XCr0Flags::OPMASK
-    .union(XCr0Flags::ZMM_HI256)
-    .union(XCr0Flags::HI16_ZMM);
+const AVX512: XCr0Flags = XCr0Flags::OPMASK.union(XCr0Flags::ZMM_HI256).union(XCr0Flags::HI16_ZMM);
 const PCID_BITS: u64 = 0xfff;
 /// With PCIDs on, this bit of a value for CR3 only asks that the TLB be kept.
 const KEEP_TLB: u64 = 1 << 63;
 
 pub(super) fn allowed_cr4(cpuid: &Table) -> Cr4Flags {
-    let optional = OPTIONAL_CR4
-        .into_iter()
-        .filter(|&(feature, _)| cpuid.has(feature));
+    let optional = OPTIONAL_CR4.into_iter().filter(|&(feature, _)| cpuid.has(feature));
     optional.fold(BASIC_CR4, |allowed, (_, bit)| allowed | bit)
 }
 
@@ -70,11 +63,7 @@ impl Vcpu {
         require(
             cr0.contains(Cr0Flags::CACHE_DISABLE) || !cr0.contains(Cr0Flags::NOT_WRITE_THROUGH),
         )?;
-        require(if is_long(paging) {
-            has_pae(paging)
-        } else {
-            !cr4.contains(Cr4Flags::PCID)
-        })
+        require(if is_long(paging) { has_pae(paging) } else { !cr4.contains(Cr4Flags::PCID) })
     }
 
     /// Whether a vCPU of this machine could start with these control registers.
@@ -105,16 +94,12 @@ impl Vcpu {
 
     fn write_cr0(&mut self, old: Paging, value: u64) -> Result<(), Refused> {
         require(value >> 32 == 0)?;
-        let mut new = Paging {
-            cr0: Cr0Flags::from_bits_truncate(value) | Cr0Flags::EXTENSION_TYPE,
-            ..old
-        };
+        let mut new =
+            Paging { cr0: Cr0Flags::from_bits_truncate(value) | Cr0Flags::EXTENSION_TYPE, ..old };
         self.check_modes(new)?;
         // Long mode begins and ends only in a code segment that is not a 64-bit one.
-        let in_long_segment = self
-            .arch
-            .segment_rights(SegmentRegister::Cs)
-            .contains(SegmentRights::LONG);
+        let in_long_segment =
+            self.arch.segment_rights(SegmentRegister::Cs).contains(SegmentRights::LONG);
         require(is_long(old) == is_long(new) || !in_long_segment)?;
         new.efer.set(EferFlags::LONG_MODE_ACTIVE, is_long(new));
         if (old.cr0 ^ new.cr0)
@@ -128,11 +113,7 @@ impl Vcpu {
     }
 
     fn write_cr3(&mut self, old: Paging, value: u64) -> Result<(), Refused> {
-        let cr3 = if old.cr4.contains(Cr4Flags::PCID) {
-            value & !KEEP_TLB
-        } else {
-            value
-        };
+        let cr3 = if old.cr4.contains(Cr4Flags::PCID) { value & !KEEP_TLB } else { value };
         require(cr3 >> self.ram.address_bits() == 0)?;
         self.load_pdptes(Paging { cr3, ..old })?;
         self.arch.set(Register::Cr3, cr3);
@@ -140,10 +121,7 @@ impl Vcpu {
     }
 
     fn write_cr4(&mut self, old: Paging, value: u64) -> Result<(), Refused> {
-        let new = Paging {
-            cr4: Cr4Flags::from_bits_retain(value),
-            ..old
-        };
+        let new = Paging { cr4: Cr4Flags::from_bits_retain(value), ..old };
         self.check_modes(new)?;
         require(!(new.cr4 - old.cr4).contains(Cr4Flags::PCID) || old.cr3 & PCID_BITS == 0)?;
         let reloading = Cr4Flags::PHYSICAL_ADDRESS_EXTENSION

@@ -56,8 +56,6 @@ impl ExitCounts {
     }
 
     pub fn by_reason(&self) -> impl Iterator<Item = (&'static str, u64)> {
-        REASONS
-            .into_iter()
-            .zip(self.0.iter().map(|counter| counter.load(Relaxed)))
+        REASONS.into_iter().zip(self.0.iter().map(|counter| counter.load(Relaxed)))
     }
 }

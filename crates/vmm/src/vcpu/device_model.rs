@@ -29,22 +29,12 @@ pub struct Access {
 impl Access {
     #[inline(always)]
     pub const fn read(space: Space, address: u64, width: Width) -> Self {
-        Self {
-            space,
-            address,
-            width,
-            written: None,
-        }
+        Self { space, address, width, written: None }
     }
 
     #[inline(always)]
     pub const fn write(space: Space, address: u64, width: Width, value: u64) -> Self {
-        Self {
-            space,
-            address,
-            width,
-            written: Some(value & width.mask()),
-        }
+        Self { space, address, width, written: Some(value & width.mask()) }
     }
 }
 
@@ -62,29 +52,19 @@ impl Slot {
     }
 
     pub fn state(&self) -> Option<IoState> {
-        (self.word(IoRequest::STATE_OFFSET).load(Acquire) as u32)
-            .try_into()
-            .ok()
+        (self.word(IoRequest::STATE_OFFSET).load(Acquire) as u32).try_into().ok()
     }
 
     pub fn set_state(&self, state: IoState) {
-        self.word(IoRequest::STATE_OFFSET)
-            .store(state as u64, Release);
+        self.word(IoRequest::STATE_OFFSET).store(state as u64, Release);
     }
 
     pub fn fill(&self, access: Access, polling: bool) {
         let request = IoRequest {
-            kind: if access.space == Space::Port {
-                IoKind::Port
-            } else {
-                IoKind::Mmio
-            } as u32,
+            kind: if access.space == Space::Port { IoKind::Port } else { IoKind::Mmio } as u32,
             completion_polling: polling.into(),
-            direction: if access.written.is_some() {
-                Direction::Write
-            } else {
-                Direction::Read
-            } as u32,
+            direction: if access.written.is_some() { Direction::Write } else { Direction::Read }
+                as u32,
             address: access.address,
             size: access.width as u64,
             value: access.written.unwrap_or(0),
@@ -147,20 +127,14 @@ impl Journal {
 
 impl Vcpu {
     pub(super) fn access_with_device_model(&mut self, access: Access) -> Result<u64, Pending> {
-        if let Some(value) = self
-            .device_model
-            .as_mut()
-            .and_then(|journal| journal.replay(access))
-        {
+        if let Some(value) = self.device_model.as_mut().and_then(|journal| journal.replay(access)) {
             return Ok(value);
         }
         // Linux's driver warns of any but a whole access to this register.
         let absorbed = access.space == Space::Port
             && access.address == PCI_CONFIG_ADDRESS
             && access.width != Width::Dword;
-        let value = self
-            .access_locally(access)
-            .or(absorbed.then_some(access.width.mask()));
+        let value = self.access_locally(access).or(absorbed.then_some(access.width.mask()));
         let Some(journal) = &mut self.device_model else {
             return Ok(value.unwrap_or(access.width.mask()));
         };
@@ -168,10 +142,8 @@ impl Vcpu {
             journal.record(access, value);
             return Ok(value);
         }
-        journal.asked = self
-            .vm
-            .ask_device_model(self.mailbox.index, access)
-            .map(|slot| (slot, access));
+        journal.asked =
+            self.vm.ask_device_model(self.mailbox.index, access).map(|slot| (slot, access));
         self.block(Wait::DeviceModel);
         Err(Pending)
     }
@@ -181,9 +153,8 @@ impl Vcpu {
         let Some(journal) = &mut self.device_model else {
             return false;
         };
-        let Some((value, access)) = journal
-            .asked
-            .and_then(|(slot, access)| Some((slot.take_value()?, access)))
+        let Some((value, access)) =
+            journal.asked.and_then(|(slot, access)| Some((slot.take_value()?, access)))
         else {
             return false;
         };

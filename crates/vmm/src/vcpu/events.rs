@@ -71,10 +71,7 @@ impl Vcpu {
         match exception.vector {
             Exception::PAGE_FAULT => self.arch.set(Register::Cr2, exception.payload),
             Exception::DEBUG => {
-                self.arch.set(
-                    DR6,
-                    self.arch.get(DR6) & !BREAKPOINT_HITS | exception.payload,
-                );
+                self.arch.set(DR6, self.arch.get(DR6) & !BREAKPOINT_HITS | exception.payload);
                 self.arch.set(DR7, self.arch.get(DR7) & !GENERAL_DETECT);
             }
             _ => {}
@@ -85,10 +82,7 @@ impl Vcpu {
     pub(super) fn raised_signals(&self) -> Signals {
         let mut signals = Signals::empty();
         signals.set(Signals::NMI, self.pending.contains(Requests::NMI));
-        signals.set(
-            Signals::INTERRUPT,
-            self.pic_is_asking() || self.apic.deliverable().is_some(),
-        );
+        signals.set(Signals::INTERRUPT, self.pic_is_asking() || self.apic.deliverable().is_some());
         signals
     }
 

@@ -35,24 +35,15 @@ impl Vcpu {
         let paging = Paging::of(cpu);
         let read = |address: u64, offset: u64, size: u64| {
             let mut bytes = [0; 8];
-            let got = paging.read(
-                &self.ram,
-                address.wrapping_add(offset),
-                &mut bytes[..size as usize],
-            );
+            let got =
+                paging.read(&self.ram, address.wrapping_add(offset), &mut bytes[..size as usize]);
             (got as u64 == size).then(|| u64::from_le_bytes(bytes))
         };
 
-        let gate = cpu
-            .segment(SegmentRegister::Idtr)
-            .base
-            .wrapping_add(u64::from(vector) * 2 * word);
+        let gate =
+            cpu.segment(SegmentRegister::Idtr).base.wrapping_add(u64::from(vector) * 2 * word);
         let handler = read(gate, 0, 2)? | read(gate, 6, word - 2)? << 16;
-        let stack_base = if long_mode {
-            0
-        } else {
-            cpu.segment(SegmentRegister::Ss).base
-        };
+        let stack_base = if long_mode { 0 } else { cpu.segment(SegmentRegister::Ss).base };
         let frame = |index| read(stack_base.wrapping_add(cpu.gpr(RSP)), index * word, word);
         let (rip, cs, flags) = (frame(0)?, frame(1)? as u16, frame(2)?);
         let same_code_segment = cs == cpu.segment(SegmentRegister::Cs).selector;
@@ -60,11 +51,7 @@ impl Vcpu {
             return None;
         }
 
-        let rsp = if long_mode {
-            frame(3)?
-        } else {
-            cpu.gpr(RSP).wrapping_add(3 * word)
-        };
+        let rsp = if long_mode { frame(3)? } else { cpu.gpr(RSP).wrapping_add(3 * word) };
         self.arch.set_gpr(RSP, rsp);
         self.arch.set(Register::Rip, rip);
         self.arch.set(Register::Rflags, flags);

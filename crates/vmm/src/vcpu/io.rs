@@ -18,20 +18,10 @@ impl<A: ArchVcpu> Vcpu<A> {
     pub(super) fn access(&mut self, access: Access) -> Result<u64, Pending> {
         if self.device_model.is_some() {
             core::hint::cold_path();
-            let Access {
-                space,
-                address,
-                width,
-                written,
-            } = access;
-            return self
-                .plain()
-                .access_as_launched(space, address, width, written);
+            let Access { space, address, width, written } = access;
+            return self.plain().access_as_launched(space, address, width, written);
         }
-        Ok(self
-            .plain()
-            .access_locally(access)
-            .unwrap_or(access.width.mask()))
+        Ok(self.plain().access_locally(access).unwrap_or(access.width.mask()))
     }
 }
 
@@ -49,12 +39,7 @@ impl Vcpu {
     /// Gives `None` if nothing in the hypervisor claims the access.
     #[inline(always)]
     pub(super) fn access_locally(&mut self, access: Access) -> Option<u64> {
-        let Access {
-            space,
-            address,
-            width,
-            written,
-        } = access;
+        let Access { space, address, width, written } = access;
         if space == Space::Mmio
             && let Some(offset) = self.apic.claims(address)
         {
@@ -85,12 +70,7 @@ impl Vcpu {
         width: Width,
         written: Option<u64>,
     ) -> Result<u64, Pending> {
-        self.access_with_device_model(Access {
-            space,
-            address,
-            width,
-            written,
-        })
+        self.access_with_device_model(Access { space, address, width, written })
     }
 
     #[inline(never)]
@@ -163,8 +143,7 @@ impl<A: ArchVcpu> Machine for Vcpu<A> {
 
     #[inline(always)]
     fn write_mmio(&mut self, address: u64, size: u8, value: u64) -> Result<(), Pending> {
-        self.access(Access::write(Space::Mmio, address, width_of(size), value))
-            .map(drop)
+        self.access(Access::write(Space::Mmio, address, width_of(size), value)).map(drop)
     }
 
     fn read_port(&mut self, port: u16, size: u8) -> Result<u64, Pending> {
@@ -172,13 +151,7 @@ impl<A: ArchVcpu> Machine for Vcpu<A> {
     }
 
     fn write_port(&mut self, port: u16, size: u8, value: u64) -> Result<(), Pending> {
-        self.access(Access::write(
-            Space::Port,
-            port.into(),
-            width_of(size),
-            value,
-        ))
-        .map(drop)
+        self.access(Access::write(Space::Port, port.into(), width_of(size), value)).map(drop)
     }
 
     fn next_iteration(&mut self) -> bool {

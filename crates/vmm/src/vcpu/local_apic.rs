@@ -14,15 +14,8 @@ use crate::{
 
 /// The registers of the real APIC that a guest may write. Through the others it could reach
 /// another CPU, or have its own sent INIT or an SMI.
-const HARMLESS: [u16; 7] = [
-    TASK_PRIORITY,
-    EOI,
-    ERROR_STATUS,
-    LVT_TIMER,
-    INITIAL_COUNT,
-    DIVIDE,
-    SELF_IPI,
-];
+const HARMLESS: [u16; 7] =
+    [TASK_PRIORITY, EOI, ERROR_STATUS, LVT_TIMER, INITIAL_COUNT, DIVIDE, SELF_IPI];
 /// The writes that the CPU can apply to the APIC page by itself.
 const ASSISTED: [u16; 3] = [TASK_PRIORITY, EOI, SELF_IPI];
 
@@ -53,9 +46,7 @@ impl Vcpu {
     }
 
     pub(super) fn write_x2apic(&mut self, msr: u32, value: u64) -> Result<(), Refused> {
-        let effect = self
-            .apic
-            .write_msr(offset_of(msr), value, || self.host.now())?;
+        let effect = self.apic.write_msr(offset_of(msr), value, || self.host.now())?;
         self.apply(offset_of(msr), effect);
         Ok(())
     }
@@ -97,10 +88,7 @@ impl Vcpu {
         if self.apic_mode != ApicMode::Passthrough {
             return self.apic.timer.tsc_deadline(self.host.now());
         }
-        let armed = self
-            .host
-            .read_msr(TSC_DEADLINE)
-            .filter(|&deadline| deadline != 0);
+        let armed = self.host.read_msr(TSC_DEADLINE).filter(|&deadline| deadline != 0);
         armed.map_or(0, |deadline| deadline.wrapping_add(self.msrs.tsc_offset))
     }
 
@@ -137,8 +125,7 @@ impl Vcpu {
     fn write_moved_deadline(&mut self, deadline: u64) {
         let expiry = timer::host_time(deadline, self.msrs.tsc_offset, self.host.now());
         if self.apic_mode == ApicMode::Passthrough {
-            self.host
-                .write_msr(TSC_DEADLINE, if deadline == 0 { 0 } else { expiry });
+            self.host.write_msr(TSC_DEADLINE, if deadline == 0 { 0 } else { expiry });
         } else {
             self.apic.timer.set_tsc_deadline(deadline, expiry);
             self.arm_timer();
@@ -150,14 +137,8 @@ impl Vcpu {
             return;
         }
         let mailbox = &self.mailbox;
-        mailbox
-            .edge
-            .drain()
-            .for_each(|vector| self.apic.accept(vector, false));
-        mailbox
-            .level
-            .drain()
-            .for_each(|vector| self.apic.accept(vector, true));
+        mailbox.edge.drain().for_each(|vector| self.apic.accept(vector, false));
+        mailbox.level.drain().for_each(|vector| self.apic.accept(vector, true));
         self.apic_changed = true;
     }
 
@@ -170,11 +151,7 @@ impl Vcpu {
             ApicMode::Emulated => {}
             ApicMode::Assisted { .. } => {
                 let (requested, in_service) = self.apic.status();
-                let requested = if self.step_defers_interrupts() {
-                    0
-                } else {
-                    requested
-                };
+                let requested = if self.step_defers_interrupts() { 0 } else { requested };
                 self.arch.set_apic_status(requested, in_service);
                 let level = self.apic.level_vectors();
                 if core::mem::replace(&mut self.eoi_exits, level) != level {
@@ -184,8 +161,7 @@ impl Vcpu {
             ApicMode::Passthrough => {
                 while let Some(vector) = self.apic.withdraw() {
                     let level_triggered = self.apic.ended(vector) != Effect::None;
-                    self.vm
-                        .send_to_real_apic(&self.mailbox, vector, level_triggered);
+                    self.vm.send_to_real_apic(&self.mailbox, vector, level_triggered);
                 }
             }
         }
@@ -201,9 +177,7 @@ impl Vcpu {
             mode @ (Mode::XApic | Mode::X2Apic)
                 if capabilities.contains(Capabilities::VIRTUAL_INTERRUPTS) =>
             {
-                ApicMode::Assisted {
-                    x2apic: mode == Mode::X2Apic,
-                }
+                ApicMode::Assisted { x2apic: mode == Mode::X2Apic }
             }
             _ => ApicMode::Emulated,
         };
@@ -258,8 +232,7 @@ impl Vcpu {
                 ),
                 _ => (false, false),
             };
-            self.arch
-                .pass_msr(msr_of(offset), reads && is_readable(offset), writes);
+            self.arch.pass_msr(msr_of(offset), reads && is_readable(offset), writes);
         }
         let direct = self.apic_mode == ApicMode::Passthrough && self.msrs.tsc_offset == 0;
         self.arch.pass_msr(TSC_DEADLINE, direct, direct);
@@ -272,10 +245,7 @@ impl Vcpu {
         for offset in [TASK_PRIORITY, DIVIDE, LVT_TIMER] {
             host.write_msr(msr_of(offset), page.get(offset).into());
         }
-        host.write_msr(
-            msr_of(INITIAL_COUNT),
-            self.apic.timer.initial_count().into(),
-        );
+        host.write_msr(msr_of(INITIAL_COUNT), self.apic.timer.initial_count().into());
         self.write_moved_deadline(self.apic.timer.tsc_deadline(0));
         self.apic.timer.reset();
         self.mailbox.direct.store(true, SeqCst);

@@ -48,11 +48,7 @@ impl Vectors {
 
     /// Empties the set as it is iterated.
     pub fn drain(&self) -> impl Iterator<Item = u8> {
-        let words = self
-            .0
-            .iter()
-            .zip(0u8..)
-            .filter(|(word, _)| word.load(SeqCst) != 0);
+        let words = self.0.iter().zip(0u8..).filter(|(word, _)| word.load(SeqCst) != 0);
         words.flat_map(|(word, index)| {
             let mut bits = word.swap(0, SeqCst);
             core::iter::from_fn(move || {
@@ -119,13 +115,8 @@ impl Mailbox {
 
     /// Only the vCPU's own CPU calls this. A step that the state machine lacks makes it invalid.
     pub(crate) fn enter(&self, next: State) {
-        let state = if self.state().may_become(next) {
-            next
-        } else {
-            State::Invalid
-        };
-        self.state
-            .store(state as u8, core::sync::atomic::Ordering::Release);
+        let state = if self.state().may_become(next) { next } else { State::Invalid };
+        self.state.store(state as u8, core::sync::atomic::Ordering::Release);
     }
 
     pub fn request(&self, requests: Requests) {
@@ -151,11 +142,7 @@ impl Mailbox {
     pub(crate) fn take_requests(&self) -> Requests {
         // Mostly there are none, and a load costs far less than an exchange.
         let waiting = self.requests.load(SeqCst) != 0;
-        Requests::from_bits_retain(if waiting {
-            self.requests.swap(0, SeqCst)
-        } else {
-            0
-        })
+        Requests::from_bits_retain(if waiting { self.requests.swap(0, SeqCst) } else { 0 })
     }
 
     pub fn has_real_apic(&self) -> bool {
@@ -177,21 +164,15 @@ impl Mailbox {
 
     /// Whether the PICs' output reaches this vCPU. Only the first is wired to them.
     pub fn listens_to_pic(&self) -> bool {
-        let (mode, lint0) = (
-            apic::Mode::of(self.apic_base.load(SeqCst)),
-            self.apic_page.get(LVT_LINT0),
-        );
+        let (mode, lint0) =
+            (apic::Mode::of(self.apic_base.load(SeqCst)), self.apic_page.get(LVT_LINT0));
         self.index == 0 && (mode == apic::Mode::Disabled || lint0 & (MASKED | EXTERNAL) == EXTERNAL)
     }
 
     pub fn post(&self, message: Message) {
         self.request(match message.delivery {
             Delivery::Fixed | Delivery::LowestPriority => {
-                let vectors = if message.level_triggered {
-                    &self.level
-                } else {
-                    &self.edge
-                };
+                let vectors = if message.level_triggered { &self.level } else { &self.edge };
                 vectors.insert(message.vector);
                 Requests::INTERRUPT
             }

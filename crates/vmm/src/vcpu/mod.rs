@@ -133,9 +133,8 @@ impl<A: ArchVcpu> Vcpu<A> {
 
 impl Vcpu {
     /// The requests that [`Vcpu::serve`] can only act on while the vCPU is bound.
-    pub const NEED_BINDING: Requests = Requests::FOLLOW_VM
-        .union(Requests::SNAPSHOT)
-        .union(Requests::DEBUGGER);
+    pub const NEED_BINDING: Requests =
+        Requests::FOLLOW_VM.union(Requests::SNAPSHOT).union(Requests::DEBUGGER);
 
     /// Acts on requests from the mailbox. Returns whether the vCPU still has a VM.
     pub fn serve(&mut self, requests: Requests) -> bool {
@@ -170,10 +169,7 @@ impl Vcpu {
     /// INIT waits for an I/O request to finish, because the device model still owns the slot.
     pub fn has_init_to_take(&self) -> bool {
         self.pending.intersects(Requests::INIT | Requests::STARTUP)
-            && !matches!(
-                self.wait,
-                Some(Wait::DeviceModel | Wait::Debugger | Wait::Shutdown)
-            )
+            && !matches!(self.wait, Some(Wait::DeviceModel | Wait::Debugger | Wait::Shutdown))
     }
 
     /// Lets time pass, and ends a wait that is over.

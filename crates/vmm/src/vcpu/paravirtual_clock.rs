@@ -16,19 +16,8 @@ const CLOCK: u32 = 1 << 3;
 const CLOCK_IS_STABLE: u32 = 1 << 24;
 
 pub const LEAVES: [(u32, [u32; 4]); 2] = [
-    (
-        FIRST_LEAF,
-        [
-            FIRST_LEAF + 1,
-            word(b"KVMK"),
-            word(b"VMKV"),
-            word(b"M\0\0\0"),
-        ],
-    ),
-    (
-        FIRST_LEAF + 1,
-        [NO_IO_DELAY | CLOCK | CLOCK_IS_STABLE, 0, 0, 0],
-    ),
+    (FIRST_LEAF, [FIRST_LEAF + 1, word(b"KVMK"), word(b"VMKV"), word(b"M\0\0\0")]),
+    (FIRST_LEAF + 1, [NO_IO_DELAY | CLOCK | CLOCK_IS_STABLE, 0, 0, 0]),
 ];
 
 const ENABLED: u64 = 1 << 0;
@@ -61,11 +50,7 @@ pub fn is_offered(vm: &Vm) -> bool {
 }
 
 pub fn read(vcpu: &mut Vcpu, msr: u32) -> Result<u64, Refused> {
-    Ok(if msr == WALL_CLOCK {
-        vcpu.msrs.wall_clock
-    } else {
-        vcpu.msrs.system_time
-    })
+    Ok(if msr == WALL_CLOCK { vcpu.msrs.wall_clock } else { vcpu.msrs.system_time })
 }
 
 /// Each MSR takes the address of a record to fill in. One that is not RAM gets nothing.
@@ -73,10 +58,7 @@ pub fn write(vcpu: &mut Vcpu, msr: u32, value: u64) -> Result<(), Refused> {
     if msr == WALL_CLOCK {
         vcpu.msrs.wall_clock = value;
         let start = vcpu.vm.wall_time(vcpu.vm.started_at());
-        vcpu.ram.write(
-            value,
-            [SETTLED, start.as_secs() as u32, start.subsec_nanos()].as_bytes(),
-        );
+        vcpu.ram.write(value, [SETTLED, start.as_secs() as u32, start.subsec_nanos()].as_bytes());
     } else {
         vcpu.msrs.system_time = value;
         publish(vcpu);
@@ -97,8 +79,7 @@ pub fn publish(vcpu: &Vcpu) {
             flags: TSC_IS_STABLE,
             ..SystemTime::default()
         };
-        vcpu.ram
-            .write(vcpu.msrs.system_time & !ENABLED, record.as_bytes());
+        vcpu.ram.write(vcpu.msrs.system_time & !ENABLED, record.as_bytes());
     }
 }
 

@@ -63,9 +63,7 @@ impl Vcpu {
     pub(super) fn reset_registers(&mut self) {
         self.clear_events();
         self.msrs = msr::Stored::default();
-        AFTER_RESET
-            .into_iter()
-            .for_each(|(register, value)| self.arch.set(register, value));
+        AFTER_RESET.into_iter().for_each(|(register, value)| self.arch.set(register, value));
         self.pass_msrs();
         for ports in &self.vm.config.passthrough.ports {
             (0..ports.count).for_each(|offset| self.arch.pass_port(ports.port + offset, true));
@@ -78,11 +76,7 @@ impl Vcpu {
         self.stop_secure_world();
         self.apic.power_on();
         self.follow_apic_mode();
-        self.mailbox
-            .edge
-            .drain()
-            .chain(self.mailbox.level.drain())
-            .for_each(drop);
+        self.mailbox.edge.drain().chain(self.mailbox.level.drain()).for_each(drop);
         (self.wait, self.unfinished, self.pending) = (None, None, Requests::empty());
         self.mailbox.enter(State::Free);
     }
@@ -111,11 +105,7 @@ impl Vcpu {
 
     fn resume_or_await_startup(&mut self) {
         self.wait = (self.mailbox.index != 0).then_some(Wait::Startup);
-        self.mailbox.enter(if self.wait.is_some() {
-            State::Blocked
-        } else {
-            State::Ready
-        });
+        self.mailbox.enter(if self.wait.is_some() { State::Blocked } else { State::Ready });
     }
 
     fn clear_events(&mut self) {
@@ -125,10 +115,7 @@ impl Vcpu {
     }
 
     fn real_mode_at(&self, cs: u16, cs_base: u64, rip: u64) -> VcpuRegs {
-        let table = DescriptorTable {
-            limit: u16::MAX,
-            ..DescriptorTable::default()
-        };
+        let table = DescriptorTable { limit: u16::MAX, ..DescriptorTable::default() };
         let mut general = [0; 16];
         general[gpr::RDX] = self.cpuid.signature().into();
         let cr0 = Cr0Flags::CACHE_DISABLE | Cr0Flags::NOT_WRITE_THROUGH | Cr0Flags::EXTENSION_TYPE;
@@ -149,16 +136,10 @@ impl Vcpu {
     fn load(&mut self, regs: &VcpuRegs) {
         use SegmentRegister::*;
         let arch = &mut self.arch;
-        regs.general
-            .into_iter()
-            .enumerate()
-            .for_each(|(index, value)| arch.set_gpr(index, value));
+        regs.general.into_iter().enumerate().for_each(|(index, value)| arch.set_gpr(index, value));
         let registers = [
             (Register::Rip, regs.rip),
-            (
-                Register::Rflags,
-                regs.rflags & !ARITHMETIC_FLAGS | RFLAGS_FIXED,
-            ),
+            (Register::Rflags, regs.rflags & !ARITHMETIC_FLAGS | RFLAGS_FIXED),
             (Register::Efer, regs.efer),
             (Register::Cr0, regs.cr0 | Cr0Flags::EXTENSION_TYPE.bits()),
             (Register::Cr3, regs.cr3),
@@ -170,19 +151,10 @@ impl Vcpu {
             .for_each(|(register, value)| arch.set(register, value));
 
         let protected = regs.cr0 & Cr0Flags::PROTECTED_MODE_ENABLE.bits() != 0;
-        let (limit, data) = if protected {
-            (u32::MAX, FLAT_DATA)
-        } else {
-            (0xffff, REAL_MODE_DATA)
-        };
+        let (limit, data) =
+            if protected { (u32::MAX, FLAT_DATA) } else { (0xffff, REAL_MODE_DATA) };
         let segments = [
-            (
-                Cs,
-                regs.cs,
-                regs.cs_base,
-                regs.cs_limit,
-                regs.cs_access_rights,
-            ),
+            (Cs, regs.cs, regs.cs_base, regs.cs_limit, regs.cs_access_rights),
             (Ss, regs.ss, 0, limit, data),
             (Ds, regs.ds, 0, limit, data),
             (Es, regs.es, 0, limit, data),
@@ -195,20 +167,10 @@ impl Vcpu {
         ];
         for (register, selector, base, limit, rights) in segments {
             let rights = SegmentRights::from_bits_truncate(rights);
-            arch.set_segment(
-                register,
-                Segment {
-                    selector,
-                    base,
-                    limit,
-                    rights,
-                },
-            );
+            arch.set_segment(register, Segment { selector, base, limit, rights });
         }
         if self.load_pdptes(Paging::of(&self.arch)).is_err() {
-            self.crash(format_args!(
-                "its first page-directory pointers are invalid"
-            ));
+            self.crash(format_args!("its first page-directory pointers are invalid"));
         }
     }
 }

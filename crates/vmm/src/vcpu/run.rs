@@ -49,11 +49,7 @@ impl<A: ArchVcpu> Vcpu<A> {
             self.handle(exit);
         }
         *timer = self.timer;
-        self.mailbox.enter(if self.wait.is_some() {
-            State::Blocked
-        } else {
-            State::Ready
-        });
+        self.mailbox.enter(if self.wait.is_some() { State::Blocked } else { State::Ready });
     }
 
     /// This vCPU with its back end hidden.
@@ -76,11 +72,9 @@ impl<A: ArchVcpu> Vcpu<A> {
             Exit::PortWrite { port, size } => self.port_out(port, size),
             Exit::MsrRead => self.rdmsr(),
             Exit::MsrWrite => self.wrmsr(),
-            Exit::NestedFault {
-                address,
-                access,
-                during_event,
-            } => self.nested_fault(address, access, during_event),
+            Exit::NestedFault { address, access, during_event } => {
+                self.nested_fault(address, access, during_event)
+            }
             Exit::Hypercall => match self.length() {
                 Ok(length) => self.hypercall(length),
                 Err(stop) => Err(stop),
@@ -130,9 +124,7 @@ impl<A: ArchVcpu> Vcpu<A> {
             Exit::MachineCheck => self.plain().crash(format_args!("machine check")),
             Exit::TripleFault => self.plain().crash(format_args!("triple fault")),
             Exit::Failed { what, code } => self.plain().crash(format_args!("{what} ({code:#x})")),
-            _ => self
-                .plain()
-                .crash(format_args!("unexpected exit {exit:x?}")),
+            _ => self.plain().crash(format_args!("unexpected exit {exit:x?}")),
         }
         Ok(())
     }
@@ -188,11 +180,7 @@ impl<A: ArchVcpu> Vcpu<A> {
         let (length, width) = (self.length()?, width_of(size));
         let value = self.access(Access::read(Space::Port, port.into(), width))?;
         // Only a 32-bit result clears the rest of RAX.
-        let kept = if width == Width::Dword {
-            0
-        } else {
-            self.arch.gpr(RAX) & !width.mask()
-        };
+        let kept = if width == Width::Dword { 0 } else { self.arch.gpr(RAX) & !width.mask() };
         self.arch.set_gpr(RAX, kept | value);
         self.end_accesses();
         self.retire(length)
@@ -201,12 +189,7 @@ impl<A: ArchVcpu> Vcpu<A> {
     #[inline(always)]
     fn port_out(&mut self, port: u16, size: u8) -> Outcome {
         let (length, value) = (self.length()?, self.arch.gpr(RAX));
-        self.access(Access::write(
-            Space::Port,
-            port.into(),
-            width_of(size),
-            value,
-        ))?;
+        self.access(Access::write(Space::Port, port.into(), width_of(size), value))?;
         self.end_accesses();
         self.retire(length)
     }
@@ -293,13 +276,7 @@ impl<A: ArchVcpu> Vcpu<A> {
 impl Vcpu {
     #[inline(never)]
     fn yield_to_host(&mut self) {
-        if self
-            .vm
-            .vmm
-            .backend
-            .capabilities()
-            .contains(Capabilities::FALSE_DELIVERIES)
-        {
+        if self.vm.vmm.backend.capabilities().contains(Capabilities::FALSE_DELIVERIES) {
             self.undo_false_delivery();
         }
         self.doorbell.ring_here();
@@ -327,11 +304,7 @@ impl Vcpu {
     #[cold]
     fn fault_without_instruction(&mut self, address: GuestPhys, access: Rights) {
         // It may have been mapped since, or have been caught while its large page was split.
-        if !self
-            .ram
-            .memory()
-            .lookup(address)
-            .is_some_and(|mapping| mapping.rights.contains(access))
+        if !self.ram.memory().lookup(address).is_some_and(|mapping| mapping.rights.contains(access))
         {
             let doing = if access.contains(Rights::EXECUTE) {
                 "executing code"

@@ -80,17 +80,10 @@ impl fmt::Display for Snapshot {
             return write!(f, "   in its secure world, whose registers are not shown");
         }
         let others = OTHERS.iter().map(|&(name, _)| name).zip(self.others);
-        let registers = GENERAL
-            .into_iter()
-            .zip(self.general)
-            .chain(others)
-            .chain([("cs", self.cs.into())]);
+        let registers =
+            GENERAL.into_iter().zip(self.general).chain(others).chain([("cs", self.cs.into())]);
         for (position, (name, value)) in registers.enumerate() {
-            write!(
-                f,
-                " {name:>6} {value:016x}{}",
-                if position % 4 == 3 { "\n" } else { "" }
-            )?;
+            write!(f, " {name:>6} {value:016x}{}", if position % 4 == 3 { "\n" } else { "" })?;
         }
         write!(f, "   code")?;
         match &self.code[..self.code_length] {

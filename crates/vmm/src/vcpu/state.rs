@@ -16,14 +16,8 @@ pub enum State {
 
 impl State {
     /// In the order of their numbers.
-    pub(super) const ALL: [Self; 6] = [
-        Self::Created,
-        Self::Free,
-        Self::Ready,
-        Self::Running,
-        Self::Blocked,
-        Self::Invalid,
-    ];
+    pub(super) const ALL: [Self; 6] =
+        [Self::Created, Self::Free, Self::Ready, Self::Running, Self::Blocked, Self::Invalid];
 
     pub fn may_become(self, next: Self) -> bool {
         use State::*;

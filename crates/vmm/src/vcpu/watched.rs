@@ -31,16 +31,9 @@ impl<A: ArchVcpu> Vcpu<A> {
             self.mailbox.exits.count(exit);
             if is_public {
                 let exit_reason = exit.reason() as u64;
-                let switch = SwitchRecord {
-                    entry_tsc,
-                    exit_tsc,
-                    exit_reason,
-                    vm_id,
-                    padding: [0; 3],
-                };
-                diagnostics
-                    .probe
-                    .after_exit(vmm, cpu, switch, || self.sample(vm_id));
+                let switch =
+                    SwitchRecord { entry_tsc, exit_tsc, exit_reason, vm_id, padding: [0; 3] };
+                diagnostics.probe.after_exit(vmm, cpu, switch, || self.sample(vm_id));
             }
             let detail = self.detail(exit);
             self.handle_slowly(exit);

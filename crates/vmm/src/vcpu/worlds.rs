@@ -87,18 +87,13 @@ fn read_boot(vcpu: &Vcpu, address: u64) -> Result<SecureBoot, Errno> {
         _ => return Err(Errno::Fault),
     };
     let mut boot = SecureBoot::new_zeroed();
-    vcpu.ram
-        .read(address, &mut boot.as_mut_bytes()[..length])
-        .ok_or(Errno::Fault)?;
+    vcpu.ram.read(address, &mut boot.as_mut_bytes()[..length]).ok_or(Errno::Fault)?;
     Ok(boot)
 }
 
 pub fn initialize(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
-    let worlds = vcpu
-        .worlds
-        .as_ref()
-        .filter(|worlds| !worlds.is_active())
-        .ok_or(Errno::NotPermitted)?;
+    let worlds =
+        vcpu.worlds.as_ref().filter(|worlds| !worlds.is_active()).ok_or(Errno::NotPermitted)?;
     let (vm, vault, create) = (vcpu.vm.clone(), worlds.vault, worlds.create);
     let boot = read_boot(vcpu, call.parameters[0])?;
     let join = |high: u32, low: u32| u64::from(high) << 32 | u64::from(low);
@@ -129,19 +124,10 @@ pub fn initialize(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
         reserved: 0,
     };
     vm.host.copy_to(vault, keys.as_bytes());
-    vm.host
-        .copy_to(vault + size_of::<KeyInfo>(), startup.as_bytes());
+    vm.host.copy_to(vault + size_of::<KeyInfo>(), startup.as_bytes());
 
-    let parked = Parked {
-        cpu,
-        msrs: msr::Stored::default(),
-    };
-    vcpu.worlds_mut()?.secure = Some(SecureWorld {
-        parked,
-        memory,
-        active: true,
-        saved: None,
-    });
+    let parked = Parked { cpu, msrs: msr::Stored::default() };
+    vcpu.worlds_mut()?.secure = Some(SecureWorld { parked, memory, active: true, saved: None });
     vcpu.after_this_instruction(Step::Enter { entry })
 }
 
@@ -157,20 +143,13 @@ pub fn save_or_restore(vcpu: &mut Vcpu, _: &Call) -> Result<(), Errno> {
         vcpu.swap_worlds();
         let context = Box::new(Context::of(&vcpu.arch));
         vcpu.swap_worlds();
-        vcpu.worlds_mut()?
-            .secure
-            .as_mut()
-            .ok_or(Errno::Invalid)?
-            .saved = Some(context);
+        vcpu.worlds_mut()?.secure.as_mut().ok_or(Errno::Invalid)?.saved = Some(context);
         return Ok(());
     }
     let mut world = worlds.secure.take().ok_or(Errno::Invalid)?;
     let context = world.saved.take().ok_or(Errno::Invalid)?;
     vcpu.seal(&mut world.memory)?;
-    vcpu.worlds_mut()?.secure = Some(SecureWorld {
-        active: true,
-        ..world
-    });
+    vcpu.worlds_mut()?.secure = Some(SecureWorld { active: true, ..world });
     vcpu.swap_worlds();
     vcpu.arch.take_event();
     context.apply(&mut vcpu.arch);
@@ -205,11 +184,7 @@ impl Vcpu {
     /// Does what the last hypercall has left to do.
     #[inline]
     pub(super) fn finish_world_switch(&mut self) {
-        match self
-            .worlds
-            .as_mut()
-            .and_then(|worlds| worlds.next_step.take())
-        {
+        match self.worlds.as_mut().and_then(|worlds| worlds.next_step.take()) {
             None => {}
             Some(Step::Enter { entry }) => self.enter_secure_world(entry),
             Some(Step::Switch) => {
@@ -235,22 +210,13 @@ impl Vcpu {
             .as_ref()
             .and_then(|worlds| worlds.secure.as_ref())
             .map_or(0, |world| world.memory.image.size());
-        self.arch.set(
-            bulkhead_emulator::state::Register::Rip,
-            SECURE_MEMORY_BASE + entry,
-        );
+        self.arch.set(bulkhead_emulator::state::Register::Rip, SECURE_MEMORY_BASE + entry);
         self.arch.set_gpr(RSP, SECURE_MEMORY_BASE + size as u64);
-        self.arch
-            .set_gpr(RDI, SECURE_MEMORY_BASE + size_of::<KeyInfo>() as u64);
+        self.arch.set_gpr(RDI, SECURE_MEMORY_BASE + size_of::<KeyInfo>() as u64);
     }
 
     fn swap_worlds(&mut self) {
-        let Some(Worlds {
-            secure: Some(world),
-            in_secure,
-            swap,
-            ..
-        }) = self.worlds.as_deref_mut()
+        let Some(Worlds { secure: Some(world), in_secure, swap, .. }) = self.worlds.as_deref_mut()
         else {
             return;
         };
@@ -259,14 +225,7 @@ impl Vcpu {
         self.arch.bind();
         mem::swap(&mut self.msrs, &mut world.parked.msrs);
         *in_secure = !*in_secure;
-        self.ram.switch_to(
-            if *in_secure {
-                &world.memory.space
-            } else {
-                &self.vm.memory
-            }
-            .clone(),
-        );
+        self.ram.switch_to(if *in_secure { &world.memory.space } else { &self.vm.memory }.clone());
         // The world that comes in has missed all that happened while it was parked.
         self.arch.flush_tlb();
         self.awaits_window = true;
@@ -297,12 +256,7 @@ impl Vcpu {
 
     /// The VM starts. Unless a saved world waits there, it gets the vault, scrubbed.
     pub(super) fn start_secure_world(&mut self) {
-        let Some(Worlds {
-            secure: None,
-            vault,
-            ..
-        }) = self.worlds.as_deref()
-        else {
+        let Some(Worlds { secure: None, vault, .. }) = self.worlds.as_deref() else {
             return;
         };
         if let Err(error) = secure::open_vault(&self.vm, *vault) {

@@ -22,11 +22,7 @@ impl Vm {
             vcpu.is_addressed_by(message.destination)
                 && (vcpu.takes_vectors() || !message.has_vector())
         });
-        all.take(if message.delivery == Delivery::LowestPriority {
-            1
-        } else {
-            usize::MAX
-        })
+        all.take(if message.delivery == Delivery::LowestPriority { 1 } else { usize::MAX })
     }
 
     /// Only this VM's own vCPUs are ever looked at, so no message can leave it.
@@ -61,9 +57,7 @@ impl Vm {
     pub fn tick_devices(&self) {
         self.devices_due.store(NEVER, SeqCst);
         if self.is_powered() {
-            self.unreported
-                .drain()
-                .for_each(|vector| self.end_of_interrupt(vector));
+            self.unreported.drain().for_each(|vector| self.end_of_interrupt(vector));
             self.bus.tick(self);
             self.io.tick(self);
         }
@@ -72,10 +66,7 @@ impl Vm {
     /// The console has input for this VM, or room for its output.
     pub fn console_changed(&self) {
         self.wake_at(0);
-        let blocked = self
-            .vcpus
-            .iter()
-            .filter(|vcpu| vcpu.state() == State::Blocked);
+        let blocked = self.vcpus.iter().filter(|vcpu| vcpu.state() == State::Blocked);
         blocked.for_each(|vcpu| vcpu.wake());
     }
 }
@@ -131,10 +122,7 @@ impl Board for Vm {
     }
 
     fn clock_was_set(&self, unix_seconds: i64) {
-        self.epoch.store(
-            unix_seconds - (self.now() / self.ticks_per_second()) as i64,
-            SeqCst,
-        );
+        self.epoch.store(unix_seconds - (self.now() / self.ticks_per_second()) as i64, SeqCst);
         if self.config.set_host_clock {
             self.host.set_wall_clock(unix_seconds);
         }

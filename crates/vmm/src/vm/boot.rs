@@ -57,19 +57,14 @@ impl Vm {
         fixed: Option<usize>,
     ) -> Result<(), LoadError> {
         let wanted = Size(size as u64);
-        let target = self
-            .host
-            .claim_ram(size, fixed.map(HostPhys::from))
-            .map_err(|available| match fixed {
-                Some(address) => LoadError::RamTaken { wanted, address },
-                None => LoadError::NoRam {
-                    wanted,
-                    available: Size(available as u64),
+        let target =
+            self.host.claim_ram(size, fixed.map(HostPhys::from)).map_err(
+                |available| match fixed {
+                    Some(address) => LoadError::RamTaken { wanted, address },
+                    None => LoadError::NoRam { wanted, available: Size(available as u64) },
                 },
-            })?;
-        Ok(self
-            .memory
-            .add(start, size, Mapping::ram(target), Purpose::Ram)?)
+            )?;
+        Ok(self.memory.add(start, size, Mapping::ram(target), Purpose::Ram)?)
     }
 
     /// The Service VM's addresses are the host's own, so that its devices need no IOMMU. Only the
@@ -81,10 +76,7 @@ impl Vm {
         let largest = || self.host.claim_ram(ADDRESS_LIMIT, None).err().unwrap_or(0);
         let mapped = limit.unwrap_or_else(largest) / 2 + self.vmm.scenario.memory_lent() as usize;
         let mut total = 0;
-        for range in self
-            .host
-            .claim_low_ram(limit, RESERVE + mapped / RESERVE_PER_BYTE)
-        {
+        for range in self.host.claim_low_ram(limit, RESERVE + mapped / RESERVE_PER_BYTE) {
             let (start, end) = (range.start.as_usize(), range.end.as_usize());
             total += end - start;
             for part in [start..end.min(hole.start), start.max(hole.end)..end]
@@ -111,17 +103,12 @@ impl Vm {
     /// How the VM would be loaded. This touches no memory.
     pub fn plan(&self) -> Result<Plan<'static>, LoadError> {
         let config = self.config;
-        let module = |tag: &str| {
-            self.host
-                .module(tag)
-                .ok_or_else(|| LoadError::NoModule(tag.into()))
-        };
-        let modules = config.modules.iter().map(|entry| {
-            Ok(Module {
-                bytes: module(&entry.file)?,
-                cmdline: &entry.cmdline,
-            })
-        });
+        let module =
+            |tag: &str| self.host.module(tag).ok_or_else(|| LoadError::NoModule(tag.into()));
+        let modules = config
+            .modules
+            .iter()
+            .map(|entry| Ok(Module { bytes: module(&entry.file)?, cmdline: &entry.cmdline }));
         let image = Image {
             kernel: module(config.kernel.as_deref().unwrap_or_default())?,
             raw: Raw::new(config.load_address, config.entry_address),
@@ -135,11 +122,7 @@ impl Vm {
             .into_iter()
             .map(|(start, _, size)| Region::ram(start.as_u64()..(start + size).as_u64()));
         let reserved = self.vmm.failures.page_in(self.id).map(Region::reserved);
-        Ok(loader::plan(
-            &image,
-            &MemoryMap::new(ram.chain(reserved)),
-            &self.platform(),
-        )?)
+        Ok(loader::plan(&image, &MemoryMap::new(ram.chain(reserved)), &self.platform())?)
     }
 
     fn platform(&self) -> Platform {
@@ -157,21 +140,20 @@ impl Vm {
                 .iter()
                 .enumerate()
                 .filter(|(cpu, _)| !self.config.cpus.contains(cpu));
-            cpus.extend(others.map(|(cpu, &id)| loader::Cpu {
-                absent: true,
-                ..loader::Cpu::new(cpu as u8, id)
-            }));
+            cpus.extend(
+                others.map(|(cpu, &id)| loader::Cpu {
+                    absent: true,
+                    ..loader::Cpu::new(cpu as u8, id)
+                }),
+            );
         }
-        let uarts = self.config.uarts().into_iter().map(|uart| SerialPort {
-            port: uart.port,
-            irq: uart.irq,
-        });
+        let uarts = self
+            .config
+            .uarts()
+            .into_iter()
+            .map(|uart| SerialPort { port: uart.port, irq: uart.irq });
         let serial_ports = uarts.chain(self.io.serial_ports()).collect();
-        Platform {
-            cpus,
-            serial_ports,
-            pci: Some(self.io.pci_root()),
-        }
+        Platform { cpus, serial_ports, pci: Some(self.io.pci_root()) }
     }
 
     /// Zeroes at most `limit` bytes of RAM, after the first `done`. Returns how many that were.
@@ -193,8 +175,7 @@ impl Vm {
         for chunk in &plan.chunks {
             let start = GuestPhys::from(chunk.address);
             for (address, size, mapping) in self.memory.runs(start..start + chunk.bytes.len()) {
-                self.host
-                    .copy_to(mapping.target, &chunk.bytes[address - start..][..size]);
+                self.host.copy_to(mapping.target, &chunk.bytes[address - start..][..size]);
             }
         }
         *self.vcpus[0].entry.lock() = Some(Box::new(plan.entry));

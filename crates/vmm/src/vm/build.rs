@@ -79,11 +79,7 @@ impl Vm {
             }
         }
         let mailbox = |(index, &cpu): (usize, &usize)| {
-            let apic_id = if real_ids {
-                host.apic_ids()[cpu]
-            } else {
-                index as u32
-            };
+            let apic_id = if real_ids { host.apic_ids()[cpu] } else { index as u32 };
             Arc::new(Mailbox::new(index, cpu, apic_id, &vmm.cpus[cpu].doorbell))
         };
 
@@ -104,11 +100,8 @@ impl Vm {
         }
 
         // A CPU whose guest has the real APIC has no timer left for devices.
-        let tender = if flags.contains(GuestFlags::LAPIC_PASSTHROUGH) {
-            vmm.housekeeper
-        } else {
-            cpus[0]
-        };
+        let tender =
+            if flags.contains(GuestFlags::LAPIC_PASSTHROUGH) { vmm.housekeeper } else { cpus[0] };
         Ok(Arc::new(Self {
             vmm,
             host,
@@ -146,11 +139,7 @@ impl Vm {
 fn apic_obstacle(vmm: &Vmm) -> Option<&'static str> {
     if !vmm.host.can_lend_apic() {
         Some("the host has no x2APIC, so IPIs could not be kept inside the VM")
-    } else if !vmm
-        .backend
-        .capabilities()
-        .contains(Capabilities::APIC_PASSTHROUGH)
-    {
+    } else if !vmm.backend.capabilities().contains(Capabilities::APIC_PASSTHROUGH) {
         Some("this CPU's virtualization could not stop the VM afterwards")
     } else {
         None
@@ -174,15 +163,9 @@ fn chipset(vmm: &Vmm, config: &scenario::Vm) -> Vec<Arc<dyn Device>> {
 fn uarts(vmm: &Vmm, id: usize, flags: GuestFlags) -> (Vec<Arc<dyn Device>>, Option<Arc<Uart>>) {
     let mut settings = vmm.scenario.vms[id].uarts();
     let (port, irq) = scenario::COM_PORTS[0];
-    let is_free = settings
-        .iter()
-        .all(|uart| uart.port != port && uart.far_end != FarEnd::Console);
+    let is_free = settings.iter().all(|uart| uart.port != port && uart.far_end != FarEnd::Console);
     if flags.contains(GuestFlags::HYPERVISOR_CONSOLE) && is_free {
-        settings.push(scenario::Uart {
-            port,
-            irq,
-            far_end: FarEnd::Console,
-        });
+        settings.push(scenario::Uart { port, irq, far_end: FarEnd::Console });
     }
     let mut console = None;
     let build = |settings: scenario::Uart| -> Option<Arc<dyn Device>> {
@@ -213,10 +196,9 @@ fn listed_device(device: &scenario::Device) -> Option<Arc<dyn Device>> {
         DeviceKind::Null => Arc::new(Mapped::new(window, chardev::by_name("null")?)),
         DeviceKind::Zero => Arc::new(Mapped::new(window, chardev::by_name("zero")?)),
         DeviceKind::Exit => Arc::new(devices::Exit::new(window)),
-        DeviceKind::Watchdog => Arc::new(devices::Watchdog::new(
-            window,
-            device.timeout_ms.unwrap_or(0),
-        )),
+        DeviceKind::Watchdog => {
+            Arc::new(devices::Watchdog::new(window, device.timeout_ms.unwrap_or(0)))
+        }
         DeviceKind::IrqLines => Arc::new(devices::IrqTest::new(window)),
         DeviceKind::Uart => return None,
     })

@@ -15,12 +15,8 @@ use crate::{
 /// The sleep type of S5 with the bit that enters it.
 const ENTER_S5: u64 = 1 << 13 | (AcpiPm::SLEEP_TYPE_S5 as u64) << 10;
 const SLEEP_BITS: u64 = 0b1111 << 10;
-const POWER_OFF: Access = Access::write(
-    Space::Port,
-    AcpiPm::CONTROL_PORT as u64,
-    Width::Word,
-    ENTER_S5,
-);
+const POWER_OFF: Access =
+    Access::write(Space::Port, AcpiPm::CONTROL_PORT as u64, Width::Word, ENTER_S5);
 const RESET: Access = Access::write(
     Space::Port,
     ResetPorts::CONTROL_PORT as u64,
@@ -78,10 +74,7 @@ impl Vm {
     /// Sends a vCPU's access, and returns the slot where the answer will be.
     pub fn ask_device_model(&self, vcpu: usize, access: Access) -> Option<Slot> {
         let page = self.device_model.page.read();
-        let slot = Slot {
-            page: (*page)?,
-            index: vcpu,
-        };
+        let slot = Slot { page: (*page)?, index: vcpu };
         if is_farewell(access) {
             self.device_model.has_given_up.store(true, SeqCst);
         }
@@ -95,10 +88,7 @@ impl Vm {
     pub(super) fn tell_device_model(&self, restart: bool) -> bool {
         let page = *self.device_model.page.read();
         let is_busy = |page| {
-            matches!(
-                Slot { page, index: 0 }.state(),
-                Some(IoState::Pending | IoState::Processing)
-            )
+            matches!(Slot { page, index: 0 }.state(), Some(IoState::Pending | IoState::Processing))
         };
         if page.is_some_and(is_busy) {
             return false;

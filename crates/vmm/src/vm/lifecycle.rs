@@ -94,10 +94,7 @@ impl Vm {
 
     /// The first vCPU goes last, so that the others are ready for its IPIs.
     fn tell_vcpus(&self) {
-        self.vcpus
-            .iter()
-            .rev()
-            .for_each(|vcpu| vcpu.request(Requests::FOLLOW_VM));
+        self.vcpus.iter().rev().for_each(|vcpu| vcpu.request(Requests::FOLLOW_VM));
     }
 
     fn schedule_chores(&self) {
@@ -170,21 +167,14 @@ impl Vm {
 
     #[cold]
     fn step(&self, now: u64) -> u64 {
-        let (state, soon) = (
-            self.state(),
-            now + self.ticks_per_second() / CHECKS_PER_SECOND,
-        );
+        let (state, soon) = (self.state(), now + self.ticks_per_second() / CHECKS_PER_SECOND);
         let move_to = |next| self.change_state(|present| present == state, next);
         match state {
             State::Scrubbing(done) => match self.scrub(done, SCRUB_STEP) {
                 0 => self.boot(state),
                 count if move_to(State::Scrubbing(done + count)) => {
                     // Those who share the CPU get as much time again.
-                    return if self.config.shares_cpus() {
-                        2 * self.now() - now
-                    } else {
-                        now
-                    };
+                    return if self.config.shares_cpus() { 2 * self.now() - now } else { now };
                 }
                 _ => {}
             },
@@ -219,9 +209,7 @@ impl Vm {
             self.stop(Ending::Crash);
             return;
         }
-        self.vcpus
-            .iter()
-            .for_each(|vcpu| vcpu.offline.store(false, SeqCst));
+        self.vcpus.iter().for_each(|vcpu| vcpu.offline.store(false, SeqCst));
         self.reset_devices();
         self.launch(state);
     }
@@ -251,11 +239,7 @@ impl Vm {
         if !self.change_state(|state| state == State::Draining(ending), next) {
             return NEVER;
         }
-        let level = if ending.is_failure() {
-            Level::Error
-        } else {
-            Level::Info
-        };
+        let level = if ending.is_failure() { Level::Error } else { Level::Info };
         // Only the operator can start a VM that is off, so its last line is never held back.
         let say = |message: fmt::Arguments| match next {
             State::Off => log::log!(level, "{}: {message}", self.name()),

@@ -96,14 +96,8 @@ impl Vm {
     /// The time since 1970 on its own clock, at a moment of the host's.
     pub fn wall_time(&self, ticks: u64) -> Duration {
         let rate = self.host.ticks_per_second();
-        let seconds = self
-            .epoch
-            .load(SeqCst)
-            .saturating_add_unsigned(ticks / rate);
-        Duration::new(
-            seconds.max(0) as u64,
-            (ticks % rate * 1_000_000_000 / rate) as u32,
-        )
+        let seconds = self.epoch.load(SeqCst).saturating_add_unsigned(ticks / rate);
+        Duration::new(seconds.max(0) as u64, (ticks % rate * 1_000_000_000 / rate) as u32)
     }
 
     /// How much of its output the console has yet to make room for.
@@ -113,9 +107,7 @@ impl Vm {
 
     /// Makes every vCPU forget its translations before it next runs.
     pub fn flush_tlbs(&self) {
-        self.vcpus
-            .iter()
-            .for_each(|vcpu| vcpu.request(Requests::FLUSH_TLB));
+        self.vcpus.iter().for_each(|vcpu| vcpu.request(Requests::FLUSH_TLB));
     }
 
     /// Waits until no vCPU can use a translation from before the last [`Vm::flush_tlbs`].

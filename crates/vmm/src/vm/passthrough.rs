@@ -17,10 +17,7 @@ use crate::{
 impl Vm {
     /// Whether a range covers something that is emulated, and so must stay unmapped.
     pub fn emulates_any_of(&self, range: Range<u64>) -> bool {
-        let windows = self
-            .bus
-            .windows()
-            .filter(|(_, window)| window.space == Space::Mmio);
+        let windows = self.bus.windows().filter(|(_, window)| window.space == Space::Mmio);
         let mut emulated = windows
             .map(|(_, window)| (window.base, window.size))
             .chain([(apic::DEFAULT_BASE, PAGE_SIZE as u64)]);
@@ -32,19 +29,13 @@ impl Guest for Vm {
     fn map_device(&self, start: GuestPhys, size: usize, mapping: Mapping) -> bool {
         whole_pages(start, size)
             .is_ok_and(|range| !self.emulates_any_of(start.as_u64()..range.end.as_u64()))
-            && self
-                .memory
-                .add(start, size, mapping, Purpose::Device)
-                .is_ok()
+            && self.memory.add(start, size, mapping, Purpose::Device).is_ok()
     }
 
     fn unmap_device(&self, start: GuestPhys, size: usize) {
         if let Err(error) = self.memory.remove(start, size) {
             // The device is about to be somebody else's, so this VM must not run on.
-            self.report(
-                log::Level::Error,
-                format_args!("crashed: cannot unmap a device: {error}"),
-            );
+            self.report(log::Level::Error, format_args!("crashed: cannot unmap a device: {error}"));
             self.stop(super::Ending::Crash);
         }
         self.flush_tlbs();
@@ -74,8 +65,5 @@ impl Guest for Vm {
 }
 
 fn destination(vcpu: &Mailbox) -> Destination {
-    Destination {
-        cpu: vcpu.cpu,
-        direct: vcpu.has_real_apic(),
-    }
+    Destination { cpu: vcpu.cpu, direct: vcpu.has_real_apic() }
 }

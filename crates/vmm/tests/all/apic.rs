@@ -111,8 +111,7 @@ fn an_armed_deadline_follows_a_write_to_the_tsc() {
     let mut rig = pair(&[]);
     let now = rig.host.board().now;
     rig.wrmsr(FIRST, LVT_TIMER, 2 << 17 | 0x70).unwrap();
-    rig.wrmsr(FIRST, TSC_DEADLINE, now + 50 * MILLISECOND)
-        .unwrap();
+    rig.wrmsr(FIRST, TSC_DEADLINE, now + 50 * MILLISECOND).unwrap();
     rig.wrmsr(FIRST, 0x10, now + 45 * MILLISECOND).unwrap();
     assert_eq!(rig.host.board().timers[1], now + 5 * MILLISECOND);
     assert_eq!(rig.rdmsr(FIRST, 0x3b), Ok(45 * MILLISECOND));

@@ -5,10 +5,7 @@ use bulkhead_vmm::vcpu::State;
 use crate::fake::{Rig, config};
 
 fn two() -> Rig {
-    Rig::new([
-        config("a", PreLaunched, &[1]),
-        config("b", PreLaunched, &[2]),
-    ])
+    Rig::new([config("a", PreLaunched, &[1]), config("b", PreLaunched, &[2])])
 }
 
 fn say(rig: &mut Rig, vm: usize, text: &str) {

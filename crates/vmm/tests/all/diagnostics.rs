@@ -21,12 +21,8 @@ const SELECTOR: u32 = 0x186;
 /// The Service VM has CPUs 0, 1 and 2, and shares the last with a pre-launched VM.
 fn rig() -> Rig {
     let mut scenario = Scenario::default();
-    scenario
-        .vms
-        .push(config("service", VmKind::Service, &[0, 1, 2]));
-    scenario
-        .vms
-        .push(config("safety", VmKind::PreLaunched, &[2]));
+    scenario.vms.push(config("service", VmKind::Service, &[0, 1, 2]));
+    scenario.vms.push(config("safety", VmKind::PreLaunched, &[2]));
     scenario.vms[1].share_cpus = Some(true);
     let settings = &mut scenario.hypervisor;
     (settings.tracing, settings.profiling, settings.trace_hub) = (true, true, true);
@@ -35,23 +31,11 @@ fn rig() -> Rig {
 
 fn attach(rig: &mut Rig, cpu: u16, kind: BufferKind, element_size: u32) {
     let (magic, data_size) = (BufferHeader::MAGIC, 4096 * element_size);
-    let header = BufferHeader {
-        magic,
-        element_count: 4096,
-        element_size,
-        data_size,
-        ..Default::default()
-    };
-    let setup = BufferSetup {
-        cpu,
-        reserved: 0,
-        kind: kind as u32,
-        gpa: rig.poke(0, RING, &header),
-    };
-    assert_eq!(
-        rig.call(Id::SetupSharedBuffer, rig.poke(0, PARAMETERS, &setup), 0),
-        0
-    );
+    let header =
+        BufferHeader { magic, element_count: 4096, element_size, data_size, ..Default::default() };
+    let setup =
+        BufferSetup { cpu, reserved: 0, kind: kind as u32, gpa: rig.poke(0, RING, &header) };
+    assert_eq!(rig.call(Id::SetupSharedBuffer, rig.poke(0, PARAMETERS, &setup), 0), 0);
 }
 
 fn tail(rig: &Rig) -> u32 {
@@ -66,12 +50,7 @@ fn log(rig: &mut Rig, message: &str) {
 
 fn list(action: MsrAction, msr: u32, value: u64) -> MsrList {
     let mut list = MsrList::default();
-    list[0] = MsrOperation {
-        action: action as u8,
-        msr,
-        value,
-        ..list[0]
-    };
+    list[0] = MsrOperation { action: action as u8, msr, value, ..list[0] };
     list
 }
 
@@ -83,24 +62,13 @@ fn start_sampling(rig: &mut Rig) {
         exit: list(MsrAction::Write, COUNTER, 0xffff_0000),
         ..Default::default()
     };
-    let switches = Switches {
-        features: Features::CORE_SAMPLING.bits(),
-        ..Default::default()
-    };
+    let switches = Switches { features: Features::CORE_SAMPLING.bits(), ..Default::default() };
     assert_eq!(
-        rig.call(
-            Id::Profiling,
-            Command::ConfigureSampling as u64,
-            rig.poke(0, PARAMETERS, &setup)
-        ),
+        rig.call(Id::Profiling, Command::ConfigureSampling as u64, rig.poke(0, PARAMETERS, &setup)),
         0
     );
     assert_eq!(
-        rig.call(
-            Id::Profiling,
-            Command::SetSwitches as u64,
-            rig.poke(0, PARAMETERS, &switches)
-        ),
+        rig.call(Id::Profiling, Command::SetSwitches as u64, rig.poke(0, PARAMETERS, &switches)),
         0
     );
 }
@@ -123,10 +91,7 @@ fn an_overflow_gives_one_sample_and_reloads_the_counter() {
     let sample: Sample = rig.peek(0, DATA + 32).unwrap();
     assert_eq!((tail(rig), sample.overflow_status), (96, 1));
     assert!((LOAD_ADDRESS..LOAD_ADDRESS + 32).contains(&sample.rip));
-    assert_eq!(
-        [msr(rig, 0, COUNTER), msr(rig, 0, 0x390)],
-        [Some(0xffff_0000), Some(1)]
-    );
+    assert_eq!([msr(rig, 0, COUNTER), msr(rig, 0, 0x390)], [Some(0xffff_0000), Some(1)]);
     assert!(rig.host.board().counters[0].0);
 }
 
@@ -151,15 +116,9 @@ fn a_batch_runs_on_its_own_cpu() {
     let mut batches = [MsrBatch::default(); 4];
     batches[1].operations = list(MsrAction::ReadAndClear, COUNTER, 0);
     (batches[1].count, batches[1].state) = (1, BatchState::Requested as u32);
-    assert_eq!(
-        rig.call(Id::Profiling, 0, rig.poke(0, PARAMETERS, &batches)),
-        0
-    );
+    assert_eq!(rig.call(Id::Profiling, 0, rig.poke(0, PARAMETERS, &batches)), 0);
     let batches: [MsrBatch; 4] = rig.peek(0, PARAMETERS).unwrap();
-    assert_eq!(
-        (batches[1].operations[0].value, msr(rig, 1, COUNTER)),
-        (77, Some(0))
-    );
+    assert_eq!((batches[1].operations[0].value, msr(rig, 1, COUNTER)), (77, Some(0)));
 }
 
 #[test]
@@ -168,12 +127,7 @@ fn a_pre_launched_vms_exits_reach_the_shells_trace_but_not_the_ring() {
     attach(rig, 2, BufferKind::Trace, 32);
     rig.exit((1, 0), Exit::Cpuid, &[(RAX, 0x77)]).unwrap();
     let history = rig.vmm.diagnostics.cpus[2].history.as_ref().unwrap();
-    assert!(
-        history
-            .events()
-            .iter()
-            .any(|event| (event.vm, event.detail) == (1, 0x77))
-    );
+    assert!(history.events().iter().any(|event| (event.vm, event.detail) == (1, 0x77)));
     assert_eq!(tail(rig), 0);
 }
 
@@ -197,25 +151,11 @@ fn the_log_ring_gets_nothing_that_names_a_pre_launched_vm_or_follows_the_service
 #[test]
 fn the_trace_hub_gets_framed_messages_while_the_service_vm_owns_it() {
     let rig = &mut rig();
-    let registers = Mapping {
-        caching: Caching::Uncached,
-        ..Mapping::ram((HUB as usize).into())
-    };
-    rig.vm(0)
-        .memory
-        .set_pages(HUB.into(), 4096, Some(registers))
-        .unwrap();
+    let registers = Mapping { caching: Caching::Uncached, ..Mapping::ram((HUB as usize).into()) };
+    rig.vm(0).memory.set_pages(HUB.into(), 4096, Some(registers)).unwrap();
     let command = NpkCommand::Enable as u16;
-    let setup = NpkSetup {
-        command,
-        log_level: 4,
-        mmio_base: HUB,
-        ..Default::default()
-    };
-    assert_eq!(
-        rig.call(Id::SetupNpkLog, rig.poke(0, PARAMETERS, &setup), 0),
-        0
-    );
+    let setup = NpkSetup { command, log_level: 4, mmio_base: HUB, ..Default::default() };
+    assert_eq!(rig.call(Id::SetupNpkLog, rig.poke(0, PARAMETERS, &setup), 0), 0);
     log(rig, "hello");
 
     let (writes, channel) = (std::mem::take(&mut rig.hardware.state().writes), HUB + 256);
@@ -224,16 +164,10 @@ fn the_trace_hub_gets_framed_messages_while_the_service_vm_owns_it() {
     };
     assert_eq!(
         [*first, *last],
-        [
-            (channel + 16, Width::Dword, 0x0100_0242),
-            (channel + 48, Width::Byte, 0)
-        ]
+        [(channel + 16, Width::Dword, 0x0100_0242), (channel + 48, Width::Byte, 0)]
     );
     let bytes = |&(_, width, value): &(u64, Width, u64)| {
-        value
-            .to_le_bytes()
-            .into_iter()
-            .take(width.mask().count_ones() as usize / 8)
+        value.to_le_bytes().into_iter().take(width.mask().count_ones() as usize / 8)
     };
     let text = Vec::from_iter(pieces.iter().flat_map(bytes));
     assert!(text.ends_with(b"]:hello\n") && text.len() as u64 == *length);
@@ -248,10 +182,7 @@ fn a_shared_cpu_enters_the_class_of_the_vcpu_that_it_runs() {
     let vm = |name, l3_mask| {
         let mut vm = config(name, VmKind::PreLaunched, &[1]);
         vm.share_cpus = Some(true);
-        vm.cache.push(CacheAllocation {
-            l3_mask,
-            ..Default::default()
-        });
+        vm.cache.push(CacheAllocation { l3_mask, ..Default::default() });
         vm
     };
     let rig = &mut Rig::new([vm("first", Some(0x3)), vm("second", Some(0xc))]);

@@ -15,10 +15,7 @@ fn power_off(rig: &mut Rig, vm: usize) {
 
 #[test]
 fn the_run_succeeds_when_the_last_vm_has_powered_off() {
-    let mut rig = Rig::new([
-        config("a", PreLaunched, &[0]),
-        config("b", PreLaunched, &[1, 2]),
-    ]);
+    let mut rig = Rig::new([config("a", PreLaunched, &[0]), config("b", PreLaunched, &[1, 2])]);
     power_off(&mut rig, 0);
     assert_eq!((rig.success, rig.vm(1).state()), (None, State::Running));
     power_off(&mut rig, 1);
@@ -27,24 +24,14 @@ fn the_run_succeeds_when_the_last_vm_has_powered_off() {
 
 #[test]
 fn a_crash_stops_one_vm_with_a_report_and_fails_the_run() {
-    let mut rig = Rig::new([
-        config("a", PreLaunched, &[0]),
-        config("b", PreLaunched, &[1]),
-    ]);
+    let mut rig = Rig::new([config("a", PreLaunched, &[0]), config("b", PreLaunched, &[1])]);
     rig.exit((0, 0), Exit::TripleFault, &[(3, 0xfeed)]).unwrap();
     rig.pass(20);
     let log = rig.log();
-    for part in [
-        "a: crashed: triple fault",
-        "rbx 000000000000feed",
-        "code f4 00",
-    ] {
+    for part in ["a: crashed: triple fault", "rbx 000000000000feed", "code f4 00"] {
         assert!(log.contains(part), "{log}");
     }
-    assert_eq!(
-        (rig.vm(0).state(), rig.vm(1).state()),
-        (State::Off, State::Running)
-    );
+    assert_eq!((rig.vm(0).state(), rig.vm(1).state()), (State::Off, State::Running));
     power_off(&mut rig, 1);
     assert_eq!(rig.success, Some(false));
 }
@@ -65,27 +52,17 @@ fn restarts_scrub_reload_back_off_and_cannot_flood_the_log() {
     }
     assert!(waits[0] < waits[2] && waits[2] < waits[4], "{waits:?}");
     let log = rig.log();
-    assert!(
-        log.matches("crashed").count() < 100 && log.contains("suppressed"),
-        "{log}"
-    );
+    assert!(log.matches("crashed").count() < 100 && log.contains("suppressed"), "{log}");
 }
 
 #[test]
 fn every_vm_that_cannot_be_loaded_is_named_and_none_starts() {
-    let (mut lost, mut huge) = (
-        config("lost", PreLaunched, &[0]),
-        config("huge", PreLaunched, &[1]),
-    );
+    let (mut lost, mut huge) =
+        (config("lost", PreLaunched, &[0]), config("huge", PreLaunched, &[1]));
     lost.initrd = Some("nowhere".into());
     huge.memory = Some(Size::mib(2000));
     let vms = vec![lost, huge, config("fine", PreLaunched, &[2])];
-    let problems = Rig::start(Scenario {
-        vms,
-        ..Scenario::default()
-    })
-    .err()
-    .unwrap();
+    let problems = Rig::start(Scenario { vms, ..Scenario::default() }).err().unwrap();
     assert_eq!(problems.len(), 2);
     assert!(
         problems[0].starts_with("lost: ") && problems[0].contains("\"nowhere\""),
@@ -104,15 +81,9 @@ fn the_error_handler_hears_of_failures_and_its_own_is_fatal() {
         config("a", PreLaunched, &[1]),
         config("b", PreLaunched, &[2]),
     ];
-    let mut scenario = Scenario {
-        vms,
-        ..Scenario::default()
-    };
-    scenario.hypervisor.error_handler = Some(ErrorHandler {
-        vm: "monitor".into(),
-        page: 0xd000_0000,
-        vector: 0x60,
-    });
+    let mut scenario = Scenario { vms, ..Scenario::default() };
+    scenario.hypervisor.error_handler =
+        Some(ErrorHandler { vm: "monitor".into(), page: 0xd000_0000, vector: 0x60 });
     let mut rig = Rig::start(scenario).unwrap();
 
     rig.host.board().events.push_back(HostEvent::MachineCheck {
@@ -123,15 +94,9 @@ fn the_error_handler_hears_of_failures_and_its_own_is_fatal() {
     rig.exit((1, 0), Exit::TripleFault, &[]).unwrap();
     rig.pass(20);
     let [count, .., kind, _, status, address] = rig.peek::<[u64; 12]>(0, 0xd000_0000).unwrap();
-    assert_eq!(
-        (count, kind, status, address),
-        (2, 3 << 48 | 4, 0xbad, 0x1000)
-    );
+    assert_eq!((count, kind, status, address), (2, 3 << 48 | 4, 0xbad, 0x1000));
     assert_eq!(rig.peek(0, 0xd000_0080), Some([1u16, 0, 1]));
-    assert_eq!(
-        rig.guest((0, 0)).borrow().delivered,
-        [Event::Interrupt(0x60)]
-    );
+    assert_eq!(rig.guest((0, 0)).borrow().delivered, [Event::Interrupt(0x60)]);
 
     rig.exit((0, 0), Exit::TripleFault, &[]).unwrap();
     rig.pass(20);
@@ -143,9 +108,7 @@ fn a_vcpu_runs_only_from_ready_and_never_again_once_invalid() {
     use vcpu::State::*;
     let all = [Created, Free, Ready, Running, Blocked, Invalid];
     assert_eq!(
-        all.into_iter()
-            .filter(|state| state.may_become(Running))
-            .collect::<Vec<_>>(),
+        all.into_iter().filter(|state| state.may_become(Running)).collect::<Vec<_>>(),
         [Ready]
     );
     assert!(all.into_iter().all(|next| !Invalid.may_become(next)));

@@ -12,11 +12,8 @@ use crate::{
 const UNDEFINED: u8 = 6;
 const GENERAL_PROTECTION: u8 = 13;
 const INVALID: i64 = Errno::Invalid.to_register() as i64;
-const SECURE_CALLS: [Id; 3] = [
-    Id::InitializeSecureWorld,
-    Id::WorldSwitch,
-    Id::SaveRestoreSecureWorld,
-];
+const SECURE_CALLS: [Id; 3] =
+    [Id::InitializeSecureWorld, Id::WorldSwitch, Id::SaveRestoreSecureWorld];
 
 /// The Service VM; a pre-launched VM without and with the flag; a post-launched VM likewise.
 pub fn every_kind() -> Rig {
@@ -40,13 +37,9 @@ pub fn every_kind() -> Rig {
 fn every_cell_of_caller_ring_and_call_gets_its_answer() {
     let mut rig = every_kind();
     let unknown = [0, 0x10, 0x8000_0004, 0x8000_0050, 0x1_8000_0000];
-    for (vm, is_service, has_flag) in [
-        (0, true, false),
-        (1, false, false),
-        (2, false, true),
-        (3, false, false),
-        (4, false, true),
-    ] {
+    for (vm, is_service, has_flag) in
+        [(0, true, false), (1, false, false), (2, false, true), (3, false, false), (4, false, true)]
+    {
         for ring in 0..4 {
             rig.guest((vm, 0)).borrow_mut().ring = ring;
             for id in Id::ALL.iter().map(|&id| id as u64).chain(unknown) {
@@ -69,10 +62,7 @@ fn every_cell_of_caller_ring_and_call_gets_its_answer() {
 #[test]
 fn a_refused_call_writes_nothing() {
     let mut rig = every_kind();
-    assert_eq!(
-        rig.hypercall((2, 0), Id::GetApiVersion as u64, SCRATCH, 0),
-        Ok(INVALID)
-    );
+    assert_eq!(rig.hypercall((2, 0), Id::GetApiVersion as u64, SCRATCH, 0), Ok(INVALID));
     assert_eq!(rig.peek(2, SCRATCH), Some(0u64));
     assert_eq!(rig.call(Id::GetApiVersion, SCRATCH, 0), 0);
     assert_eq!(rig.peek(0, SCRATCH), Some([1u32, 0]));
@@ -87,9 +77,5 @@ fn no_id_makes_a_pre_launched_vm_or_the_service_vm_a_target() {
             [INVALID; 3]
         );
     }
-    assert!(
-        rig.vmm
-            .vms()
-            .all(|vm| vm.state() == bulkhead_vmm::vm::State::Running)
-    );
+    assert!(rig.vmm.vms().all(|vm| vm.state() == bulkhead_vmm::vm::State::Running));
 }

@@ -30,13 +30,7 @@ fn rig(cpu: usize, flags: &[Flag]) -> Rig {
 }
 
 fn lend(target_gpa: u64, service_gpa: u64, length: u64) -> MemoryRegion {
-    MemoryRegion {
-        operation: 0,
-        attributes: 0x47,
-        target_gpa,
-        service_gpa,
-        length,
-    }
+    MemoryRegion { operation: 0, attributes: 0x47, target_gpa, service_gpa, length }
 }
 
 fn set_regions(rig: &mut Rig, vm_id: u16, regions: &[MemoryRegion]) -> i64 {
@@ -62,19 +56,9 @@ fn create(rig: &mut Rig, name: &str, flags: GuestFlags) -> i64 {
 pub fn launch(rig: &mut Rig, name: &str) -> u64 {
     assert_eq!(create(rig, name, GuestFlags::empty()), 0);
     let id = rig.peek::<VmCreation>(0, SCRATCH).unwrap().vm_id;
-    assert_eq!(
-        set_regions(
-            rig,
-            id,
-            &[lend(0, LENT + (u64::from(id - 1) << 20), 1 << 20)]
-        ),
-        0
-    );
+    assert_eq!(set_regions(rig, id, &[lend(0, LENT + (u64::from(id - 1) << 20), 1 << 20)]), 0);
     let (id, page) = (u64::from(id), REQUESTS + u64::from(id - 1) * 0x1000);
-    assert_eq!(
-        rig.call(Id::SetIoRequestPage, id, rig.poke(0, SCRATCH, &page)),
-        0
-    );
+    assert_eq!(rig.call(Id::SetIoRequestPage, id, rig.poke(0, SCRATCH, &page)), 0);
     let regs = VcpuRegs {
         rip: 0x1000,
         cr0: 0x30,
@@ -82,10 +66,7 @@ pub fn launch(rig: &mut Rig, name: &str) -> u64 {
         cs_limit: 0xffff,
         ..VcpuRegs::default()
     };
-    assert_eq!(
-        rig.call(Id::SetVcpuRegs, id, rig.poke(0, SCRATCH, &regs)),
-        0
-    );
+    assert_eq!(rig.call(Id::SetVcpuRegs, id, rig.poke(0, SCRATCH, &regs)), 0);
     assert_eq!(rig.call(Id::StartVm, id, 0), 0);
     id
 }
@@ -95,46 +76,23 @@ fn request(rig: &Rig) -> IoRequest {
 }
 
 fn complete(rig: &mut Rig, value: u64) {
-    rig.poke(
-        0,
-        REQUESTS,
-        &IoRequest {
-            value,
-            state: IoState::Complete as u32,
-            ..request(rig)
-        },
-    );
+    rig.poke(0, REQUESTS, &IoRequest { value, state: IoState::Complete as u32, ..request(rig) });
 }
 
 #[test]
 fn an_unclaimed_read_waits_for_the_device_model() {
     let mut rig = rig(1, &[]);
     launch(&mut rig, "guest");
-    rig.exit(
-        GUEST,
-        Exit::PortRead {
-            port: 0x70,
-            size: 1,
-        },
-        &[(RAX, 0x1111)],
-    )
-    .unwrap();
+    rig.exit(GUEST, Exit::PortRead { port: 0x70, size: 1 }, &[(RAX, 0x1111)]).unwrap();
     let asked = request(&rig);
     assert_eq!(
         (asked.kind, asked.address, asked.size, asked.state),
         (0, 0x70, 1, IoState::Pending as u32)
     );
-    assert_eq!(
-        rig.guest((0, 0)).borrow().delivered,
-        [Event::Interrupt(0xf3)]
-    );
+    assert_eq!(rig.guest((0, 0)).borrow().delivered, [Event::Interrupt(0xf3)]);
 
     assert_eq!(rig.call(Id::NotifyRequestFinish, 1, 0), 0);
-    assert_eq!(
-        rig.vm(1).vcpus[0].state(),
-        vcpu::State::Blocked,
-        "a notification is only a hint"
-    );
+    assert_eq!(rig.vm(1).vcpus[0].state(), vcpu::State::Blocked, "a notification is only a hint");
     complete(&mut rig, 0xabcd);
     assert_eq!(rig.call(Id::NotifyRequestFinish, 1, 0), 0);
     assert_eq!(rig.guest(GUEST).borrow().general[RAX], 0x11cd);
@@ -145,29 +103,18 @@ fn an_unclaimed_read_waits_for_the_device_model() {
 fn a_read_modify_write_reaches_the_device_model_once_each_way() {
     let mut rig = rig(1, &[Flag::IoCompletionPolling]);
     launch(&mut rig, "guest");
-    let delete = MemoryRegion {
-        operation: 2,
-        ..lend(0x8000, 0, 0x1000)
-    };
+    let delete = MemoryRegion { operation: 2, ..lend(0x8000, 0, 0x1000) };
     assert_eq!(set_regions(&mut rig, 1, &[delete]), 0);
     // inc byte [0x8000]
     rig.poke(1, 0x1000, &[0xfeu8, 0x06, 0x00, 0x80]);
     rig.exit(
         GUEST,
-        Exit::NestedFault {
-            address: 0x8000u64.into(),
-            access: Rights::WRITE,
-            during_event: false,
-        },
+        Exit::NestedFault { address: 0x8000u64.into(), access: Rights::WRITE, during_event: false },
         &[],
     )
     .unwrap();
     assert_eq!(
-        (
-            request(&rig).kind,
-            request(&rig).direction,
-            request(&rig).completion_polling
-        ),
+        (request(&rig).kind, request(&rig).direction, request(&rig).completion_polling),
         (1, 0, 1)
     );
     complete(&mut rig, 41);
@@ -176,10 +123,7 @@ fn a_read_modify_write_reaches_the_device_model_once_each_way() {
     complete(&mut rig, 0);
     rig.settle();
     assert_eq!(
-        (
-            request(&rig).state,
-            rig.guest(GUEST).borrow().registers[&Register::Rip]
-        ),
+        (request(&rig).state, rig.guest(GUEST).borrow().registers[&Register::Rip]),
         (IoState::Free as u32, 0x1004)
     );
 }
@@ -207,24 +151,10 @@ fn the_service_vm_lends_only_what_it_has_and_a_bad_batch_changes_nothing() {
     assert_eq!(set_regions(&mut rig, 1, &[good]), 0);
     assert!(rig.guest(GUEST).borrow().flushes > flushes);
     assert_eq!(
-        rig.call(
-            Id::GpaToHpa,
-            1,
-            rig.poke(
-                0,
-                SCRATCH,
-                &Translation {
-                    gpa: 0x20_0123,
-                    hpa: 0
-                }
-            )
-        ),
+        rig.call(Id::GpaToHpa, 1, rig.poke(0, SCRATCH, &Translation { gpa: 0x20_0123, hpa: 0 })),
         0
     );
-    assert_eq!(
-        rig.peek::<Translation>(0, SCRATCH).unwrap().hpa,
-        LENT + 0x123
-    );
+    assert_eq!(rig.peek::<Translation>(0, SCRATCH).unwrap().hpa, LENT + 0x123);
 }
 
 #[test]
@@ -252,11 +182,7 @@ fn a_triple_fault_asks_the_device_model_to_power_off() {
     rig.exit(GUEST, Exit::TripleFault, &[]).unwrap();
     rig.pass(10);
     assert_eq!(
-        (
-            request(&rig).address,
-            request(&rig).size,
-            request(&rig).value
-        ),
+        (request(&rig).address, request(&rig).size, request(&rig).value),
         (0x404, 2, 0x3400)
     );
 }
@@ -268,25 +194,16 @@ fn a_real_time_vm_cannot_be_disturbed_until_it_has_asked_to_power_off() {
     assert!(
         rig.call(Id::SetIrqLine, 1, 5) < 0 && set_regions(&mut rig, 1, &[lend(0, 0, 0x1000)]) < 0
     );
-    assert_eq!(
-        (rig.call(Id::PauseVm, 1, 0), rig.vm(1).state()),
-        (0, State::Running)
-    );
+    assert_eq!((rig.call(Id::PauseVm, 1, 0), rig.vm(1).state()), (0, State::Running));
     rig.out(GUEST, 0x404, 2, 0x3400);
-    assert_eq!(
-        (rig.call(Id::PauseVm, 1, 0), rig.vm(1).state()),
-        (0, State::Paused)
-    );
+    assert_eq!((rig.call(Id::PauseVm, 1, 0), rig.vm(1).state()), (0, State::Paused));
 }
 
 #[test]
 fn a_vm_on_a_shared_cpu_cannot_be_made_real_time() {
     let mut rig = rig(0, &[]);
     assert!(create(&mut rig, "guest", GuestFlags::REAL_TIME) < 0);
-    assert!(
-        rig.log()
-            .contains("guest: cannot be created: a real-time VM needs CPUs of its own")
-    );
+    assert!(rig.log().contains("guest: cannot be created: a real-time VM needs CPUs of its own"));
     assert_eq!(create(&mut rig, "guest", GuestFlags::empty()), 0);
 }
 

@@ -39,11 +39,7 @@ fn time_is_divided_by_weight() {
 fn a_lower_priority_runs_only_while_the_higher_sleeps() {
     let mut rig = sharing(&[(0, 128), (1, 1)]);
     assert_eq!(shares(&mut rig, 500), [0, 500]);
-    assert_eq!(
-        rig.host.board().timers[1],
-        NEVER,
-        "an uncontested CPU has no tick"
-    );
+    assert_eq!(rig.host.board().timers[1], NEVER, "an uncontested CPU has no tick");
     rig.exit((1, 0), Exit::Halt, &[]).unwrap();
     assert_eq!(shares(&mut rig, 500), [500, 0]);
 }

@@ -20,10 +20,7 @@ const WORK: u64 = 0x20_0000;
 
 /// A Service VM with two VMs to launch, a VM with a secure world, and one that must stay safe.
 pub fn rig() -> Rig {
-    let with = |flags: &[Flag], vm| bulkhead_scenario::Vm {
-        flags: flags.into(),
-        ..vm
-    };
+    let with = |flags: &[Flag], vm| bulkhead_scenario::Vm { flags: flags.into(), ..vm };
     let rig = Rig::new([
         config("service", Service, &[0]),
         config("safety", PreLaunched, &[1]),
@@ -59,10 +56,8 @@ impl Script<'_> {
     }
 
     fn exit(&mut self) -> (Exit, [(usize, u64); 3]) {
-        let (port, size) = (
-            u16::from_le_bytes([self.byte(), self.byte() % 16]),
-            1 << (self.byte() % 3),
-        );
+        let (port, size) =
+            (u16::from_le_bytes([self.byte(), self.byte() % 16]), 1 << (self.byte() % 3));
         let (first, second) = (self.word(), self.word());
         let msr = [0x800, 0x6e0, 0, 0x200, 0xc000_0080, 0x4b56_4d00][usize::from(self.byte()) % 6]
             + u64::from(port % 64);
@@ -86,10 +81,7 @@ impl Script<'_> {
 
     fn hypercall(&mut self) -> (Exit, [(usize, u64); 3]) {
         let id = Id::ALL[usize::from(self.byte()) % Id::ALL.len()];
-        (
-            Exit::Hypercall,
-            [(R8, id as u64), (RDI, self.word()), (RSI, self.word())],
-        )
+        (Exit::Hypercall, [(R8, id as u64), (RDI, self.word()), (RSI, self.word())])
     }
 }
 
@@ -111,11 +103,7 @@ pub fn play(rig: &mut Rig, script: &[u8]) {
     while script.0.len() > 0 {
         match script.byte() % 8 {
             0..=2 => make_exit(rig, None, script.hypercall()),
-            3 | 4 => make_exit(
-                rig,
-                Some([0, 2, 3][usize::from(script.byte()) % 3]),
-                script.exit(),
-            ),
+            3 | 4 => make_exit(rig, Some([0, 2, 3][usize::from(script.byte()) % 3]), script.exit()),
             5 => {
                 let state = WORK + 0x1000 + IoRequest::STATE_OFFSET as u64;
                 rig.poke(0, state, &u32::from(script.byte() % 5));
@@ -123,10 +111,8 @@ pub fn play(rig: &mut Rig, script: &[u8]) {
             _ => {
                 let vm = [0, 0, 2][usize::from(script.byte()) % 3];
                 // A secure world may have taken the page.
-                rig.ram(vm).write(
-                    WORK + u64::from(script.byte()) * 4,
-                    &script.word().to_le_bytes(),
-                );
+                rig.ram(vm)
+                    .write(WORK + u64::from(script.byte()) * 4, &script.word().to_le_bytes());
             }
         }
         rig.vmm.vms().for_each(|vm| _ = vm.power_on());
@@ -136,10 +122,7 @@ pub fn play(rig: &mut Rig, script: &[u8]) {
     rig.host.board().direct_interrupts.clear();
 
     let safety = rig.vm(SAFETY);
-    assert_eq!(
-        (safety.state(), rig.peek(SAFETY, WORK)),
-        (State::Running, Some(CANARY))
-    );
+    assert_eq!((safety.state(), rig.peek(SAFETY, WORK)), (State::Running, Some(CANARY)));
     assert_eq!(rig.guest((SAFETY, 0)).borrow().delivered, []);
     let (_, start, size) = safety.memory.ram()[0];
     for vm in rig.vmm.vms().filter(|vm| vm.id != SAFETY) {

@@ -20,10 +20,7 @@ fn scenario(seed: SeedSource) -> Scenario {
         flags: vec![Flag::SecureWorld],
         ..config(name, PreLaunched, &[cpu])
     };
-    let mut scenario = Scenario {
-        vms: vec![vm("one", 1), vm("two", 2)],
-        ..Scenario::default()
-    };
+    let mut scenario = Scenario { vms: vec![vm("one", 1), vm("two", 2)], ..Scenario::default() };
     (scenario.hypervisor.seed, scenario.hypervisor.seed_file) = (seed, Some(SEED.into()));
     scenario
 }
@@ -42,27 +39,18 @@ fn boot() -> SecureBoot {
 fn initialize(rig: &mut Rig, vm: usize) -> Handle {
     rig.poke(vm, IMAGE + 0x1000, &0x5ec2e7u64);
     assert_eq!(
-        rig.hypercall(
-            (vm, 0),
-            Id::InitializeSecureWorld as u64,
-            rig.poke(vm, BOOT, &boot()),
-            0
-        ),
+        rig.hypercall((vm, 0), Id::InitializeSecureWorld as u64, rig.poke(vm, BOOT, &boot()), 0),
         Ok(0)
     );
     rig.newest_guest(vm + 1).unwrap()
 }
 
 fn call(rig: &mut Rig, guest: &Handle, id: Id) -> i64 {
-    rig.exit_of(guest, Exit::Hypercall, &[(R8, id as u64)])
-        .unwrap() as i64
+    rig.exit_of(guest, Exit::Hypercall, &[(R8, id as u64)]).unwrap() as i64
 }
 
 fn vault<T: FromBytes>(rig: &Rig, vm: usize, offset: usize) -> T {
-    let page = rig
-        .host
-        .guest_page(rig.vmm.vault(vm).claim(rig.host).unwrap() + offset)
-        .unwrap();
+    let page = rig.host.guest_page(rig.vmm.vault(vm).claim(rig.host).unwrap() + offset).unwrap();
     let mut bytes = [0; 4096];
     bulkhead_emulator::read_page(page, 0, &mut bytes);
     T::read_from_prefix(&bytes).unwrap().0
@@ -79,24 +67,16 @@ fn four_registers_cross_a_switch_and_nothing_else() {
     let normal = rig.guest((0, 0));
     (normal.borrow_mut().general, normal.borrow_mut().xmm) = ([7; 16], [7; 16]);
     let secure = initialize(&mut rig, 0);
+    assert_eq!(secure.borrow().registers[&Register::Rip], SECURE_MEMORY_BASE + 0x1000);
     assert_eq!(
-        secure.borrow().registers[&Register::Rip],
-        SECURE_MEMORY_BASE + 0x1000
-    );
-    assert_eq!(
-        (
-            secure.borrow().general[RSP],
-            secure.borrow().general[RBP],
-            secure.borrow().xmm
-        ),
+        (secure.borrow().general[RSP], secure.borrow().general[RBP], secure.borrow().xmm),
         (SECURE_MEMORY_BASE + u64::from(SIZE), 0, [0; 16])
     );
 
     secure.borrow_mut().general = [9; 16];
     assert_eq!(call(&mut rig, &secure, Id::WorldSwitch), 0);
-    let nines: Vec<_> = (0..16)
-        .filter(|&register| normal.borrow().general[register] == 9)
-        .collect();
+    let nines: Vec<_> =
+        (0..16).filter(|&register| normal.borrow().general[register] == 9).collect();
     assert_eq!(nines, [RDX, RBX, RSI, RDI]);
 }
 
@@ -106,27 +86,15 @@ fn the_normal_world_loses_the_image_and_gets_it_back_empty() {
     let page = PageCache::new(rig.host, rig.vm(0).memory.clone(), 46);
     assert_eq!(page.read(IMAGE + 0x1000, &mut [0]), Some(()));
     let secure = initialize(&mut rig, 0);
-    assert_eq!(
-        (
-            rig.peek::<u8>(0, IMAGE),
-            rig.peek::<u8>(0, SECURE_MEMORY_BASE)
-        ),
-        (None, None)
-    );
+    assert_eq!((rig.peek::<u8>(0, IMAGE), rig.peek::<u8>(0, SECURE_MEMORY_BASE)), (None, None));
     assert_eq!(vault::<u64>(&rig, 0, 0x1000), 0x5ec2e7);
     let mut left = [1; 8];
-    assert_eq!(
-        (page.read(IMAGE + 0x1000, &mut left), left),
-        (Some(()), [0; 8])
-    );
+    assert_eq!((page.read(IMAGE + 0x1000, &mut left), left), (Some(()), [0; 8]));
 
     call(&mut rig, &secure, Id::WorldSwitch);
     reboot(&mut rig);
     assert_eq!(
-        (
-            rig.peek(0, IMAGE + 0x1000),
-            rig.peek(0, SECURE_MEMORY_BASE + 0x1000)
-        ),
+        (rig.peek(0, IMAGE + 0x1000), rig.peek(0, SECURE_MEMORY_BASE + 0x1000)),
         (Some(0u64), Some(0u64))
     );
 }
@@ -142,15 +110,9 @@ fn a_saved_world_survives_one_reset_out_of_reach() {
 
     reboot(&mut rig);
     assert_eq!(rig.peek::<u8>(0, SECURE_MEMORY_BASE), None);
-    assert_eq!(
-        call(&mut rig, &normal, Id::WorldSwitch),
-        Errno::NotPermitted.to_register() as i64
-    );
+    assert_eq!(call(&mut rig, &normal, Id::WorldSwitch), Errno::NotPermitted.to_register() as i64);
     assert_eq!(call(&mut rig, &normal, Id::SaveRestoreSecureWorld), 0);
-    assert_eq!(
-        (secure.borrow().general[RBP], vault::<u64>(&rig, 0, 0x1000)),
-        (1, 0x5ec2e7)
-    );
+    assert_eq!((secure.borrow().general[RBP], vault::<u64>(&rig, 0, 0x1000)), (1, 0x5ec2e7));
 
     reboot(&mut rig);
     assert_eq!(
@@ -171,17 +133,10 @@ fn other_memory_in_the_vaults_place_cannot_start_code_inside_a_saved_world() {
     // As a device model can, or a guest by moving the BAR of its shared memory.
     let memory = rig.vm(0).memory.clone();
     let ram = memory.lookup(IMAGE.into());
-    memory
-        .set_pages(SECURE_MEMORY_BASE.into(), SIZE as usize, ram)
-        .unwrap();
+    memory.set_pages(SECURE_MEMORY_BASE.into(), SIZE as usize, ram).unwrap();
     let (high, low) = ((SECURE_MEMORY_BASE >> 32) as u32, SECURE_MEMORY_BASE as u32);
-    let boot = SecureBoot {
-        base: low,
-        base_high: high,
-        entry: low + 0x1000,
-        entry_high: high,
-        ..boot()
-    };
+    let boot =
+        SecureBoot { base: low, base_high: high, entry: low + 0x1000, entry_high: high, ..boot() };
     let start = |rig: &mut Rig| rig.call(Id::InitializeSecureWorld, rig.poke(0, BOOT, &boot), 0);
     assert_eq!(start(&mut rig), Errno::Fault.to_register() as i64);
 
@@ -194,26 +149,11 @@ fn other_memory_in_the_vaults_place_cannot_start_code_inside_a_saved_world() {
 fn a_bad_request_leaves_the_normal_world_as_it_was() {
     let mut rig = Rig::start(scenario(SeedSource::File)).unwrap();
     let bad = [
-        SecureBoot {
-            version: 3,
-            ..boot()
-        },
-        SecureBoot {
-            entry: IMAGE as u32 + SIZE,
-            ..boot()
-        },
-        SecureBoot {
-            memory_size: 0,
-            ..boot()
-        },
-        SecureBoot {
-            memory_size: 15 << 20,
-            ..boot()
-        },
-        SecureBoot {
-            base_high: u32::MAX,
-            ..boot()
-        },
+        SecureBoot { version: 3, ..boot() },
+        SecureBoot { entry: IMAGE as u32 + SIZE, ..boot() },
+        SecureBoot { memory_size: 0, ..boot() },
+        SecureBoot { memory_size: 15 << 20, ..boot() },
+        SecureBoot { base_high: u32::MAX, ..boot() },
     ];
     for boot in bad {
         assert_eq!(
@@ -232,13 +172,9 @@ fn a_bad_request_leaves_the_normal_world_as_it_was() {
 fn a_crash_in_the_secure_world_logs_none_of_its_registers() {
     let mut rig = Rig::start(scenario(SeedSource::File)).unwrap();
     let secure = initialize(&mut rig, 0);
-    rig.exit_of(&secure, Exit::TripleFault, &[(RBX, 0x5ec2e7)])
-        .unwrap();
+    rig.exit_of(&secure, Exit::TripleFault, &[(RBX, 0x5ec2e7)]).unwrap();
     let log = rig.log();
-    assert!(
-        log.contains("one: crashed") && !log.contains("5ec2e7"),
-        "{log}"
-    );
+    assert!(log.contains("one: crashed") && !log.contains("5ec2e7"), "{log}");
 }
 
 #[test]
@@ -284,10 +220,6 @@ fn the_service_vm_has_no_page_of_any_vault() {
     for id in vaults {
         let vault = rig.vmm.vault(id).claim(rig.host).unwrap();
         let end = vault + SECURE_MEMORY_SIZE as usize;
-        assert!(
-            service
-                .iter()
-                .all(|&(_, start, size)| start + size <= vault || end <= start)
-        );
+        assert!(service.iter().all(|&(_, start, size)| start + size <= vault || end <= start));
     }
 }

@@ -42,10 +42,7 @@ fn a_board_without_acpi_or_any_clock_is_refused() {
     let rsdp = stub.rsdp();
     stub.write(rsdp, b"gone");
     stub.resume();
-    let causes = [
-        "ACPI: the RSDP is missing",
-        "the TSC's frequency is unknown",
-    ];
+    let causes = ["ACPI: the RSDP is missing", "the TSC's frequency is unknown"];
     ends(run, 1, &causes);
 }
 
@@ -65,11 +62,7 @@ fn bad_boot_modules_are_all_named() {
     stub.write(start + 24, b"damage");
     stub.set_word(kernel + 4, 0xc000_0000);
     stub.resume();
-    ends(
-        run,
-        1,
-        &["lies outside RAM", "error: boot module \"scenario.bin\": "],
-    );
+    ends(run, 1, &["lies outside RAM", "error: boot module \"scenario.bin\": "]);
 }
 
 #[test]
@@ -104,10 +97,7 @@ fn the_image_is_never_both_writable_and_executable() {
     let pages = stub.monitor("info tlb");
     let executable = pages.lines().filter(|page| !page.contains(" X"));
     let writable = Vec::from_iter(executable.map(|page| page.ends_with('W')));
-    assert!(
-        !writable.is_empty() && !writable.contains(&true),
-        "{pages:.2000}"
-    );
+    assert!(!writable.is_empty() && !writable.contains(&true), "{pages:.2000}");
 
     stub.set_register(RIP, figure(&run, "now at ") - 0x1000);
     stub.resume();
@@ -134,16 +124,9 @@ fn a_machine_check_is_recorded_and_fatal_only_if_the_cpu_is_corrupt() {
     let (mut run, mut stub) = running_system();
     stub.monitor("mce 0 1 0xb400000000000001 0x5 0x1234000 0");
     stub.resume();
-    assert!(
-        run.expect_line(HYPERVISOR, "machine check")
-            .contains("0x1234000")
-    );
+    assert!(run.expect_line(HYPERVISOR, "machine check").contains("0x1234000"));
     stub.pause();
     stub.monitor("mce 0 2 0xb200000000000001 0x5 0 0");
     stub.resume();
-    ends(
-        run,
-        1,
-        &["machine check on CPU 0, which cannot go on: bank 2"],
-    );
+    ends(run, 1, &["machine check on CPU 0, which cannot go on: bank 2"]);
 }

@@ -12,12 +12,7 @@ const MAP_ADDRESS: u64 = 48;
 /// Has the tool write the boot files, and returns their directory.
 fn files(boot: &Boot) -> std::path::PathBuf {
     let (scenario, files) = (boot.path("scenario.toml"), boot.path("files"));
-    let written = tool()
-        .arg("files")
-        .arg(scenario)
-        .arg("-o")
-        .arg(&files)
-        .output();
+    let written = tool().arg("files").arg(scenario).arg("-o").arg(&files).output();
     assert!(written.unwrap().status.success());
     files
 }
@@ -40,15 +35,9 @@ pub fn entry_offset(elf: &[u8]) -> u64 {
 /// Makes the hypervisor turn x2APIC mode on before its first real instruction. The code for that
 /// replaces the Multiboot 1 header, and the Multiboot 2 header is pointed at it.
 pub fn enter_in_x2apic_mode(elf: &mut [u8]) {
-    let find = |bytes: &[u8]| {
-        elf.windows(bytes.len())
-            .position(|found| found == bytes)
-            .unwrap()
-    };
-    let (start, entry_tag) = (
-        find(&0x1bad_b002_u32.to_le_bytes()),
-        find(&[3, 0, 0, 0, 12, 0, 0, 0]),
-    );
+    let find = |bytes: &[u8]| elf.windows(bytes.len()).position(|found| found == bytes).unwrap();
+    let (start, entry_tag) =
+        (find(&0x1bad_b002_u32.to_le_bytes()), find(&[3, 0, 0, 0, 12, 0, 0, 0]));
     let mut code = [
         &[0x89, 0xc6][..],         // mov esi, eax
         &[0xb9, 0x1b, 0, 0, 0],    // mov ecx, IA32_APIC_BASE
@@ -67,10 +56,7 @@ pub fn enter_in_x2apic_mode(elf: &mut [u8]) {
 impl Stub {
     pub fn rsdp(&mut self) -> u64 {
         let bios = self.read(0xf_0000, 0x1_0000);
-        let rsdp = bios
-            .chunks(16)
-            .position(|row| row.starts_with(b"RSD PTR "))
-            .unwrap();
+        let rsdp = bios.chunks(16).position(|row| row.starts_with(b"RSD PTR ")).unwrap();
         0xf_0000 + 16 * rsdp as u64
     }
 
@@ -80,10 +66,7 @@ impl Stub {
         let rsdt = self.word(rsdp + 16);
         let entries = (rsdt + 36..rsdt + self.word(rsdt + 4)).step_by(4);
         let tables: Vec<_> = entries.map(|entry| self.word(entry)).collect();
-        tables
-            .into_iter()
-            .find(|&table| self.read(table, 4) == signature)
-            .unwrap()
+        tables.into_iter().find(|&table| self.read(table, 4) == signature).unwrap()
     }
 
     /// The address of a CPU's entry in QEMU's MADT.
@@ -103,10 +86,7 @@ impl Stub {
             ]
             .concat()
         };
-        let (map, info) = (
-            Vec::from_iter(entries.iter().flat_map(encode)),
-            self.register(RBX),
-        );
+        let (map, info) = (Vec::from_iter(entries.iter().flat_map(encode)), self.register(RBX));
         self.write(FREE, &map);
         self.set_word(info + MAP_ADDRESS, FREE);
         self.set_word(info + MAP_LENGTH, map.len() as u64);

@@ -18,8 +18,7 @@ fn scenario(settings: &str, cpus: &str) -> String {
 /// `options` are those of `bulkhead run`, and `board` the emulator's.
 fn hello(backend: Backend, cpus: &str, options: &str, board: &[&str]) -> Boot {
     let boot = Boot::new(backend, &scenario("", cpus));
-    boot.options(options.split_whitespace())
-        .emulator_options(board)
+    boot.options(options.split_whitespace()).emulator_options(board)
 }
 
 /// The run ends with this status, and the hypervisor has said all of these things.
@@ -38,14 +37,7 @@ fn ends(mut run: Run, status: i32, messages: &[&str]) -> Run {
 #[track_caller]
 fn figure(run: &Run, label: &str) -> u64 {
     let log = run.log(HYPERVISOR);
-    let word = log
-        .split_once(label)
-        .expect(label)
-        .1
-        .split_whitespace()
-        .next()
-        .unwrap();
+    let word = log.split_once(label).expect(label).1.split_whitespace().next().unwrap();
     let hex = word.strip_prefix("0x");
-    hex.map_or(word.parse(), |digits| u64::from_str_radix(digits, 16))
-        .unwrap()
+    hex.map_or(word.parse(), |digits| u64::from_str_radix(digits, 16)).unwrap()
 }

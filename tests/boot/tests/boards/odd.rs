@@ -27,12 +27,7 @@ fn a_cpu_that_starts_in_x2apic_mode_and_misstates_its_frequency() {
     command.env("BULKHEAD_HYPERVISOR", boot.path("patched"));
     command.arg("run").arg(boot.path("scenario.toml"));
     command.arg("--logs").arg(directory.path().join("logs"));
-    command.args([
-        "--on=bochs",
-        "--timeout=300",
-        "--",
-        "cpu: model=corei7_skylake_x",
-    ]);
+    command.args(["--on=bochs", "--timeout=300", "--", "cpu: model=corei7_skylake_x"]);
     let messages = ["x2APIC", "the CPUID leaf puts the TSC at 3"];
     let run = ends(Run::spawn(&mut command, directory), 0, &messages);
     assert!(figure(&run, "\nTSC at ").abs_diff(200_000) < 20);
@@ -68,11 +63,7 @@ fn a_console_on_pci_is_found_or_named() {
     let card = "[[emulator.device]]\ntype = \"pci-serial\"\naddress = \"00:05.0\"";
     for settings in ["", "console = { pci = \"00:05.0\" }"] {
         let boot = Boot::new(Svm, &(scenario(settings, "0") + card));
-        ends(
-            boot.options(["--no-com1"]).start(),
-            0,
-            &["console at port 0xc"],
-        );
+        ends(boot.options(["--no-com1"]).start(), 0, &["console at port 0xc"]);
     }
 }
 
@@ -82,10 +73,8 @@ fn a_console_in_memory_gets_registers_four_bytes_apart() {
     const BASE: u64 = 0x5_0000;
     const LINE_STATUS: u64 = BASE + 4 * 5;
     let settings = format!("console = {{ mmio = {BASE} }}\nconsole_stride = 4");
-    let (run, mut stub) = Stub::at_entry(firmware::as_written(Boot::new(
-        Svm,
-        &scenario(&settings, "0"),
-    )));
+    let (run, mut stub) =
+        Stub::at_entry(firmware::as_written(Boot::new(Svm, &scenario(&settings, "0"))));
     stub.write(BASE, &[0xff; 32]);
     stub.set_word(LINE_STATUS, 0x60);
     crate::screen::await_text(&mut stub, "end of run, status 0");
@@ -106,11 +95,7 @@ fn the_machine_powers_off_or_resets_as_the_scenario_says() {
         stub.resume();
         stub.receive();
         let status = stub.monitor("info status");
-        assert_eq!(
-            status.contains("shutdown"),
-            setting == "power-off",
-            "{status}"
-        );
+        assert_eq!(status.contains("shutdown"), setting == "power-off", "{status}");
     }
 }
 
@@ -122,11 +107,9 @@ fn the_hypervisor_keeps_4_mib_and_256_kib_for_each_vcpu() {
                 "[[vm]]\nname = \"vm{cpu}\"\ncpus = [{cpu}]\nmemory = \"8M\"\nkernel = \"guests/talk\"\n"
             )
         };
-        let mut run = Boot::new(
-            Svm,
-            &format!("version = 1\n{}", String::from_iter((0..vms).map(vm))),
-        )
-        .start();
+        let mut run =
+            Boot::new(Svm, &format!("version = 1\n{}", String::from_iter((0..vms).map(vm))))
+                .start();
         (0..vms).for_each(|index| _ = run.expect(&format!("vm{index}"), "say: "));
         run.focus_hypervisor();
         run.type_keys("memory\r");

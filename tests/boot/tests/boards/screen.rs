@@ -23,11 +23,7 @@ fn await_seen(stub: &mut Stub, text: &str, look: impl Fn(&mut Stub) -> String) -
 pub fn await_text(stub: &mut Stub, text: &str) -> String {
     await_seen(stub, text, |stub| {
         let cells = stub.read(0xb_8000, 80 * 25 * 2);
-        cells
-            .iter()
-            .step_by(2)
-            .map(|&byte| char::from(byte))
-            .collect()
+        cells.iter().step_by(2).map(|&byte| char::from(byte)).collect()
     })
 }
 
@@ -38,17 +34,11 @@ fn recognize(ppm: &[u8]) -> String {
     let mut parts = ppm.splitn(4, |&byte| byte == b'\n');
     let size = std::str::from_utf8(parts.nth(1).unwrap()).unwrap();
     let width: usize = size.split(' ').next().unwrap().parse().unwrap();
-    let rows = parts
-        .nth(1)
-        .unwrap()
-        .chunks_exact(3 * width * 16)
-        .take(ROWS);
+    let rows = parts.nth(1).unwrap().chunks_exact(3 * width * 16).take(ROWS);
     let character = |row: &[u8], left: usize| {
         let dot = |x, y: usize| u8::from(row[3 * (2 * y * width + left + x)] != 0) << x;
         let glyph: [u8; 8] = std::array::from_fn(|y| (0..8).map(|x| dot(x, y)).sum());
-        (b' '..=b'~')
-            .find(|&byte| BASIC_LEGACY[usize::from(byte)] == glyph)
-            .map_or('?', char::from)
+        (b' '..=b'~').find(|&byte| BASIC_LEGACY[usize::from(byte)] == glyph).map_or('?', char::from)
     };
     rows.flat_map(|row| (0..COLUMNS.min(width / 8)).map(move |column| character(row, 8 * column)))
         .collect()

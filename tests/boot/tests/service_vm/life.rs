@@ -51,12 +51,8 @@ autostart = false
 
 fn service_shell(timeout: u64) -> Run {
     let scenario = [SERVICE_VM, LINUX, SAFETY_VM, LAUNCHED_BY_HAND].concat();
-    let boot = Boot::new(Backend::Svm, &scenario)
-        .interactive()
-        .timeout(timeout);
-    let mut run = boot
-        .overlay("bin/rounds", include_str!("rounds.sh"))
-        .start();
+    let boot = Boot::new(Backend::Svm, &scenario).interactive().timeout(timeout);
+    let mut run = boot.overlay("bin/rounds", include_str!("rounds.sh")).start();
     run.expect("safety", "beat 0\n");
     run.expect(HYPERVISOR, "service: started");
     run.focus(SERVICE);
@@ -73,10 +69,7 @@ fn expect_a_new_beat(run: &mut Run) {
 /// bytes of its heap that are in use, and the KiB that are free.
 fn accounts(run: &mut Run) -> [u64; 3] {
     let pins = "/pin_acquired/ { n += $2 } /pin_released/ { n -= $2 } END { print n }";
-    assert_eq!(
-        run.shell("service", &format!("awk '{pins}' /proc/vmstat")),
-        "0\n"
-    );
+    assert_eq!(run.shell("service", &format!("awk '{pins}' /proc/vmstat")), "0\n");
     run.focus_hypervisor();
     run.type_keys("memory\r");
     let line = run.expect_line(HYPERVISOR, "kept ");
@@ -96,10 +89,7 @@ fn kill_repeatedly(run: &mut Run, batches: usize, rounds: usize) {
     }
     let [kept_after, heap_after, free_after] = accounts(run);
     assert_eq!((kept_after, free_after), (kept, free));
-    assert!(
-        heap_after <= heap + SHELL_BUFFERS,
-        "from {heap} to {heap_after}"
-    );
+    assert!(heap_after <= heap + SHELL_BUFFERS, "from {heap} to {heap_after}");
     assert_eq!(
         run.shell("service", "ls /sys/class/net"),
         "lo
@@ -117,23 +107,11 @@ fn soak_a_vm_ends_cleanly_however_its_device_model_does() {
 
     // Each failed start must leave the VM free for the next.
     for (arguments, cause) in [
-        (
-            "--ovmf x small",
-            "not supported: --ovmf; --help lists what is\n2\n",
-        ),
+        ("--ovmf x small", "not supported: --ovmf; --help lists what is\n2\n"),
         ("-m 1G small", "MiB free\n1\n"),
-        (
-            "-k /etc/rc -m 8M small",
-            "a raw image needs a load address\n1\n",
-        ),
-        (
-            "-k /etc/rc -m 8M safety",
-            "Invalid argument (os error 22)\n1\n",
-        ),
-        (
-            "-s 3,virtio-blk,/none small",
-            "No such file or directory (os error 2)\n1\n",
-        ),
+        ("-k /etc/rc -m 8M small", "a raw image needs a load address\n1\n"),
+        ("-k /etc/rc -m 8M safety", "Invalid argument (os error 22)\n1\n"),
+        ("-s 3,virtio-blk,/none small", "No such file or directory (os error 2)\n1\n"),
     ] {
         let output = run.shell("service", &format!("bulkhead-dm {arguments}; echo $?"));
         assert!(output.ends_with(cause), "{output}");
@@ -153,18 +131,12 @@ fn soak_a_vm_ends_cleanly_however_its_device_model_does() {
 
     run.shell("service", "bulkhead-dm small & true");
     run.expect("small", "rebooted");
-    assert!(
-        run.shell("service", "kill -INT $!; wait $!; echo $?")
-            .ends_with("130\n")
-    );
+    assert!(run.shell("service", "kill -INT $!; wait $!; echo $?").ends_with("130\n"));
 
     run.shell("service", "bulkhead-dm small & true");
     run.expect("small", "rebooted");
     run.type_keys("poweroff -f\r");
-    run.expect(
-        HYPERVISOR,
-        "small: destroyed, because its memory is the Service VM's",
-    );
+    run.expect(HYPERVISOR, "small: destroyed, because its memory is the Service VM's");
     run.expect(HYPERVISOR, "service: powered off");
     expect_a_new_beat(&mut run);
     run.focus(SAFETY);

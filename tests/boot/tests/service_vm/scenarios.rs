@@ -50,9 +50,7 @@ fn soak_a_safety_vm_runs_beside_the_service_vm_and_its_guest() {
 #[test]
 #[ignore = "takes minutes in Bochs"]
 fn soak_the_service_vm_launches_debian_on_vmx() {
-    let mut run = Boot::config(Backend::Vmx, "sdc.toml")
-        .timeout(3000)
-        .succeeds();
+    let mut run = Boot::config(Backend::Vmx, "sdc.toml").timeout(3000).succeeds();
     expect_clean_linux(&mut run, "service", 1);
     expect_clean_linux(&mut run, "cockpit", 1);
     run.expect(HYPERVISOR, "cockpit: destroyed");

@@ -23,16 +23,8 @@ const CR4_VMXE: u64 = 1 << 13;
 const CR4_OSXSAVE: u64 = 1 << 18;
 const DR6_CLEAR: u64 = 0xffff_0ff0;
 /// STAR, LSTAR, FS base, GS base, kernel GS base, TSC_AUX, SYSENTER_ESP and SYSENTER_EIP.
-const MSRS: [u32; 8] = [
-    0xc000_0081,
-    0xc000_0082,
-    0xc000_0100,
-    0xc000_0101,
-    0xc000_0102,
-    0xc000_0103,
-    0x175,
-    0x176,
-];
+const MSRS: [u32; 8] =
+    [0xc000_0081, 0xc000_0082, 0xc000_0100, 0xc000_0101, 0xc000_0102, 0xc000_0103, 0x175, 0x176];
 
 /// Where the last event interrupted the guest.
 static INTERRUPTED_AT: AtomicU64 = AtomicU64::new(0);
@@ -192,18 +184,12 @@ fn debug_exceptions_reach_the_guest() {
 fn the_host_gets_its_interrupts_while_the_guest_masks_its_own() {
     const LATE: u8 = VECTOR + 1;
     apic::write(apic::LVT_TIMER, apic::TIMER_DEADLINE | u32::from(LATE));
-    wrmsr(
-        apic::TSC_DEADLINE_MSR,
-        cpu::rdtsc() + time::ticks(Duration::from_millis(1)),
-    );
+    wrmsr(apic::TSC_DEADLINE_MSR, cpu::rdtsc() + time::ticks(Duration::from_millis(1)));
     // Where the CPU provides the APIC, this loop makes no exit of its own.
     check!(time::eventually(|| apic::has_vector(apic::REQUESTS, LATE)));
 
     // Nor does an interrupt for the host let the waiting one in.
-    wrmsr(
-        apic::TSC_DEADLINE_MSR,
-        cpu::rdtsc() + time::ticks(Duration::from_millis(1)),
-    );
+    wrmsr(apic::TSC_DEADLINE_MSR, cpu::rdtsc() + time::ticks(Duration::from_millis(1)));
     let until = cpu::rdtsc() + time::ticks(Duration::from_millis(3));
     while cpu::rdtsc() < until {
         cpu::disable_interrupts();
@@ -243,44 +229,22 @@ fn no_register_is_shared_with_a_neighbour(seed: u64) {
     let set_xcr0 = |value: u64| execute!("xsetbv", in("ecx") 0, in("rax") value, in("rdx") 0);
     cpu::write_cr4(cpu::read_cr4() | CR4_OSXSAVE);
     set_xcr0(X87_SSE_AVX);
-    check_eq!(
-        resident_state(),
-        ([0, 0, 0, 0, DR6_CLEAR, 0, X87_SSE_AVX, 0], [0; 8], [0; 4])
-    );
+    check_eq!(resident_state(), ([0, 0, 0, 0, DR6_CLEAR, 0, X87_SSE_AVX, 0], [0; 8], [0; 4]));
 
     execute!("mov dr0, {0}", "mov dr1, {0}", "mov dr2, {0}", "mov dr3, {0}", "mov cr2, {0}", in(reg) seed);
     execute!("mov dr6, {}", in(reg) DR6_CLEAR | seed);
     execute!("vmovdqu ymm15, [{}]", in(reg) &[seed; 4]);
     MSRS.into_iter().for_each(|msr| wrmsr(msr, seed));
     INTERRUPTED_AT.store(seed, SeqCst);
-    let own = (
-        [
-            seed,
-            seed,
-            seed,
-            seed,
-            DR6_CLEAR | seed,
-            seed,
-            X87_SSE_AVX,
-            seed,
-        ],
-        [seed; 8],
-        [seed; 4],
-    );
+    let own =
+        ([seed, seed, seed, seed, DR6_CLEAR | seed, seed, X87_SSE_AVX, seed], [seed; 8], [seed; 4]);
 
     apic::write(apic::LVT_TIMER, apic::TIMER_DEADLINE | u32::from(VECTOR));
     for round in 0..20 {
         // State that a guest has turned off must be kept too.
-        let asleep = if round % 2 == seed % 2 {
-            X87
-        } else {
-            X87_SSE_AVX
-        };
+        let asleep = if round % 2 == seed % 2 { X87 } else { X87_SSE_AVX };
         set_xcr0(asleep);
-        wrmsr(
-            apic::TSC_DEADLINE_MSR,
-            cpu::rdtsc() + time::ticks(Duration::from_millis(2)),
-        );
+        wrmsr(apic::TSC_DEADLINE_MSR, cpu::rdtsc() + time::ticks(Duration::from_millis(2)));
         cpu::wait_for_interrupt();
         check_eq!(xcr0(), asleep);
         set_xcr0(X87_SSE_AVX);

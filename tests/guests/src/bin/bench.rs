@@ -40,15 +40,9 @@ guest!(main);
 fn main() {
     PIC_MASKS.into_iter().for_each(|port| outb(port, u8::MAX));
     apic::enable_x2apic();
-    apic::write(
-        apic::LVT_TIMER,
-        apic::TIMER_DEADLINE | u32::from(TIMER_VECTOR),
-    );
+    apic::write(apic::LVT_TIMER, apic::TIMER_DEADLINE | u32::from(TIMER_VECTOR));
     // The hypervisor's boot report takes a while to leave its UART.
-    wrmsr(
-        apic::TSC_DEADLINE_MSR,
-        rdtsc() + time::ticks(Duration::from_millis(300)),
-    );
+    wrmsr(apic::TSC_DEADLINE_MSR, rdtsc() + time::ticks(Duration::from_millis(300)));
     while interrupts::count(TIMER_VECTOR) == 0 {
         wait_for_interrupt();
     }

@@ -39,10 +39,7 @@ fn check_refused(read: impl Fn() -> u64, write: impl Fn(u64), bits: &[u32]) {
     let before = read();
     for bit in bits {
         let outcome = catch(|| write(before ^ 1 << bit));
-        check!(
-            outcome == GP && read() == before,
-            "bit {bit} gave {outcome:?}"
-        );
+        check!(outcome == GP && read() == before, "bit {bit} gave {outcome:?}");
     }
 }
 
@@ -117,10 +114,7 @@ fn efer_pat_and_address_msrs_refuse_bad_values() {
 fn amd_has_its_first_four_performance_counters() {
     let amd = cpuid(0, 0).ebx.to_le_bytes() == *b"Auth";
     for msr in 0xc001_0000..0xc001_0008 {
-        check_eq!(
-            catch(|| wrmsr(msr, rdmsr(msr))),
-            if amd { Ok(()) } else { GP }
-        );
+        check_eq!(catch(|| wrmsr(msr, rdmsr(msr))), if amd { Ok(()) } else { GP });
     }
 }
 
@@ -165,10 +159,7 @@ fn xsave_and_its_cpuid_bits_follow_cr4_and_xcr0() {
     check_eq!((xgetbv(), cpuid(0xd, 0).ebx), (7, 832));
     // No x87, AVX without SSE, part of MPX or AVX-512, and supervisor or reserved components.
     check_refused(xgetbv, |value| xsetbv(0, value), &[0, 1, 3, 5, 8, 63]);
-    check_eq!(
-        (catch(|| xsetbv(1, 3)), in_ring3(|| xsetbv(0, 3))),
-        (GP, GP)
-    );
+    check_eq!((catch(|| xsetbv(1, 3)), in_ring3(|| xsetbv(0, 3))), (GP, GP));
 
     #[repr(C, align(64))]
     struct Area([u8; 832]);
@@ -267,10 +258,7 @@ fn a_step_over_mov_ss_comes_after_the_emulated_instruction() {
             out("r8") after, out("rax") _,
         );
     }
-    check_eq!(
-        (TAKEN_AT.load(SeqCst), interrupts::count(1)),
-        (after, before + 1)
-    );
+    check_eq!((TAKEN_AT.load(SeqCst), interrupts::count(1)), (after, before + 1));
 }
 
 fn a_fault_that_cannot_be_delivered_is_a_double_fault() {
@@ -283,10 +271,7 @@ fn a_fault_that_cannot_be_delivered_is_a_double_fault() {
     let from_cpu = catch(|| _ = cpu::peek::<u8>(1 << 62));
     let from_hypervisor = catch(|| write_cr4(u64::MAX));
     cpu::poke(type_byte, gate);
-    let double_fault = Err(Fault {
-        vector: 8,
-        error_code: 0,
-    });
+    let double_fault = Err(Fault { vector: 8, error_code: 0 });
     check_eq!(from_cpu, double_fault);
     // QEMU forgets an injected exception once it has begun to deliver it.
     if !is_qemu() {

@@ -63,10 +63,7 @@ fn main() {
     unsafe { asm!("mov dr0, {0}", "mov {0}, dr0", inout(reg) 0x1234u64 => address) };
     // SAFETY: `catch` takes the exception.
     let trap = catch(|| unsafe { asm!("int3") });
-    check_eq!(
-        (address, trap.map_err(|trap| trap.vector)),
-        (0x1234, Err(3))
-    );
+    check_eq!((address, trap.map_err(|trap| trap.vector)), (0x1234, Err(3)));
 
     WATCHED.store(77, SeqCst);
     smp::start(1, second_cpu);

@@ -20,20 +20,10 @@ fn main() {
     loop {
         let announced = interrupts::count(VECTOR);
         while printed < peek(page) {
-            let Record {
-                kind,
-                source,
-                bank,
-                tsc,
-                status,
-                address,
-                name,
-                ..
-            } = peek(page + failure::offset(printed) as u64);
+            let Record { kind, source, bank, tsc, status, address, name, .. } =
+                peek(page + failure::offset(printed) as u64);
             assert!(tsc <= rdtsc());
-            let name = str::from_utf8(&name)
-                .expect("a name")
-                .trim_end_matches('\0');
+            let name = str::from_utf8(&name).expect("a name").trim_end_matches('\0');
             println!(
                 "kind {kind} from {source} {name:?}, bank {bank}, status {status:#x}, address {address:#x}"
             );

@@ -132,10 +132,7 @@ fn receive(region: &SharedMemory, uarts: [Uart; 2]) {
         check!(eventually(|| interrupts::count(vector) > 0));
         uart.write(Uart::INTERRUPT_ENABLE, 0);
         let mut indexes = 0..LENGTHS[past_lives as usize];
-        check_eq!(
-            indexes.find(|&index| uart.receive() != pattern(index)),
-            None
-        );
+        check_eq!(indexes.find(|&index| uart.receive() != pattern(index)), None);
     }
     check_eq!(interrupts::count(DOORBELL), 1);
     region.ring(0, 3);

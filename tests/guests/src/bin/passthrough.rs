@@ -58,9 +58,7 @@ fn main() {
     }
     apic::enable();
     cpu::enable_interrupts();
-    check!(eventually(
-        || region.word(NEIGHBOUR_IS_READY).load(SeqCst) == 1
-    ));
+    check!(eventually(|| region.word(NEIGHBOUR_IS_READY).load(SeqCst) == 1));
     if region.word(LIVES).fetch_add(1, SeqCst) == 0 {
         poke(nvme().bar(0) + CONFIGURATION, ENTRY_SIZES);
         check_eq!(peek::<u32>(nvme().bar(0) + CONFIGURATION), ENTRY_SIZES);
@@ -213,9 +211,7 @@ fn copy(from: u64, to: u64) {
         poke(registers + DMA_DESTINATION, to);
         poke(registers + DMA_COUNT, 8u64);
         poke(registers + DMA_COMMAND, START | direction);
-        check!(eventually(
-            || peek::<u64>(registers + DMA_COMMAND) & START == 0
-        ));
+        check!(eventually(|| peek::<u64>(registers + DMA_COMMAND) & START == 0));
     }
 }
 

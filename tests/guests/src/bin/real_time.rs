@@ -128,10 +128,7 @@ fn control(region: &SharedMemory) {
     wait_for(region, MAY_SPEAK);
 
     let extras = PERIODS / PERIODS_BETWEEN_EXTRAS;
-    check_eq!(
-        [SELF_IPI, DEVICE].map(interrupts::count),
-        [extras, extras + spare]
-    );
+    check_eq!([SELF_IPI, DEVICE].map(interrupts::count), [extras, extras + spare]);
     check!(interrupts::count(DOORBELL) > 0);
     report(lateness);
 }

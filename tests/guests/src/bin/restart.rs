@@ -27,10 +27,7 @@ fn main() {
     let boots = cmos::count_boot();
     println!("boot {boots}");
     assert_clean();
-    assert!(
-        boots == 0 || cmos::read(YEAR) == 0x77,
-        "the clock was reset"
-    );
+    assert!(boots == 0 || cmos::read(YEAR) == 0x77, "the clock was reset");
     make_dirty();
     if boot::number("pause_every").is_some_and(|every| u64::from(boots).is_multiple_of(every)) {
         COM1.receive();

@@ -23,22 +23,12 @@ fn normal_side() {
     let boot = secure::load(SECURE_MEMORY_BASE, secure_side);
     check_eq!(secure::initialize(&boot), 0);
 
-    let mut request = Request {
-        text: *b"open the valve 7",
-        public_key: [0; _],
-        signature: [0; _],
-    };
+    let mut request = Request { text: *b"open the valve 7", public_key: [0; _], signature: [0; _] };
     secure::switch([&raw mut request as u64, 0, 0, 0]);
-    let (key, signature) = (
-        PublicKey::new(request.public_key),
-        Signature::new(request.signature),
-    );
+    let (key, signature) = (PublicKey::new(request.public_key), Signature::new(request.signature));
     check!(key.verify(request.text, &signature).is_ok());
     check!(key.verify(b"open the valve 8", &signature).is_err());
-    println!(
-        "normal: the signature fits that text alone, under the key {:02x?}...",
-        &key[..4]
-    );
+    println!("normal: the signature fits that text alone, under the key {:02x?}...", &key[..4]);
 
     let keys: u64 = peek(SECURE_MEMORY_BASE);
     check_eq!(keys, u64::MAX);
@@ -57,14 +47,7 @@ fn secure_side(keys: &KeyInfo, _: &SecureStartup) -> ! {
         }
         let Request { text, .. } = peek(secure::NORMAL_MEMORY + address);
         let signature = *pair.sk.sign(text, None);
-        poke(
-            secure::NORMAL_MEMORY + address,
-            Request {
-                text,
-                public_key: *pair.pk,
-                signature,
-            },
-        );
+        poke(secure::NORMAL_MEMORY + address, Request { text, public_key: *pair.pk, signature });
         println!("secure: I have signed \"{}\"", text.escape_ascii());
     }
 }

@@ -122,9 +122,7 @@ impl Task {
     fn create(self, selector: u16, tss: u64, entry: &u8, skip: u32) {
         let (entry, cr3) = (copy_of(entry) as u32, modes::page_table(self.mode) as u32);
         let [code, data, stack] = [CODE32, DATA, STACK_16].map(u32::from);
-        let state = [
-            entry, 2, 0, 0, 0, 0, STACK, skip, 0, 0, data, code, stack, data,
-        ];
+        let state = [entry, 2, 0, 0, 0, 0, STACK, skip, 0, 0, data, code, stack, data];
         poke(tss, [0u32; 26]);
         if self.wide {
             poke(tss + 0x1c, cr3);
@@ -219,10 +217,7 @@ fn a_short_task_state_faults_in_the_old_task() {
     each_kind(|task| {
         task.create(THIRD, THIRD_TSS, &returning_task, 7);
         modes::describe(OTHER, OTHER_TSS, 0x66, 0x89);
-        let expected = Report {
-            task: THIRD,
-            ..task.report(NESTED, Some(OTHER))
-        };
+        let expected = Report { task: THIRD, ..task.report(NESTED, Some(OTHER)) };
         check_eq!(task.run(&by_call), expected);
     });
 }
@@ -241,10 +236,7 @@ guest!(main);
 fn main() {
     apic::enable();
     modes::prepare();
-    modes::copy(
-        &raw const routines as u64..&raw const routines_end as u64,
-        ROUTINES,
-    );
+    modes::copy(&raw const routines as u64..&raw const routines_end as u64, ROUTINES);
     modes::describe(STACK_16, 0, 0xffff, 0x93);
     run![
         calls_and_interrupts_nest_and_iret_returns,

@@ -18,11 +18,7 @@ use bulkhead_guests::fault::{Fault, catch, in_ring3};
 use bulkhead_guests::secure::{self, Message};
 use bulkhead_guests::{boot, check, check_eq, cmos, guest, power, run, time};
 
-const CALLS: [Id; 3] = [
-    Id::InitializeSecureWorld,
-    Id::WorldSwitch,
-    Id::SaveRestoreSecureWorld,
-];
+const CALLS: [Id; 3] = [Id::InitializeSecureWorld, Id::WorldSwitch, Id::SaveRestoreSecureWorld];
 /// Free RAM, for a trusted OS that is loaded outside secure memory.
 const IMAGE: u64 = 8 << 20;
 /// What each world keeps in its registers.
@@ -84,34 +80,18 @@ fn a_vm_without_the_flag_has_no_such_instruction() {
 fn wrong_calls_change_nothing() {
     let good = secure::load(IMAGE, secure_side);
     for id in CALLS {
-        check_eq!(
-            in_ring3(|| call(id, &raw const good as u64)),
-            Err(Fault::GENERAL_PROTECTION)
-        );
+        check_eq!(in_ring3(|| call(id, &raw const good as u64)), Err(Fault::GENERAL_PROTECTION));
     }
     check_eq!(call(Id::CreateVm, 0), refusal(Errno::Invalid));
     check_eq!(call(Id::WorldSwitch, 0), refusal(Errno::NotPermitted));
     check_eq!(call(Id::SaveRestoreSecureWorld, 0), refusal(Errno::Invalid));
-    check_eq!(
-        call(Id::InitializeSecureWorld, 1 << 40),
-        refusal(Errno::Fault)
-    );
+    check_eq!(call(Id::InitializeSecureWorld, 1 << 40), refusal(Errno::Fault));
     let bad = [
         SecureBoot { version: 3, ..good },
         SecureBoot { entry: 0, ..good },
-        SecureBoot {
-            base: good.base + 1,
-            ..good
-        },
-        SecureBoot {
-            memory_size: 32 << 20,
-            ..good
-        },
-        SecureBoot {
-            base_high: 1,
-            entry_high: 1,
-            ..good
-        },
+        SecureBoot { base: good.base + 1, ..good },
+        SecureBoot { memory_size: 32 << 20, ..good },
+        SecureBoot { base_high: 1, entry_high: 1, ..good },
     ];
     for boot in bad {
         check_eq!(secure::initialize(&boot), refusal(Errno::Fault));
@@ -124,23 +104,12 @@ fn an_image_in_ram_moves_out_of_reach() {
     mark_registers(NORMAL_MARK);
     // Version 1 has no high halves, so these must not be read.
     check_eq!(
-        secure::initialize(&SecureBoot {
-            version: 1,
-            base_high: 9,
-            entry_high: 9,
-            ..boot
-        }),
+        secure::initialize(&SecureBoot { version: 1, base_high: 9, entry_high: 9, ..boot }),
         0
     );
     let [key, size, ticks_per_ms] = ask(DESCRIBE, 0);
-    check_eq!(
-        (size, ticks_per_ms),
-        (secure::SIZE, time::ticks_per_second() / 1000)
-    );
-    CMOS_KEY
-        .into_iter()
-        .zip(key.to_le_bytes())
-        .for_each(|(index, byte)| cmos::write(index, byte));
+    check_eq!((size, ticks_per_ms), (secure::SIZE, time::ticks_per_second() / 1000));
+    CMOS_KEY.into_iter().zip(key.to_le_bytes()).for_each(|(index, byte)| cmos::write(index, byte));
 
     let secret = &raw const SECRET as u64;
     ask(EXCHANGE_SECRET, 7);
@@ -148,10 +117,7 @@ fn an_image_in_ram_moves_out_of_reach() {
         poke(place, 8u64);
         check_eq!(peek::<u64>(place), u64::MAX);
     }
-    check_eq!(
-        (SECRET.swap(9, SeqCst), ask(EXCHANGE_SECRET, 10)[0]),
-        (0, 7)
-    );
+    check_eq!((SECRET.swap(9, SeqCst), ask(EXCHANGE_SECRET, 10)[0]), (0, 7));
     check_eq!(ask(READ_NORMAL, secret)[0], 9);
 }
 
@@ -162,10 +128,7 @@ fn four_registers_cross_and_nothing_else() {
 }
 
 fn a_world_is_started_once_and_saved_from_outside() {
-    check_eq!(
-        call(Id::InitializeSecureWorld, 0),
-        refusal(Errno::NotPermitted)
-    );
+    check_eq!(call(Id::InitializeSecureWorld, 0), refusal(Errno::NotPermitted));
     for id in [Id::InitializeSecureWorld, Id::SaveRestoreSecureWorld] {
         check_eq!(ask(CALL, id as u64)[0], Errno::NotPermitted.to_register());
     }
@@ -183,38 +146,24 @@ fn a_saved_world_comes_back_after_a_reboot() {
 
 fn a_world_that_was_not_saved_is_scrubbed_and_its_keys_stay_the_same() {
     check_eq!(call(Id::SaveRestoreSecureWorld, 0), refusal(Errno::Invalid));
-    for (start, size) in [
-        (SECURE_MEMORY_BASE, SECURE_MEMORY_SIZE),
-        (IMAGE, secure::SIZE),
-    ] {
+    for (start, size) in [(SECURE_MEMORY_BASE, SECURE_MEMORY_SIZE), (IMAGE, secure::SIZE)] {
         check_eq!(
-            (start..start + size)
-                .step_by(8)
-                .find(|&address| peek::<u64>(address) != 0),
+            (start..start + size).step_by(8).find(|&address| peek::<u64>(address) != 0),
             None
         );
     }
     mark_registers(NORMAL_MARK);
-    check_eq!(
-        secure::initialize(&secure::load(SECURE_MEMORY_BASE, secure_side)),
-        0
-    );
+    check_eq!(secure::initialize(&secure::load(SECURE_MEMORY_BASE, secure_side)), 0);
     let key = ask(DESCRIBE, 0)[0] as u32;
     check!(key != 0 && key.to_le_bytes() == CMOS_KEY.map(cmos::read));
 }
 
 fn the_secure_world_cannot_run_normal_memory() {
     const RET: u8 = 0xc3;
-    check_eq!(
-        secure::initialize(&secure::load(SECURE_MEMORY_BASE, secure_side)),
-        0
-    );
+    check_eq!(secure::initialize(&secure::load(SECURE_MEMORY_BASE, secure_side)), 0);
     poke(IMAGE, RET);
     secure::switch([RUN_NORMAL, IMAGE, 0, 0]);
-    check!(
-        false,
-        "the secure world ran an instruction from normal memory"
-    );
+    check!(false, "the secure world ran an instruction from normal memory");
 }
 
 /// Makes a request, and checks that neither world has ever found its registers changed.
@@ -270,10 +219,7 @@ fn registers_hold(mark: u64) -> bool {
             out(reg) found[0], out(reg) found[1], out(reg) found[2], out(reg) found[3],
         );
     }
-    found
-        .into_iter()
-        .chain(MSRS.map(rdmsr))
-        .all(|value| value == mark)
+    found.into_iter().chain(MSRS.map(rdmsr)).all(|value| value == mark)
 }
 
 /// Switches with `mark` in every general register that is free. Says whether all registers that
@@ -293,8 +239,5 @@ fn switch_with_marks([mut rdi, mut rsi, mut rdx, mut rbx]: Message, mark: u64) -
             out("rcx") _, out("r10") _, out("r11") _, out("r12") _, out("r13") _, out("r14") _, out("r15") _,
         );
     }
-    (
-        [rdi, rsi, rdx, rbx],
-        differences == 0 && registers_hold(mark),
-    )
+    ([rdi, rsi, rdx, rbx], differences == 0 && registers_hold(mark))
 }

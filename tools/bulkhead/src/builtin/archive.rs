@@ -65,11 +65,7 @@ impl Archive {
         if let Some((parent, _)) = path.rsplit_once('/') {
             self.directory(parent);
         }
-        let entry = Entry {
-            kind,
-            permissions,
-            contents,
-        };
+        let entry = Entry { kind, permissions, contents };
         self.0.insert(path.to_owned(), entry);
     }
 

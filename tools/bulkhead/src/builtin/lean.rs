@@ -24,9 +24,7 @@ const TOOLS: &[(&str, &str)] = &[
 ];
 
 fn settings() -> impl Iterator<Item = &'static str> {
-    CONFIGURATION
-        .lines()
-        .filter(|line| line.starts_with("CONFIG_"))
+    CONFIGURATION.lines().filter(|line| line.starts_with("CONFIG_"))
 }
 
 pub fn kernel() -> Result<PathBuf> {

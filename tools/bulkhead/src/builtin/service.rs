@@ -40,10 +40,7 @@ pub fn add(archive: &mut Archive, images: &Images) -> Result<()> {
     let autostarted = scenario.vms.iter().filter(|vm| vm.autostarts());
     let names: String = autostarted.map(|vm| format!("{}\n", vm.name)).collect();
     archive.file(&format!("{FOLDER}/autostart"), names);
-    archive.program(
-        "etc/bulkhead.d/50-launch",
-        include_str!("../../assets/busybox/launch"),
-    );
+    archive.program("etc/bulkhead.d/50-launch", include_str!("../../assets/busybox/launch"));
     archive.program("bin/bulkhead-dm", payload::device_model()?);
     Ok(())
 }

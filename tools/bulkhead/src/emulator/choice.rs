@@ -29,12 +29,7 @@ const VENDORS: &[Vendor] = &[
         paging: "ept",
         cpu: "host,+vmx,+vmx-ept,+vmx-unrestricted-guest,enforce",
     },
-    Vendor {
-        feature: "svm",
-        module: "kvm_amd",
-        paging: "npt",
-        cpu: "host,+svm,+npt,enforce",
-    },
+    Vendor { feature: "svm", module: "kvm_amd", paging: "npt", cpu: "host,+svm,+npt,enforce" },
 ];
 
 /// Returns the emulator, and words that name it and give the reason.

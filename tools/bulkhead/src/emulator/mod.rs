@@ -106,9 +106,7 @@ impl MachineOptions {
 
 fn pci_serial_ports(scenario: &Scenario) -> impl Iterator<Item = Bdf> {
     let devices = scenario.emulator.devices.iter();
-    devices
-        .filter(|device| device.kind == EmulatedKind::PciSerial)
-        .map(|device| device.address)
+    devices.filter(|device| device.kind == EmulatedKind::PciSerial).map(|device| device.address)
 }
 
 /// The TCP ports on loopback to which the emulator connects its serial ports.
@@ -152,10 +150,7 @@ impl Machine<'_> {
             .fold(0, u64::saturating_add);
         // A VM's RAM cannot straddle the hole below 4 GiB, so a large board has it all above.
         let below_hole = if needed > UNBROKEN_RAM { LOW_RAM } else { 0 };
-        needed
-            .saturating_add(below_hole)
-            .div_ceil(MIB)
-            .next_multiple_of(64)
+        needed.saturating_add(below_hole).div_ceil(MIB).next_multiple_of(64)
     }
 
     /// Puts all that the emulator reads into `scratch`, and returns the command that starts it.

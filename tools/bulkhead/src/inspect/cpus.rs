@@ -41,11 +41,7 @@ pub fn describe(probe: &mut Probe, board: &mut Board) {
     board.processor = first("model name").into();
     let flags = format!("{} {}", first("flags"), first("vmx flags"));
     let present = |feature: &&str| flags.split(' ').any(|flag| flag == *feature);
-    board.features = FEATURES
-        .split(' ')
-        .filter(present)
-        .map(Into::into)
-        .collect();
+    board.features = FEATURES.split(' ').filter(present).map(Into::into).collect();
 
     // An offline CPU keeps its place, since the hypervisor will start it and count it.
     let online: HashMap<usize, _> = records
@@ -77,9 +73,7 @@ pub fn describe(probe: &mut Probe, board: &mut Board) {
 
 fn fields(record: &str) -> HashMap<&str, &str> {
     let pairs = record.lines().filter_map(|line| line.split_once(':'));
-    pairs
-        .map(|(key, value)| (key.trim(), value.trim()))
-        .collect()
+    pairs.map(|(key, value)| (key.trim(), value.trim())).collect()
 }
 
 fn core_type(probe: &Probe, cpu: usize) -> Option<CoreType> {

@@ -33,10 +33,7 @@ pub fn ram(probe: &mut Probe) -> Vec<Ram> {
 
 /// Reads `00100000-7ffdffff : System RAM`. An indented line is part of another, and does not parse.
 fn resource(line: &str) -> Option<Ram> {
-    let (first, last) = line
-        .strip_suffix(RAM)?
-        .strip_suffix(" : ")?
-        .split_once('-')?;
+    let (first, last) = line.strip_suffix(RAM)?.strip_suffix(" : ")?.split_once('-')?;
     let [first, last] = [first, last].map(|hex| u64::from_str_radix(hex, 16).ok());
     whole_pages(first?, last?)
 }
@@ -44,8 +41,5 @@ fn resource(line: &str) -> Option<Ram> {
 fn whole_pages(first: u64, last: u64) -> Option<Ram> {
     let start = first.checked_next_multiple_of(Size::PAGE.0)?;
     let end = last.checked_add(1)? / Size::PAGE.0 * Size::PAGE.0;
-    (start < end).then(|| Ram {
-        start,
-        size: Size(end - start),
-    })
+    (start < end).then(|| Ram { start, size: Size(end - start) })
 }

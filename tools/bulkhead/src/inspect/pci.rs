@@ -75,10 +75,7 @@ pub fn functions(probe: &mut Probe) -> Vec<PciDevice> {
     }
     if !unrouted.is_empty() {
         let what = format!("the interrupt lines of {}", unrouted.join(", "));
-        probe.cannot_read(
-            what,
-            "Linux shows one only for a device whose driver uses it",
-        );
+        probe.cannot_read(what, "Linux shows one only for a device whose driver uses it");
     }
     functions.sort_by_key(|function| function.address.0);
     functions
@@ -113,17 +110,9 @@ fn bars(resources: &str) -> Vec<Bar> {
         let mut numbers = line.split(' ').map(number::<u64>);
         let (address, last, flags) = (numbers.next()??, numbers.next()??, numbers.next()??);
         let size = last.checked_sub(address)?.checked_add(1)?;
-        (last != 0).then_some(Bar {
-            index,
-            io: flags & IO != 0,
-            address,
-            size: Size(size),
-        })
+        (last != 0).then_some(Bar { index, io: flags & IO != 0, address, size: Size(size) })
     };
-    (0..BAR_COUNT as u8)
-        .zip(resources.lines())
-        .filter_map(bar)
-        .collect()
+    (0..BAR_COUNT as u8).zip(resources.lines()).filter_map(bar).collect()
 }
 
 fn describe(function: &PciDevice, names: Option<&str>) -> String {
@@ -134,9 +123,7 @@ fn describe(function: &PciDevice, names: Option<&str>) -> String {
     let device = format!("\t{:04x}  ", function.device);
     let product = names.and_then(|names| {
         let lines = names.lines().skip_while(|line| !line.starts_with(&vendor));
-        let mut products = lines
-            .skip(1)
-            .take_while(|line| line.starts_with(['\t', '#']));
+        let mut products = lines.skip(1).take_while(|line| line.starts_with(['\t', '#']));
         products.find_map(|line| line.strip_prefix(&device))
     });
     product.map_or(kind.into(), |product| format!("{kind}: {product}"))
@@ -157,9 +144,7 @@ pub fn iommus(probe: &mut Probe, functions: &[PciDevice]) -> Vec<Iommu> {
     if probe.exists(IVRS) {
         const FIRST_UNIT_ADDRESS: usize = 56;
         let table = probe.require("IOMMUs", IVRS).unwrap_or_default();
-        let address = table
-            .get(FIRST_UNIT_ADDRESS..)
-            .and_then(<[u8]>::first_chunk);
+        let address = table.get(FIRST_UNIT_ADDRESS..).and_then(<[u8]>::first_chunk);
         units.extend(address.map(|address| Iommu {
             kind: IommuKind::AmdVi,
             address: u64::from_le_bytes(*address),

@@ -32,11 +32,7 @@ pub struct Probe<'a> {
 impl<'a> Probe<'a> {
     pub fn new(root: &'a Path, cpuid: Cpuid<'a>) -> Self {
         let unread = Vec::new();
-        Self {
-            root,
-            cpuid,
-            unread,
-        }
+        Self { root, cpuid, unread }
     }
 
     pub fn cannot_read(&mut self, what: impl Display, why: impl Display) {
@@ -96,9 +92,7 @@ impl<'a> Probe<'a> {
 
     /// The entries of `directory` whose names begin with `prefix`, with `ttyS2` before `ttyS10`.
     pub fn list(&self, directory: impl AsRef<Path>, prefix: &str) -> Vec<PathBuf> {
-        let entries = fs::read_dir(self.root.join(&directory))
-            .into_iter()
-            .flatten();
+        let entries = fs::read_dir(self.root.join(&directory)).into_iter().flatten();
         let mut names: Vec<_> = entries
             .filter_map(|entry| entry.ok()?.file_name().into_string().ok())
             .filter(|name| name.starts_with(prefix))

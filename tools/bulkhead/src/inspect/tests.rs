@@ -50,11 +50,7 @@ fn core_types_allocation_and_offline_cpus_are_described() {
          CPU/cpu2/cache/index3/level=3",
     );
     let board = &inspection.board;
-    let cpus: Vec<_> = board
-        .cpus
-        .iter()
-        .map(|c| (c.apic_id, c.core_type))
-        .collect();
+    let cpus: Vec<_> = board.cpus.iter().map(|c| (c.apic_id, c.core_type)).collect();
     let (large, small) = (Some(CoreType::Performance), Some(CoreType::Efficiency));
     assert_eq!(cpus, [(Some(0), large), (None, None), (Some(32), small)]);
     let [cache] = &board.caches[..] else {
@@ -93,11 +89,7 @@ fn what_cannot_be_read_is_named_and_the_rest_is_written() {
         "only PCI segment 0",
         "interrupt lines of 00:02.0",
     ] {
-        assert!(
-            says(&inspection, words),
-            "{words}: {:?}",
-            inspection.verdict
-        );
+        assert!(says(&inspection, words), "{words}: {:?}", inspection.verdict);
     }
     let function = &inspection.board.pci[0];
     assert_eq!(function.address, Bdf::new(0, 2, 0));

@@ -62,12 +62,7 @@ impl DebuggerRelay {
     pub fn bind(gdb_port: u16) -> Result<Self> {
         let (for_emulator, emulator_port) = listen(0)?;
         let (for_gdb, gdb_port) = listen(gdb_port)?;
-        Ok(Self {
-            emulator_port,
-            gdb_port,
-            for_emulator,
-            for_gdb,
-        })
+        Ok(Self { emulator_port, gdb_port, for_emulator, for_gdb })
     }
 
     /// Until this is called GDB's packets wait, so that the firmware swallows none.

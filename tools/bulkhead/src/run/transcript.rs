@@ -64,11 +64,7 @@ impl Transcript {
     }
 
     fn open(&mut self, name: &str) -> Result<()> {
-        let stem = if name == HYPERVISOR {
-            "hypervisor"
-        } else {
-            name
-        };
+        let stem = if name == HYPERVISOR { "hypervisor" } else { name };
         let create = |directory: &PathBuf| {
             let path = directory.join(format!("{stem}.log"));
             File::create(&path).with_context(|| format!("cannot write {}", path.display()))
@@ -79,12 +75,8 @@ impl Transcript {
             true => format!("\x1b[{colour}m[{name}]\x1b[m "),
             false => format!("[{name}] "),
         };
-        let console = Console {
-            tag,
-            log: log.map(BufWriter::new),
-            line: Vec::new(),
-            after_return: false,
-        };
+        let console =
+            Console { tag, log: log.map(BufWriter::new), line: Vec::new(), after_return: false };
         self.consoles.insert(name.to_owned(), console);
         Ok(())
     }

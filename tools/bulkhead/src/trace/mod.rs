@@ -37,9 +37,7 @@ impl Trace {
         if let Some(output) = &self.output {
             let is_the_log = output.canonicalize().ok() == self.log.canonicalize().ok();
             ensure!(!is_the_log, "cannot write the timeline over {name}");
-            Draft::new(output)?
-                .fill(dump.timeline().to_string().as_bytes())?
-                .commit()?;
+            Draft::new(output)?.fill(dump.timeline().to_string().as_bytes())?.commit()?;
             say(format_args!("wrote {}", output.display()));
         }
         Ok(dump.table())
@@ -94,16 +92,10 @@ impl<'a> Dump<'a> {
             ticks_per_second.with_context(|| format!("line {} gives no clock rate", begin + 1))?;
 
         let rows = lines[begin + 1..].iter();
-        let mut rows: Vec<_> = rows
-            .filter_map(|line| line.strip_prefix("trace "))
-            .collect();
+        let mut rows: Vec<_> = rows.filter_map(|line| line.strip_prefix("trace ")).collect();
         let has_end = rows.pop_if(|row| *row == "end").is_some();
         let exits: Vec<_> = rows.iter().filter_map(|row| Exit::parse(row)).collect();
-        Ok(Self {
-            ticks_per_second,
-            is_whole: has_end && exits.len() == rows.len(),
-            exits,
-        })
+        Ok(Self { ticks_per_second, is_whole: has_end && exits.len() == rows.len(), exits })
     }
 
     fn micros(&self, ticks: u64) -> f64 {
@@ -114,10 +106,7 @@ impl<'a> Dump<'a> {
     fn table(&self) -> String {
         let mut groups = BTreeMap::<_, Vec<u64>>::new();
         for exit in &self.exits {
-            groups
-                .entry((exit.vm, exit.reason))
-                .or_default()
-                .push(exit.cost);
+            groups.entry((exit.vm, exit.reason)).or_default().push(exit.cost);
         }
         let total = |costs: &[u64]| costs.iter().copied().fold(0, u64::saturating_add);
         let mut groups = Vec::from_iter(groups);

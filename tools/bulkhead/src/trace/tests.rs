@@ -18,14 +18,9 @@ fn the_table_sums_the_last_dump_with_the_costliest_first() {
     let dump = Dump::find(CAPTURE).unwrap();
     assert!(dump.is_whole);
     let table = dump.table();
-    let rows = table
-        .lines()
-        .skip(1)
-        .map(|row| row.split_whitespace().collect::<Vec<_>>().join(" "));
-    assert_eq!(
-        Vec::from_iter(rows),
-        ["right mmio 1 20.0 40 40", "left cpuid 3 6.0 4 6"]
-    );
+    let rows =
+        table.lines().skip(1).map(|row| row.split_whitespace().collect::<Vec<_>>().join(" "));
+    assert_eq!(Vec::from_iter(rows), ["right mmio 1 20.0 40 40", "left cpuid 3 6.0 4 6"]);
 }
 
 #[test]
@@ -34,9 +29,7 @@ fn the_timeline_has_a_named_track_for_each_vcpu() {
     let events = timeline["traceEvents"].as_array().unwrap();
     let mmio = events.iter().find(|event| event["name"] == "mmio").unwrap();
     assert_eq!([&mmio["ts"], &mmio["dur"]], [2.0, 20.0]);
-    let names = events
-        .iter()
-        .filter(|event| event["ph"] == "M" && event["tid"] == mmio["tid"]);
+    let names = events.iter().filter(|event| event["ph"] == "M" && event["tid"] == mmio["tid"]);
     assert_eq!(
         Vec::from_iter(names.map(|event| &event["args"]["name"])),
         ["CPU 1", "right vCPU 0"]
@@ -45,10 +38,7 @@ fn the_timeline_has_a_named_track_for_each_vcpu() {
 
 #[test]
 fn a_damaged_dump_gives_what_is_left_and_a_missing_one_an_error() {
-    for damaged in [
-        CAPTURE.replace("trace end", ""),
-        CAPTURE.replace(" 110 ", " 1x0 "),
-    ] {
+    for damaged in [CAPTURE.replace("trace end", ""), CAPTURE.replace(" 110 ", " 1x0 ")] {
         let dump = Dump::find(&damaged).unwrap();
         assert!(!dump.is_whole && dump.exits.len() >= 3);
     }

@@ -78,11 +78,9 @@ pub fn handle(call: Call, workspace: &mut Workspace) -> Result<Value, Diagnostic
             Ok(workspace.job.insert(job).report())
         }
         Call::Job => Ok(workspace.job.as_mut().map(Job::report).into()),
-        Call::Keys { keys } => Ok(workspace
-            .job
-            .as_mut()
-            .is_some_and(|job| job.type_keys(keys))
-            .into()),
+        Call::Keys { keys } => {
+            Ok(workspace.job.as_mut().is_some_and(|job| job.type_keys(keys)).into())
+        }
         Call::Stop => Ok(workspace.job.as_mut().map(Job::stop).into()),
     }
 }
@@ -91,11 +89,7 @@ fn open(workspace: &Workspace) -> Result<Value, Diagnostics> {
     let (stored, boards) = (workspace.stored()?, workspace.boards());
     let blank = || {
         let board = boards.first().filter(|_| boards.len() == 1).cloned();
-        let scenario = Scenario {
-            version: FILE_VERSION,
-            board,
-            ..Scenario::default()
-        };
+        let scenario = Scenario { version: FILE_VERSION, board, ..Scenario::default() };
         write::document(&scenario, schema::scenario()).to_string()
     };
     Ok(json!({
@@ -135,11 +129,7 @@ fn from_template(
         .fit(&old.board.unwrap_or_default())
         .map_err(|lacks| Diagnostics::about(path, lacks, "choose another scenario"))?;
     let old = old.scenario.unwrap_or_default();
-    Ok(template.render(&Scenario {
-        board: old.board,
-        emulator: old.emulator,
-        ..fitted
-    }))
+    Ok(template.render(&Scenario { board: old.board, emulator: old.emulator, ..fitted }))
 }
 
 /// Takes ACRN's files, or a board or a scenario of ours. Only a board is written at once.
@@ -148,15 +138,11 @@ fn upload(
     mut text: String,
     files: Vec<(PathBuf, String)>,
 ) -> Result<Value, Diagnostics> {
-    let files = files.into_iter().map(|(name, bytes)| {
-        (
-            name,
-            bytes.chars().map(|byte| byte as u8).collect::<Vec<_>>(),
-        )
-    });
+    let files = files
+        .into_iter()
+        .map(|(name, bytes)| (name, bytes.chars().map(|byte| byte as u8).collect::<Vec<_>>()));
     let (xml, ours): (Vec<_>, Vec<_>) = files.partition(|(name, _)| {
-        name.extension()
-            .is_some_and(|extension| extension.eq_ignore_ascii_case("xml"))
+        name.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("xml"))
     });
     let mut imported = import::convert(&xml)?;
     for (name, bytes) in ours {
@@ -174,10 +160,7 @@ fn upload(
         text = edited(
             workspace,
             text,
-            &[Edit {
-                place: "board".into(),
-                value: workspace.keep_board(&board)?.into(),
-            }],
+            &[Edit { place: "board".into(), value: workspace.keep_board(&board)?.into() }],
         )?;
     }
     Ok(
@@ -189,8 +172,5 @@ fn upload(
 fn saved_scenario(workspace: &Workspace) -> Result<Scenario, Diagnostics> {
     let text = workspace.stored()?.text.unwrap_or_default();
     let analysis = Analysis::of(workspace.name.as_ref(), &text, None, &workspace.folder);
-    analysis
-        .diagnostics
-        .into_result()
-        .map(|_| analysis.scenario.unwrap_or_default())
+    analysis.diagnostics.into_result().map(|_| analysis.scenario.unwrap_or_default())
 }

@@ -45,10 +45,7 @@ impl<'a> Request<'a> {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
         let own = |header: &httparse::Header| {
-            (
-                header.name.to_ascii_lowercase(),
-                String::from_utf8_lossy(header.value).into(),
-            )
+            (header.name.to_ascii_lowercase(), String::from_utf8_lossy(header.value).into())
         };
         Ok(Self {
             method: parsed.method.unwrap_or_default().into(),
@@ -59,51 +56,29 @@ impl<'a> Request<'a> {
     }
 
     pub fn header(&self, name: &str) -> Option<&str> {
-        self.headers
-            .iter()
-            .find(|(key, _)| key == name)
-            .map(|(_, value)| value.as_str())
+        self.headers.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
     }
 
     /// `None` if it is too large, or does not arrive.
     pub fn body(self) -> Option<Vec<u8>> {
-        let length = self
-            .header("content-length")?
-            .parse()
-            .ok()
-            .filter(|&length| length <= LARGEST_BODY)?;
+        let length =
+            self.header("content-length")?.parse().ok().filter(|&length| length <= LARGEST_BODY)?;
         let mut body = Vec::new();
-        self.reader
-            .take(length)
-            .read_to_end(&mut body)
-            .ok()
-            .map(|_| body)
+        self.reader.take(length).read_to_end(&mut body).ok().map(|_| body)
     }
 }
 
 impl Response {
     pub fn ok(media_type: &'static str, body: impl Into<String>) -> Self {
-        Self {
-            status: "200 OK",
-            media_type,
-            body: body.into(),
-        }
+        Self { status: "200 OK", media_type, body: body.into() }
     }
 
     pub fn refusal(status: &'static str, reason: impl Into<String>) -> Self {
-        Self {
-            status,
-            media_type: "text/plain",
-            body: reason.into(),
-        }
+        Self { status, media_type: "text/plain", body: reason.into() }
     }
 
     pub fn send(&self, mut stream: &TcpStream) -> io::Result<()> {
-        let Self {
-            status,
-            media_type,
-            body,
-        } = self;
+        let Self { status, media_type, body } = self;
         let head = format!(
             "HTTP/1.1 {status}\r\nContent-Type: {media_type}; charset=utf-8\r\nContent-Length: {}\r\n{POLICY}\r\n\r\n",
             body.len()

@@ -35,10 +35,7 @@ impl Job {
     pub fn image(workspace: &Workspace) -> Result<Self, Diagnostics> {
         let name = workspace.derived(".iso");
         let output = workspace.folder.reach(&name)?;
-        let mut job = Self::start(
-            workspace,
-            &["image".as_ref(), "-o".as_ref(), output.as_ref()],
-        )?;
+        let mut job = Self::start(workspace, &["image".as_ref(), "-o".as_ref(), output.as_ref()])?;
         job.image = Some(name);
         Ok(job)
     }
@@ -46,11 +43,7 @@ impl Job {
     pub fn run(workspace: &Workspace, scenario: &Scenario) -> Result<Self, Diagnostics> {
         let logs = workspace.derived("-logs");
         let reach = |file: &str| workspace.folder.reach(&format!("{logs}/{file}"));
-        let names = scenario
-            .vms
-            .iter()
-            .map(|vm| vm.name.as_str())
-            .chain(["hypervisor"]);
+        let names = scenario.vms.iter().map(|vm| vm.name.as_str()).chain(["hypervisor"]);
         let consoles = names
             .map(|name| Ok((name.into(), reach(&format!("{name}.log"))?)))
             .collect::<Result<Vec<_>, Diagnostics>>()?;
@@ -61,12 +54,7 @@ impl Job {
         }
         let mut job = Self::start(
             workspace,
-            &[
-                "run".as_ref(),
-                "--interactive".as_ref(),
-                "--logs".as_ref(),
-                reach("")?.as_ref(),
-            ],
+            &["run".as_ref(), "--interactive".as_ref(), "--logs".as_ref(), reach("")?.as_ref()],
         )?;
         job.consoles = consoles;
         Ok(job)
@@ -82,10 +70,7 @@ impl Job {
                 .arg(&workspace.tool)
                 .args(arguments)
                 .arg(workspace.folder.root().join(&workspace.name));
-            command
-                .stdin(Stdio::piped())
-                .stdout(Stdio::null())
-                .stderr(messages.try_clone()?);
+            command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(messages.try_clone()?);
             let (keys, typed) = mpsc::sync_channel::<String>(WAITING_LINES);
             let (report, started) = mpsc::channel();
             // That signal comes when the starting thread ends, so this one lasts as long as the job.
@@ -100,13 +85,7 @@ impl Job {
                 }
             });
             let child = started.recv().map_err(io::Error::other)??;
-            Ok(Self {
-                image: None,
-                child,
-                messages,
-                consoles: Vec::new(),
-                keys,
-            })
+            Ok(Self { image: None, child, messages, consoles: Vec::new(), keys })
         };
         attempt().map_err(|error| {
             Diagnostics::about(
@@ -153,8 +132,6 @@ impl Drop for Job {
 fn tail(file: &File) -> String {
     let length = file.metadata().map_or(0, |metadata| metadata.len());
     let mut bytes = vec![0; length.min(TAIL_BYTES) as usize];
-    let count = file
-        .read_at(&mut bytes, length.saturating_sub(TAIL_BYTES))
-        .unwrap_or(0);
+    let count = file.read_at(&mut bytes, length.saturating_sub(TAIL_BYTES)).unwrap_or(0);
     String::from_utf8_lossy(&bytes[..count]).into()
 }

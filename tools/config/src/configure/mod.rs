@@ -58,10 +58,7 @@ pub struct Server {
 /// Prints the page's address, and serves it until the process ends.
 pub fn serve(scenario: &Path, port: u16, tool: &Path) -> Result<(), Diagnostics> {
     let server = Server::bind(scenario, port, tool)?;
-    eprintln!(
-        "Open this address to edit {}. Ctrl-C ends the server.",
-        scenario.display()
-    );
+    eprintln!("Open this address to edit {}. Ctrl-C ends the server.", scenario.display());
     println!("{}", server.url());
     server.run();
     Ok(())
@@ -83,12 +80,7 @@ impl Server {
         getrandom::fill(&mut secret)
             .map_err(|error| cannot(std::io::Error::other(error.to_string())))?;
         let token = format!("{:032x}", u128::from_ne_bytes(secret));
-        Ok(Self {
-            port: listener.local_addr().map_err(cannot)?.port(),
-            listener,
-            token,
-            workspace,
-        })
+        Ok(Self { port: listener.local_addr().map_err(cannot)?.port(), listener, token, workspace })
     }
 
     pub fn url(&self) -> String {
@@ -129,10 +121,7 @@ impl Server {
                 Some(Err(error)) => Response::refusal("400 Bad Request", error.to_string()),
                 Some(Ok(call)) => match api::handle(
                     call,
-                    &mut self
-                        .workspace
-                        .lock()
-                        .unwrap_or_else(PoisonError::into_inner),
+                    &mut self.workspace.lock().unwrap_or_else(PoisonError::into_inner),
                 ) {
                     Ok(answer) => Response::ok("application/json", answer.to_string()),
                     Err(errors) => {
@@ -147,16 +136,10 @@ impl Server {
     /// What the request asks for: `/?token=TOKEN` is the page, and `/TOKEN/NAME` all else.
     fn admit(&self, request: &Request) -> Result<String, &'static str> {
         let host = request.header("host").unwrap_or_default();
-        if !["127.0.0.1", "localhost"]
-            .iter()
-            .any(|name| host == format!("{name}:{}", self.port))
-        {
+        if !["127.0.0.1", "localhost"].iter().any(|name| host == format!("{name}:{}", self.port)) {
             return Err("The request is for another host.");
         }
-        if request
-            .header("origin")
-            .is_some_and(|origin| origin != format!("http://{host}"))
-        {
+        if request.header("origin").is_some_and(|origin| origin != format!("http://{host}")) {
             return Err("The request comes from another page.");
         }
         let target = request.target.strip_prefix('/').unwrap_or_default();
@@ -166,10 +149,7 @@ impl Server {
             .or(target.split_once('/'))
             .unwrap_or_default();
         // Takes the same time wherever the first difference is.
-        let difference = token
-            .bytes()
-            .zip(self.token.bytes())
-            .fold(0, |all, (a, b)| all | (a ^ b));
+        let difference = token.bytes().zip(self.token.bytes()).fold(0, |all, (a, b)| all | (a ^ b));
         if difference != 0 || token.len() != self.token.len() {
             return Err(
                 "Open the whole address that `bulkhead configure` printed, with its token.",

@@ -7,12 +7,8 @@ use super::Workspace;
 use crate::{board::Board, load::Analysis, templates::Template};
 
 pub fn view(workspace: &Workspace, text: &str) -> Value {
-    let Analysis {
-        tree,
-        scenario,
-        board,
-        diagnostics,
-    } = Analysis::of(workspace.name.as_ref(), text, None, &workspace.folder);
+    let Analysis { tree, scenario, board, diagnostics } =
+        Analysis::of(workspace.name.as_ref(), text, None, &workspace.folder);
     let unknown = Board::default();
     let template = |template: Template| {
         let (title, summary) = template.title_and_summary();
@@ -33,9 +29,7 @@ pub fn view(workspace: &Workspace, text: &str) -> Value {
 /// The VMs as they will run, with what the file leaves unsaid filled in.
 fn vms(mut scenario: Scenario, board: Option<&Board>) -> Vec<Value> {
     scenario.vms.truncate(MAX_VMS);
-    let count = board
-        .map(|board| board.cpus.len())
-        .filter(|&count| count > 0);
+    let count = board.map(|board| board.cpus.len()).filter(|&count| count > 0);
     scenario.assign_spare_cpus(count.unwrap_or(scenario.cpus_needed()));
     let describe = |vm: &bulkhead_scenario::Vm| {
         json!({

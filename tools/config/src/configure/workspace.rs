@@ -56,19 +56,13 @@ impl Workspace {
     }
 
     fn bytes(&self) -> Result<Option<Vec<u8>>, Diagnostics> {
-        self.file
-            .exists()
-            .then(|| text::read_bytes(&self.file, text::LARGEST_TOML))
-            .transpose()
+        self.file.exists().then(|| text::read_bytes(&self.file, text::LARGEST_TOML)).transpose()
     }
 
     pub fn stored(&self) -> Result<Stored, Diagnostics> {
         let bytes = self.bytes()?;
         Ok(Stored {
-            text: bytes
-                .as_ref()
-                .map(|bytes| text::decode(&self.file, bytes))
-                .transpose()?,
+            text: bytes.as_ref().map(|bytes| text::decode(&self.file, bytes)).transpose()?,
             revision: revision(bytes.as_deref()),
         })
     }
@@ -84,11 +78,7 @@ impl Workspace {
             return Ok(None);
         }
         let has_crlf = old.as_ref().is_some_and(|bytes| bytes.contains(&b'\r'));
-        let text = if has_crlf {
-            text.replace('\n', "\r\n")
-        } else {
-            text.into()
-        };
+        let text = if has_crlf { text.replace('\n', "\r\n") } else { text.into() };
         text::refuse_past(text::LARGEST_TOML, &self.file, text.as_bytes())?;
         text::write(&self.file, &text, old.is_some())?;
         Ok(Some(revision(Some(text.as_bytes()))))
@@ -96,18 +86,12 @@ impl Workspace {
 
     /// The name of something that is made from the scenario, such as its `.iso`.
     pub fn derived(&self, suffix: &str) -> String {
-        format!(
-            "{}{suffix}",
-            self.name.strip_suffix(".toml").unwrap_or(&self.name)
-        )
+        format!("{}{suffix}", self.name.strip_suffix(".toml").unwrap_or(&self.name))
     }
 
     /// The names of the files in the folder.
     pub fn files(&self) -> Vec<String> {
-        let entries = fs::read_dir(self.folder.root())
-            .into_iter()
-            .flatten()
-            .flatten();
+        let entries = fs::read_dir(self.folder.root()).into_iter().flatten().flatten();
         let files = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_file()));
         let mut names: Vec<_> = files
             .filter_map(|entry| entry.file_name().into_string().ok())
@@ -153,7 +137,5 @@ impl Workspace {
 fn revision(bytes: Option<&[u8]>) -> String {
     let mut hasher = DefaultHasher::new();
     bytes.hash(&mut hasher);
-    bytes
-        .map(|_| format!("{:x}", hasher.finish()))
-        .unwrap_or_default()
+    bytes.map(|_| format!("{:x}", hasher.finish())).unwrap_or_default()
 }

@@ -10,9 +10,7 @@ use crate::board::{
 
 pub fn convert(xml: &Element) -> Board {
     let maker = ["Manufacturer:", "Product Name:"].map(|key| {
-        lines(xml, "BASE_BOARD_INFO")
-            .find_map(|line| line.strip_prefix(key))
-            .unwrap_or_default()
+        lines(xml, "BASE_BOARD_INFO").find_map(|line| line.strip_prefix(key)).unwrap_or_default()
     });
     let name = Some(one_line(&maker.join(" "))).filter(|name| !name.is_empty());
     let mut board = Board {
@@ -33,10 +31,7 @@ pub fn convert(xml: &Element) -> Board {
     let gaps = [
         ("IOMMU groups", true),
         ("virtualization features", board.features.is_empty()),
-        (
-            "APIC IDs, hyper-threads and PCI interrupts",
-            !xml.has("processors"),
-        ),
+        ("APIC IDs, hyper-threads and PCI interrupts", !xml.has("processors")),
     ];
     board.unread = gaps
         .iter()
@@ -56,13 +51,7 @@ fn hex<T: TryFrom<i64>>(digits: &str) -> Option<T> {
 
 /// The word that follows `key` in `line`.
 fn after<'a>(line: &'a str, key: &str) -> Option<&'a str> {
-    Some(
-        line.split_once(key)?
-            .1
-            .split_whitespace()
-            .next()?
-            .trim_matches(['"', '\'', ']']),
-    )
+    Some(line.split_once(key)?.1.split_whitespace().next()?.trim_matches(['"', '\'', ']']))
 }
 
 fn features(xml: &Element) -> Vec<String> {
@@ -75,11 +64,8 @@ fn features(xml: &Element) -> Vec<String> {
         ("tsc_deadline", "tsc_deadline_timer"),
     ];
     let capabilities = xml.all("processors/model/capability");
-    let has = |id: &str| {
-        capabilities
-            .iter()
-            .any(|capability| capability.attribute("id") == Some(id))
-    };
+    let has =
+        |id: &str| capabilities.iter().any(|capability| capability.attribute("id") == Some(id));
     // Before v3, ACRN did not look at the VMX capabilities, so a missing EPT means nothing.
     let is_complete = !has("vmx") || has("vmx_procbased_ctls_hlt");
     NAMES
@@ -96,14 +82,9 @@ fn cpus(xml: &Element) -> Vec<Cpu> {
             for thread in core.all("thread") {
                 let core_type = thread.choice(
                     "core_type",
-                    &[
-                        ("Core", CoreType::Performance),
-                        ("Atom", CoreType::Efficiency),
-                    ],
+                    &[("Core", CoreType::Performance), ("Atom", CoreType::Efficiency)],
                 );
-                let apic_id = thread
-                    .number("x2apic_id")
-                    .or_else(|| thread.number("apic_id"));
+                let apic_id = thread.number("x2apic_id").or_else(|| thread.number("apic_id"));
                 let cpu = Cpu {
                     apic_id,
                     package,
@@ -132,10 +113,7 @@ fn ram(xml: &Element) -> Vec<Ram> {
     let from_text = lines(xml, "SYSTEM_RAM_INFO|IOMEM_INFO").filter_map(|line| {
         let (first, last) = line.strip_suffix(": System RAM")?.split_once('-')?;
         let start = hex(first)?;
-        Some(Ram {
-            start,
-            size: Size(hex::<u64>(last)?.checked_sub(start)? + 1),
-        })
+        Some(Ram { start, size: Size(hex::<u64>(last)?.checked_sub(start)? + 1) })
     });
     let from_tree = |range: &&Element| {
         range.dismiss();
@@ -144,16 +122,8 @@ fn ram(xml: &Element) -> Vec<Ram> {
             size: Size(number(range.attribute("size")?)?),
         })
     };
-    let ranges: Vec<_> = xml
-        .all("memory/range")
-        .iter()
-        .filter_map(from_tree)
-        .collect();
-    if ranges.is_empty() {
-        from_text.collect()
-    } else {
-        ranges
-    }
+    let ranges: Vec<_> = xml.all("memory/range").iter().filter_map(from_tree).collect();
+    if ranges.is_empty() { from_text.collect() } else { ranges }
 }
 
 fn caches(xml: &Element, board: &mut Board) {
@@ -162,11 +132,8 @@ fn caches(xml: &Element, board: &mut Board) {
             continue;
         };
         let apic_ids = cache.each("processors/processor", number::<u32>);
-        let shares = |&cpu: &usize| {
-            board.cpus[cpu]
-                .apic_id
-                .is_some_and(|id| apic_ids.contains(&id))
-        };
+        let shares =
+            |&cpu: &usize| board.cpus[cpu].apic_id.is_some_and(|id| apic_ids.contains(&id));
         board.caches.push(Cache {
             level,
             size: Size(cache.number("cache_size").unwrap_or(0)),
@@ -186,24 +153,16 @@ fn caches(xml: &Element, board: &mut Board) {
     };
     let limits = column("rdt resource clos max:").zip(column("rdt resource mask max:"));
     for (resource, (classes, mask)) in column("rdt resources supported:").zip(limits) {
-        let (classes, mask_bits) = (
-            number(classes).unwrap_or(0),
-            number::<u32>(mask).unwrap_or(0).count_ones(),
-        );
+        let (classes, mask_bits) =
+            (number(classes).unwrap_or(0), number::<u32>(mask).unwrap_or(0).count_ones());
         if resource == "MBA" {
             board.bandwidth_classes = classes;
         } else if let Some(level) = look_up(&[("L2", 2), ("L3", 3)], resource) {
             if board.caches.iter().all(|cache| cache.level != level) {
-                board.caches.push(Cache {
-                    level,
-                    ways: mask_bits,
-                    ..Cache::default()
-                });
+                board.caches.push(Cache { level, ways: mask_bits, ..Cache::default() });
             }
-            for cache in board
-                .caches
-                .iter_mut()
-                .filter(|cache| cache.level == level && cache.mask_bits == 0)
+            for cache in
+                board.caches.iter_mut().filter(|cache| cache.level == level && cache.mask_bits == 0)
             {
                 (cache.mask_bits, cache.classes) = (mask_bits, classes);
             }
@@ -216,20 +175,15 @@ fn pci(xml: &Element) -> Vec<PciDevice> {
     for line in lines(xml, "PCI_DEVICE") {
         let (first, name) = line.split_once(' ').unwrap_or_default();
         if let Ok(address) = first.parse() {
-            devices.push(PciDevice {
-                address,
-                name: one_line(name),
-                ..PciDevice::default()
-            });
+            devices.push(PciDevice { address, name: one_line(name), ..PciDevice::default() });
         } else if let Some(device) = devices.last_mut() {
             device.bars.extend(region(line));
         }
     }
     for line in lines(xml, "PCI_VID_PID") {
         if let [address, class, ids, ..] = line.split_whitespace().collect::<Vec<_>>()[..]
-            && let Some(device) = devices
-                .iter_mut()
-                .find(|device| Ok(device.address) == address.parse())
+            && let Some(device) =
+                devices.iter_mut().find(|device| Ok(device.address) == address.parse())
             && let Some((vendor, id)) = ids.split_once(':')
         {
             device.class = u32::from(hex::<u16>(class.trim_end_matches(':')).unwrap_or(0)) << 8;
@@ -269,9 +223,8 @@ fn refine(parent: &Element, devices: &mut [PciDevice]) {
             };
             (device.class, device.msi, device.msix) = (class, has("MSI"), has("MSI-X"));
             let resources = node.all("resource");
-            device.irq = resources
-                .iter()
-                .find_map(|resource| number(resource.attribute("source")?));
+            device.irq =
+                resources.iter().find_map(|resource| number(resource.attribute("source")?));
             device.bars = resources.into_iter().filter_map(bar).collect();
             device.bars.sort_by_key(|bar| bar.index);
         }
@@ -300,10 +253,7 @@ fn iommus(xml: &Element) -> Vec<Iommu> {
             let field = |field| define(format!("DRHD{unit}_DEVSCOPE{index}_{field}"));
             Some((
                 field("TYPE")?,
-                Bdf(u16::from_be_bytes([
-                    field("BUS")? as u8,
-                    field("PATH")? as u8,
-                ])),
+                Bdf(u16::from_be_bytes([field("BUS")? as u8, field("PATH")? as u8])),
             ))
         };
         Some(Iommu {
@@ -339,50 +289,22 @@ fn block(line: &str) -> Option<BlockDevice> {
 }
 
 fn power(xml: &Element) -> Power {
-    const SPACES: [(&str, u64); 3] = [
-        ("SPACE_SYSTEM_MEMORY", 0),
-        ("SPACE_SYSTEM_IO", 1),
-        ("SPACE_FFixedHW", 0x7f),
-    ];
+    const SPACES: [(&str, u64); 3] =
+        [("SPACE_SYSTEM_MEMORY", 0), ("SPACE_SYSTEM_IO", 1), ("SPACE_FFixedHW", 0x7f)];
     let row = |line: &str| -> Vec<u64> {
-        let fields = line
-            .split("/*")
-            .next()
-            .unwrap_or_default()
-            .split(['{', '}', ',']);
+        let fields = line.split("/*").next().unwrap_or_default().split(['{', '}', ',']);
         fields
             .filter_map(|field| number(field).or_else(|| look_up(&SPACES, field.trim())))
             .collect()
     };
     let p_state = |row: Vec<u64>| {
-        let [
-            mhz,
-            milliwatts,
-            latency_us,
-            bus_master_latency_us,
-            control,
-            status,
-        ] = row.try_into().ok()?;
-        Some(PState {
-            mhz,
-            milliwatts,
-            latency_us,
-            bus_master_latency_us,
-            control,
-            status,
-        })
+        let [mhz, milliwatts, latency_us, bus_master_latency_us, control, status] =
+            row.try_into().ok()?;
+        Some(PState { mhz, milliwatts, latency_us, bus_master_latency_us, control, status })
     };
     let c_state = |row: Vec<u64>| {
-        let [
-            space,
-            bit_width,
-            bit_offset,
-            access_size,
-            address,
-            level,
-            latency_us,
-            milliwatts,
-        ] = row.try_into().ok()?;
+        let [space, bit_width, bit_offset, access_size, address, level, latency_us, milliwatts] =
+            row.try_into().ok()?;
         let [space, bit_width, bit_offset, access_size, level] =
             [space, bit_width, bit_offset, access_size, level].map(|byte| byte as u8);
         Some(CState {

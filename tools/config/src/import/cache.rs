@@ -20,9 +20,9 @@ pub fn convert(hv: &Element, board: Option<&Board>, drafts: &mut [Draft]) {
         };
         cache.text("CACHE_ID");
         for policy in cache.all("POLICY") {
-            if let Some(index) = policy.get("VM", |name| {
-                drafts.iter().position(|draft| draft.acrn_name == name)
-            }) && let vm = &mut drafts[index].vm
+            if let Some(index) =
+                policy.get("VM", |name| drafts.iter().position(|draft| draft.acrn_name == name))
+                && let vm = &mut drafts[index].vm
                 && let Some(cpu) =
                     policy.get("VCPU", |vcpu| vm.cpus.get(number::<usize>(vcpu)?).copied())
                 && let Some(mask) = policy.number("CLOS_MASK")
@@ -37,36 +37,22 @@ pub fn convert(hv: &Element, board: Option<&Board>, drafts: &mut [Draft]) {
 
 fn numbered(hv: &Element, board: Option<&Board>, drafts: &mut [Draft]) {
     let divisible = board.and_then(|board| {
-        board
-            .caches
-            .iter()
-            .filter(|cache| cache.mask_bits > 0)
-            .map(|cache| cache.level)
-            .max()
+        board.caches.iter().filter(|cache| cache.mask_bits > 0).map(|cache| cache.level).max()
     });
-    let (masks, delays) = (
-        hv.all("FEATURES/RDT/CLOS_MASK"),
-        hv.all("FEATURES/RDT/MBA_DELAY"),
-    );
+    let (masks, delays) = (hv.all("FEATURES/RDT/CLOS_MASK"), hv.all("FEATURES/RDT/MBA_DELAY"));
     // With code and data prioritization, a class has a mask for each.
-    let masks_per_class = if hv
-        .get("FEATURES/RDT/CDP_ENABLED", |text| {
-            (text == "y").then_some(())
-        })
-        .is_some()
-    {
-        2
-    } else {
-        1
-    };
+    let masks_per_class =
+        if hv.get("FEATURES/RDT/CDP_ENABLED", |text| (text == "y").then_some(())).is_some() {
+            2
+        } else {
+            1
+        };
     for draft in drafts {
         if masks_per_class == 2 {
             draft.note("code and data are not told apart in the cache: each vCPU gets the ways of both its masks");
         }
-        for (class, cpu) in draft.sources[0]
-            .all("clos/vcpu_clos")
-            .into_iter()
-            .zip(draft.vm.cpus.clone())
+        for (class, cpu) in
+            draft.sources[0].all("clos/vcpu_clos").into_iter().zip(draft.vm.cpus.clone())
         {
             let is_defined =
                 |class: &usize| *class < masks.len().div_ceil(masks_per_class).max(delays.len());
@@ -96,20 +82,14 @@ fn numbered(hv: &Element, board: Option<&Board>, drafts: &mut [Draft]) {
 fn entry(vm: &mut Vm, cpu: usize) -> &mut CacheAllocation {
     match vm.cache.iter().position(|entry| entry.cpus == [cpu]) {
         Some(index) => &mut vm.cache[index],
-        None => vm.cache.push_mut(CacheAllocation {
-            cpus: vec![cpu],
-            ..CacheAllocation::default()
-        }),
+        None => {
+            vm.cache.push_mut(CacheAllocation { cpus: vec![cpu], ..CacheAllocation::default() })
+        }
     }
 }
 
 fn allow(entry: &mut CacheAllocation, level: u8, ways: u32) {
-    *(if level == 2 {
-        &mut entry.l2_mask
-    } else {
-        &mut entry.l3_mask
-    })
-    .get_or_insert(0) |= ways;
+    *(if level == 2 { &mut entry.l2_mask } else { &mut entry.l3_mask }).get_or_insert(0) |= ways;
 }
 
 /// Leaves one table for each class.
@@ -118,11 +98,7 @@ fn merge(vm: &mut Vm) {
         .into_iter()
         .filter(|entry| entry.class() != Default::default())
     {
-        match vm
-            .cache
-            .iter_mut()
-            .find(|other| other.class() == entry.class())
-        {
+        match vm.cache.iter_mut().find(|other| other.class() == entry.class()) {
             Some(other) => other.cpus.extend(entry.cpus),
             None => vm.cache.push(entry),
         }

@@ -7,17 +7,11 @@ use super::xml::{Element, one_line};
 const LONGEST_NAME: usize = 15;
 /// What ACRN's element names stand for, where a user may miss the feature.
 const FEATURES: [(&str, &str); 14] = [
-    (
-        "vbootloader",
-        "OVMF or other guest firmware; set `kernel` to boot this VM",
-    ),
+    ("vbootloader", "OVMF or other guest firmware; set `kernel` to boot this VM"),
     ("gvt_args", "GVT graphics"),
     ("usb_xhci", "an emulated xHCI USB controller"),
     ("epc_section", "SGX EPC memory"),
-    (
-        "poweroff_channel",
-        "a power-off channel other than the ACPI power button",
-    ),
+    ("poweroff_channel", "a power-off channel other than the ACPI power button"),
     ("virtio_devices/input", "virtio input"),
     ("virtio_devices/gpu", "virtio graphics"),
     ("virtio_devices/vsock", "virtio sockets"),
@@ -50,16 +44,10 @@ impl Draft<'_> {
             one_line(acrn_name).replace(|c: char| !c.is_ascii_alphanumeric() && c != '-', "_");
         let is_free = |name: &String| {
             (1..=LONGEST_NAME).contains(&name.len())
-                && earlier
-                    .iter()
-                    .all(|other| !other.vm.name.eq_ignore_ascii_case(name))
+                && earlier.iter().all(|other| !other.vm.name.eq_ignore_ascii_case(name))
         };
         let numbered = (id % 1000..).map(|number| format!("{prefix}_vm{number}"));
-        let name = [plain]
-            .into_iter()
-            .chain(numbered)
-            .find(is_free)
-            .unwrap_or_default();
+        let name = [plain].into_iter().chain(numbered).find(is_free).unwrap_or_default();
         let notes = Vec::from_iter(
             (!acrn_name.is_empty() && name != acrn_name)
                 .then(|| format!("it was named \"{}\"", one_line(acrn_name))),
@@ -67,11 +55,7 @@ impl Draft<'_> {
         Self {
             id,
             acrn_name: acrn_name.into(),
-            vm: Vm {
-                name,
-                kind,
-                ..Vm::default()
-            },
+            vm: Vm { name, kind, ..Vm::default() },
             sources: Vec::new(),
             notes,
         }
@@ -91,10 +75,6 @@ pub fn not_imported<'a>(
             .iter()
             .find(|(start, _)| path.starts_with(start))
             .map(|(_, feature)| format!(" ({feature})"));
-        format!(
-            "not imported: {path} = {}{}",
-            one_line(value),
-            feature.unwrap_or_default()
-        )
+        format!("not imported: {path} = {}{}", one_line(value), feature.unwrap_or_default())
     })
 }

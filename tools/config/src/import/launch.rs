@@ -17,34 +17,18 @@ const BACKENDS: [(&str, ConsoleBackend); 5] = [
 /// What ACRN's launch scripts ask for, by `rtos_type`.
 const REAL_TIME: [(&str, &[Flag]); 2] = [
     ("Soft RT", &[Flag::RealTime, Flag::IoCompletionPolling]),
-    (
-        "Hard RT",
-        &[
-            Flag::RealTime,
-            Flag::LapicPassthrough,
-            Flag::IoCompletionPolling,
-        ],
-    ),
+    ("Hard RT", &[Flag::RealTime, Flag::LapicPassthrough, Flag::IoCompletionPolling]),
 ];
-const SECURE_SYSTEMS: [(&str, &[Flag]); 2] = [
-    ("ANDROID", &[Flag::SecureWorld]),
-    ("ALIOS", &[Flag::SecureWorld]),
-];
+const SECURE_SYSTEMS: [(&str, &[Flag]); 2] =
+    [("ANDROID", &[Flag::SecureWorld]), ("ALIOS", &[Flag::SecureWorld])];
 
 /// Applies one `uos` or `user_vm` to its VM, which is added if the scenario lacks it.
 pub fn apply<'a>(xml: &'a Element, drafts: &mut Vec<Draft<'a>>) {
-    let service = drafts
-        .iter()
-        .find(|draft| draft.vm.kind == VmKind::Service)
-        .map_or(0, |draft| draft.id);
-    let (id, name) = (
-        service.saturating_add(xml.id().unwrap_or(1)),
-        xml.text("vm_name"),
-    );
+    let service =
+        drafts.iter().find(|draft| draft.vm.kind == VmKind::Service).map_or(0, |draft| draft.id);
+    let (id, name) = (service.saturating_add(xml.id().unwrap_or(1)), xml.text("vm_name"));
     let find = |matches: &dyn Fn(&Draft) -> bool| {
-        drafts
-            .iter()
-            .position(|draft| !draft.vm.starts_at_boot() && matches(draft))
+        drafts.iter().position(|draft| !draft.vm.starts_at_boot() && matches(draft))
     };
     let index = find(&|draft| name == Some(&draft.acrn_name))
         .or_else(|| find(&|draft| draft.id == id))
@@ -65,10 +49,9 @@ pub fn apply<'a>(xml: &'a Element, drafts: &mut Vec<Draft<'a>>) {
     if !cpus.is_empty() {
         draft.vm.cpus = cpus;
     }
-    for flags in [
-        xml.choice("rtos_type", &REAL_TIME),
-        xml.choice("uos_type|user_vm_type", &SECURE_SYSTEMS),
-    ] {
+    for flags in
+        [xml.choice("rtos_type", &REAL_TIME), xml.choice("uos_type|user_vm_type", &SECURE_SYSTEMS)]
+    {
         draft.vm.flags.extend(flags.unwrap_or_default());
     }
     pci_devices(xml, "passthrough_devices|sriov/*", draft);
@@ -77,14 +60,9 @@ pub fn apply<'a>(xml: &'a Element, drafts: &mut Vec<Draft<'a>>) {
 
 pub fn pci_devices(xml: &Element, path: &str, draft: &mut Draft) {
     let addresses = xml.each(path, |text| text.split_whitespace().next()?.parse().ok());
-    draft
-        .vm
-        .passthrough
-        .pci
-        .extend(addresses.into_iter().map(|address| PciPassthrough {
-            address,
-            ..Default::default()
-        }));
+    draft.vm.passthrough.pci.extend(
+        addresses.into_iter().map(|address| PciPassthrough { address, ..Default::default() }),
+    );
 }
 
 pub fn virtio(xml: &Element, draft: &mut Draft) {
@@ -99,17 +77,13 @@ pub fn virtio(xml: &Element, draft: &mut Draft) {
     }
     for element in xml.all("virtio_devices/network") {
         element.choice("virtio_framework", &[("User space based (VBSU)", ())]);
-        draft.vm.virtio.extend(
-            element
-                .convert(network)
-                .or_else(|| element.get("interface_name", network)),
-        );
-    }
-    for element in xml.all("virtio_devices/console") {
         draft
             .vm
             .virtio
-            .extend(element.convert(old_console).or_else(|| console(element)));
+            .extend(element.convert(network).or_else(|| element.get("interface_name", network)));
+    }
+    for element in xml.all("virtio_devices/console") {
+        draft.vm.virtio.extend(element.convert(old_console).or_else(|| console(element)));
     }
 }
 
@@ -128,10 +102,7 @@ fn disk(text: &str, draft: &mut Draft) -> Virtio {
     }
     let (read_only, others): (Vec<_>, Vec<_>) = parts.partition(|option| *option == "ro");
     if !others.is_empty() {
-        draft.note(format!(
-            "no equivalent for the options of {path}: {}",
-            others.join(",")
-        ));
+        draft.note(format!("no equivalent for the options of {path}: {}", others.join(",")));
     }
     Virtio {
         kind: VirtioKind::Block,
@@ -143,15 +114,9 @@ fn disk(text: &str, draft: &mut Draft) -> Virtio {
 
 /// `TAP[,mac=ADDRESS]`
 fn network(text: &str) -> Option<Virtio> {
-    let (tap, mac) = text
-        .split_once(",mac=")
-        .map_or((text, None), |(tap, mac)| (tap, Some(mac.into())));
-    Some(Virtio {
-        kind: VirtioKind::Net,
-        tap: Some(tap.into()),
-        mac,
-        ..Virtio::default()
-    })
+    let (tap, mac) =
+        text.split_once(",mac=").map_or((text, None), |(tap, mac)| (tap, Some(mac.into())));
+    Some(Virtio { kind: VirtioKind::Net, tap: Some(tap.into()), mac, ..Virtio::default() })
 }
 
 /// `[@]BACKEND:PORT[=PATH]`
@@ -160,9 +125,7 @@ fn old_console(text: &str) -> Option<Virtio> {
         .trim_start_matches('@')
         .split_once(':')
         .filter(|_| !text.contains(',') && !text.ends_with(":client"))?;
-    let path = port
-        .split_once('=')
-        .map(|(_, path)| path.trim_end_matches(":server").into());
+    let path = port.split_once('=').map(|(_, path)| path.trim_end_matches(":server").into());
     Some(Virtio {
         kind: VirtioKind::Console,
         backend: Some(look_up(&BACKENDS, backend)?),

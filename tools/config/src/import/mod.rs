@@ -51,16 +51,10 @@ pub struct Summary {
 /// Writes `board.toml` and `scenario.toml` into `folder`, or whichever of them `files` describe.
 pub fn import(files: &[PathBuf], folder: &Path, overwrite: bool) -> Result<Summary, Diagnostics> {
     let read = |path: &PathBuf| Ok((path.clone(), text::read_bytes(path, LARGEST_XML)?));
-    let Imported {
-        board,
-        scenario,
-        notes,
-    } = convert(&all_or_errors(files.iter().map(read))?)?;
+    let Imported { board, scenario, notes } = convert(&all_or_errors(files.iter().map(read))?)?;
     let outputs = [(BOARD_FILE, board), (SCENARIO_FILE, scenario)];
-    let outputs: Vec<_> = outputs
-        .into_iter()
-        .filter_map(|(name, text)| Some((folder.join(name), text?)))
-        .collect();
+    let outputs: Vec<_> =
+        outputs.into_iter().filter_map(|(name, text)| Some((folder.join(name), text?))).collect();
     let is_free = |(path, _): &(PathBuf, String)| {
         if overwrite || path.symlink_metadata().is_err() {
             Ok(())
@@ -76,13 +70,8 @@ pub fn import(files: &[PathBuf], folder: &Path, overwrite: bool) -> Result<Summa
             "choose another place",
         )
     })?;
-    outputs
-        .iter()
-        .try_for_each(|(path, text)| text::write(path, text, overwrite))?;
-    Ok(Summary {
-        written: outputs.into_iter().map(|(path, _)| path).collect(),
-        notes,
-    })
+    outputs.iter().try_for_each(|(path, text)| text::write(path, text, overwrite))?;
+    Ok(Summary { written: outputs.into_iter().map(|(path, _)| path).collect(), notes })
 }
 
 /// Converts files that are given with their contents.
@@ -94,10 +83,7 @@ pub fn convert(files: &[(PathBuf, Vec<u8>)]) -> Result<Imported, Diagnostics> {
     roots.sort_by_key(|&(_, path, _)| (path.file_name(), path));
     roots.dedup_by_key(|(_, path, _)| *path);
     let of_kind = |wanted| {
-        roots
-            .iter()
-            .filter(move |(kind, ..)| *kind == wanted)
-            .map(|(_, path, root)| (*path, root))
+        roots.iter().filter(move |(kind, ..)| *kind == wanted).map(|(_, path, root)| (*path, root))
     };
     let (board_xml, scenario_xml) = (
         at_most_one("board", of_kind(Kind::Board))?,
@@ -127,10 +113,7 @@ pub fn convert(files: &[(PathBuf, Vec<u8>)]) -> Result<Imported, Diagnostics> {
             names.sort();
             names.dedup();
             converted.notes.extend((names.len() > 1).then(|| {
-                format!(
-                    "the files are for more than one {attribute}: {}",
-                    names.join(", ")
-                )
+                format!("the files are for more than one {attribute}: {}", names.join(", "))
             }));
         }
         let conflicts = rules::check(&mut converted.scenario.clone(), board.as_ref())
@@ -147,12 +130,8 @@ pub fn convert(files: &[(PathBuf, Vec<u8>)]) -> Result<Imported, Diagnostics> {
             .iter()
             .zip(&converted.vm_notes)
             .flat_map(|(vm, notes)| notes.iter().map(|note| format!("{}: {note}", vm.name)));
-        imported.notes = converted
-            .notes
-            .iter()
-            .map(|note| format!("scenario: {note}"))
-            .chain(of_vms)
-            .collect();
+        imported.notes =
+            converted.notes.iter().map(|note| format!("scenario: {note}")).chain(of_vms).collect();
     }
     Ok(imported)
 }
@@ -179,9 +158,7 @@ impl Kind {
             ("uos|user_vm", Self::Launch),
             ("vm", Self::Scenario),
         ];
-        let kind = marks
-            .into_iter()
-            .find(|(mark, _)| root.name == "acrn-config" && root.has(mark));
+        let kind = marks.into_iter().find(|(mark, _)| root.name == "acrn-config" && root.has(mark));
         kind.map(|(_, kind)| kind).ok_or_else(|| {
             Diagnostics::about(
                 path,
@@ -232,12 +209,8 @@ fn board_header(xml: &Element) -> String {
 }
 
 fn render(converted: &Converted) -> String {
-    let comment = |notes: &[String]| {
-        notes
-            .iter()
-            .map(|note| format!("# {note}\n"))
-            .collect::<String>()
-    };
+    let comment =
+        |notes: &[String]| notes.iter().map(|note| format!("# {note}\n")).collect::<String>();
     let mut document = write::document(&converted.scenario, schema::scenario());
     let tables = document
         .get_mut("vm")
@@ -245,9 +218,7 @@ fn render(converted: &Converted) -> String {
         .into_iter()
         .flat_map(|tables| tables.iter_mut());
     for (table, notes) in tables.zip(&converted.vm_notes) {
-        table
-            .decor_mut()
-            .set_prefix(format!("\n{}", comment(notes)));
+        table.decor_mut().set_prefix(format!("\n{}", comment(notes)));
     }
     format!(
         "# Imported from ACRN. Replace each path that starts with {TO_FILL_IN}, then run `bulkhead check`.\n{}{document}",
@@ -258,16 +229,8 @@ fn render(converted: &Converted) -> String {
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let mut lines = self.notes.clone();
-        lines.extend(
-            self.written
-                .iter()
-                .map(|path| format!("wrote {}", path.display())),
-        );
-        if let Some(path) = self
-            .written
-            .iter()
-            .find(|path| path.ends_with(SCENARIO_FILE))
-        {
+        lines.extend(self.written.iter().map(|path| format!("wrote {}", path.display())));
+        if let Some(path) = self.written.iter().find(|path| path.ends_with(SCENARIO_FILE)) {
             lines.push(format!("next: replace each path that starts with {TO_FILL_IN}, and run `bulkhead check {}`", path.display()));
         }
         f.write_str(&lines.join("\n"))

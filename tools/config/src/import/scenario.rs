@@ -24,10 +24,7 @@ pub fn convert(root: &Element, launches: &[&Element], board: Option<&Board>) -> 
     for xml in root.all("vm") {
         drafts.push(vm::convert(xml, &drafts));
     }
-    if root
-        .get("vm/vm_type", |word| (word == "SOS_VM").then_some(()))
-        .is_some()
-    {
+    if root.get("vm/vm_type", |word| (word == "SOS_VM").then_some(())).is_some() {
         vm::assign_uuids(&mut drafts);
     }
     if drafts.is_empty() {
@@ -47,11 +44,8 @@ pub fn convert(root: &Element, launches: &[&Element], board: Option<&Board>) -> 
         version: FILE_VERSION,
         hypervisor: hypervisor(hv, board),
         shared_memory: links::shared_memory(hv, &drafts),
-        serial_links: [
-            links::old_serial_links(&mut drafts),
-            links::serial_links(hv, &drafts),
-        ]
-        .concat(),
+        serial_links: [links::old_serial_links(&mut drafts), links::serial_links(hv, &drafts)]
+            .concat(),
         vms: drafts.iter().map(|draft| draft.vm.clone()).collect(),
         ..Scenario::default()
     };
@@ -59,23 +53,12 @@ pub fn convert(root: &Element, launches: &[&Element], board: Option<&Board>) -> 
         board.keep_service_slots_free(&mut scenario);
     }
     let is_own = |(path, _): &(String, &str)| {
-        !["vm/", "uos/", "user_vm/", "hv/"]
-            .iter()
-            .any(|start| path.starts_with(start))
+        !["vm/", "uos/", "user_vm/", "hv/"].iter().any(|start| path.starts_with(start))
     };
-    let strays = launches
-        .iter()
-        .chain([&root])
-        .flat_map(|file| file.unused())
-        .filter(is_own);
+    let strays = launches.iter().chain([&root]).flat_map(|file| file.unused()).filter(is_own);
     let vm_notes = |draft: Draft| {
         let unused = draft.sources.iter().flat_map(|xml| xml.unused());
-        draft
-            .notes
-            .iter()
-            .cloned()
-            .chain(not_imported(unused))
-            .collect()
+        draft.notes.iter().cloned().chain(not_imported(unused)).collect()
     };
     Converted {
         notes: not_imported(hv.unused().into_iter().chain(strays)).collect(),
@@ -105,19 +88,12 @@ fn hypervisor(hv: &Element, board: Option<&Board>) -> Hypervisor {
     // Only ACRN's debug builds have a shell.
     let is_release = hv.is_on("DEBUG_OPTIONS/RELEASE")
         || hv.choice("BUILD_TYPE", &[("release", true), ("debug", false)]) == Some(true);
-    Hypervisor {
-        console,
-        shell: !is_release && console != Console::None,
-        ..Hypervisor::default()
-    }
+    Hypervisor { console, shell: !is_release && console != Console::None, ..Hypervisor::default() }
 }
 
 fn settle_flags(draft: &mut Draft) {
     if draft.vm.kind == VmKind::Service && draft.vm.has(Flag::LapicPassthrough) {
-        draft
-            .vm
-            .flags
-            .retain(|&flag| flag != Flag::LapicPassthrough);
+        draft.vm.flags.retain(|&flag| flag != Flag::LapicPassthrough);
         draft.note("not imported: local APIC passthrough, which the Service VM cannot have");
     }
     if draft.vm.has(Flag::LapicPassthrough) && !draft.vm.has(Flag::RealTime) {
@@ -155,15 +131,10 @@ fn settle_cpus(drafts: &mut [Draft], board: Option<&Board>) {
                     .flat_map(|sibling| all.vms_on(sibling))
                     .all(|other| !other.has(Flag::RealTime))
             };
-            vm.cpus = all
-                .spare_cpus(vm, board.cpus.len())
-                .into_iter()
-                .filter(is_calm)
-                .collect();
+            vm.cpus = all.spare_cpus(vm, board.cpus.len()).into_iter().filter(is_calm).collect();
         }
         let is_lent = |&mut cpu: &mut usize| {
-            all.vms_on(cpu)
-                .any(|other| !other.starts_at_boot() && !other.shares_cpus())
+            all.vms_on(cpu).any(|other| !other.starts_at_boot() && !other.shares_cpus())
         };
         let lent: Vec<_> = vm.cpus.extract_if(.., is_lent).collect();
         if !lent.is_empty() {

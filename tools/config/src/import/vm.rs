@@ -35,27 +35,11 @@ const SEVERITIES: [(&str, Severity); 6] = [
 ];
 /// Each flag with its macro before v3 and its element since.
 const FLAGS: [(Flag, &str, &str); 5] = [
-    (
-        Flag::RealTime,
-        "GUEST_FLAG_RT",
-        "cpu_affinity/pcpu/real_time_vcpu",
-    ),
-    (
-        Flag::LapicPassthrough,
-        "GUEST_FLAG_LAPIC_PASSTHROUGH",
-        "lapic_passthrough",
-    ),
-    (
-        Flag::IoCompletionPolling,
-        "GUEST_FLAG_IO_COMPLETION_POLLING",
-        "io_completion_polling",
-    ),
+    (Flag::RealTime, "GUEST_FLAG_RT", "cpu_affinity/pcpu/real_time_vcpu"),
+    (Flag::LapicPassthrough, "GUEST_FLAG_LAPIC_PASSTHROUGH", "lapic_passthrough"),
+    (Flag::IoCompletionPolling, "GUEST_FLAG_IO_COMPLETION_POLLING", "io_completion_polling"),
     (Flag::HideMtrr, "GUEST_FLAG_HIDE_MTRR", "hide_mtrr_support"),
-    (
-        Flag::SecureWorld,
-        "GUEST_FLAG_SECURE_WORLD_ENABLED",
-        "secure_world_support",
-    ),
+    (Flag::SecureWorld, "GUEST_FLAG_SECURE_WORLD_ENABLED", "secure_world_support"),
 ];
 /// The identities that v2 gives to its post-launched VMs, in order within each type.
 const UUIDS: [(&str, &str); 7] = [
@@ -67,39 +51,25 @@ const UUIDS: [(&str, &str); 7] = [
     ("POST_RT_VM", "495ae2e5-2603-4d64-af76-d4bc5a8ec0e5"),
     ("KATA_VM", "a7ada506-1ab0-4b6b-a0da-e513ca9b8c2f"),
 ];
-const TPM: MmioPassthrough = MmioPassthrough {
-    address: 0xfed4_0000,
-    size: Size(0x5000),
-    guest_address: None,
-};
+const TPM: MmioPassthrough =
+    MmioPassthrough { address: 0xfed4_0000, size: Size(0x5000), guest_address: None };
 
 pub fn convert<'a>(xml: &'a Element, earlier: &[Draft]) -> Draft<'a> {
     let typed = xml.choice("vm_type", &TYPES);
-    let kind = xml
-        .choice("load_order", &LOAD_ORDERS)
-        .or(typed.map(|(kind, _)| kind))
-        .unwrap_or_default();
-    let severity = xml
-        .choice("severity|vm_type", &SEVERITIES)
-        .or(typed.map(|(_, severity)| severity));
-    let mut draft = Draft::new(
-        xml.id().unwrap_or(earlier.len()),
-        kind,
-        xml.text("name"),
-        earlier,
-    );
+    let kind =
+        xml.choice("load_order", &LOAD_ORDERS).or(typed.map(|(kind, _)| kind)).unwrap_or_default();
+    let severity =
+        xml.choice("severity|vm_type", &SEVERITIES).or(typed.map(|(_, severity)| severity));
+    let mut draft = Draft::new(xml.id().unwrap_or(earlier.len()), kind, xml.text("name"), earlier);
     draft.sources.push(xml);
     let vm = &mut draft.vm;
     vm.severity = severity.filter(|&severity| severity == Severity::Safety);
     vm.uuid = xml.get("uuid", |text| text.parse().ok());
     vm.cpus = xml.each("cpu_affinity|vcpu_affinity/pcpu_id", number);
-    vm.cpus
-        .extend(xml.each("cpu_affinity/pcpu/pcpu_id", number::<usize>));
+    vm.cpus.extend(xml.each("cpu_affinity/pcpu/pcpu_id", number::<usize>));
     vm.share_cpus = xml.is_on("own_pcpu").then_some(false);
     vm.weight = xml.number("bvt_weight");
-    vm.priority = xml
-        .choice("priority", &[("PRIO_LOW", 0), ("PRIO_HIGH", 1)])
-        .unwrap_or(0);
+    vm.priority = xml.choice("priority", &[("PRIO_LOW", 0), ("PRIO_HIGH", 1)]).unwrap_or(0);
     flags(xml, severity == Some(Severity::RealTime), vm);
     memory(xml, &mut draft);
     boot(xml, &mut draft);
@@ -112,30 +82,20 @@ pub fn convert<'a>(xml: &'a Element, earlier: &[Draft]) -> Draft<'a> {
 pub fn assign_uuids(drafts: &mut [Draft]) {
     let mut unused = UUIDS.to_vec();
     for draft in drafts {
-        let kind = draft.sources[0].get("vm_type", |word| {
-            unused.iter().position(|(kind, _)| *kind == word)
-        });
-        draft.vm.uuid = draft
-            .vm
-            .uuid
-            .or(kind.and_then(|index| unused.remove(index).1.parse().ok()));
+        let kind = draft.sources[0]
+            .get("vm_type", |word| unused.iter().position(|(kind, _)| *kind == word));
+        draft.vm.uuid =
+            draft.vm.uuid.or(kind.and_then(|index| unused.remove(index).1.parse().ok()));
     }
 }
 
 fn flags(xml: &Element, is_real_time: bool, vm: &mut Vm) {
     for (flag, word, path) in FLAGS {
-        let listed = xml
-            .get("guest_flags/guest_flag", |text| {
-                (text == word).then_some(())
-            })
-            .is_some();
+        let listed =
+            xml.get("guest_flags/guest_flag", |text| (text == word).then_some(())).is_some();
         let switches = xml.each(path, |text| look_up(&[("y", ())], text));
         // `real_time_vcpu` only guides ACRN's cache allocation, and a standard VM may have it.
-        let is_set = if flag == Flag::RealTime {
-            is_real_time
-        } else {
-            !switches.is_empty()
-        };
+        let is_set = if flag == Flag::RealTime { is_real_time } else { !switches.is_empty() };
         vm.flags.extend((listed || is_set).then_some(flag));
     }
 }
@@ -143,9 +103,7 @@ fn flags(xml: &Element, is_real_time: bool, vm: &mut Vm) {
 fn memory(xml: &Element, draft: &mut Draft) {
     if draft.vm.kind == VmKind::Service {
         // A macro that stands for all of the board's RAM.
-        xml.get("memory/size", |text| {
-            text.starts_with("CONFIG_").then_some(())
-        });
+        xml.get("memory/size", |text| text.starts_with("CONFIG_").then_some(()));
         if let Some(size @ 1..) = xml.number("memory/size") {
             draft.note(format!(
                 "its memory/size was {size:#x}; it now gets all RAM that is left, to lend from"
@@ -155,19 +113,11 @@ fn memory(xml: &Element, draft: &mut Draft) {
     }
     let is_v3 = xml.has("load_order") && !xml.has("severity|uuid|guest_flags");
     let size = |element: &Element, path| {
-        element
-            .number(path)
-            .map(|count| if is_v3 { Size::mib(count).0 } else { count })
+        element.number(path).map(|count| if is_v3 { Size::mib(count).0 } else { count })
     };
     let mut regions = vec![
-        (
-            xml.number::<u64>("memory/start_hpa"),
-            size(xml, "memory/size"),
-        ),
-        (
-            xml.number("memory/start_hpa2"),
-            size(xml, "memory/size_hpa2"),
-        ),
+        (xml.number::<u64>("memory/start_hpa"), size(xml, "memory/size")),
+        (xml.number("memory/start_hpa2"), size(xml, "memory/size_hpa2")),
     ];
     let listed: Vec<_> = xml
         .all("memory/hpa_region")
@@ -181,10 +131,7 @@ fn memory(xml: &Element, draft: &mut Draft) {
         .into_iter()
         .filter_map(|(start, size)| Some((start, size.filter(|&size| size > 0)?)))
         .collect();
-    let total = regions
-        .iter()
-        .map(|(_, size)| *size)
-        .reduce(u64::saturating_add);
+    let total = regions.iter().map(|(_, size)| *size).reduce(u64::saturating_add);
     draft.vm.memory = total.map(Size);
     if regions
         .windows(2)
@@ -213,9 +160,7 @@ fn boot(xml: &Element, draft: &mut Draft) {
     }
     xml.text("os_config/name");
     let to_fill_in = |tag: &str| format!("{TO_FILL_IN}{}", one_line(tag));
-    vm.kernel = Some(to_fill_in(
-        xml.text("os_config/kern_mod").unwrap_or("kernel"),
-    ));
+    vm.kernel = Some(to_fill_in(xml.text("os_config/kern_mod").unwrap_or("kernel")));
     vm.initrd = xml.text("os_config/ramdisk_mod").map(to_fill_in);
     let raw = [
         ("KERNEL_ZEPHYR", true),
@@ -227,13 +172,9 @@ fn boot(xml: &Element, draft: &mut Draft) {
         vm.load_address = xml.number("os_config/kern_load_addr");
         vm.entry_address = xml.number("os_config/kern_entry_addr");
     }
-    let root = xml
-        .text("board_private|os_config/rootfs")
-        .map(|device| format!("root={device}"));
+    let root = xml.text("board_private|os_config/rootfs").map(|device| format!("root={device}"));
     // Whichever port that was on the board, the guest's console is its COM1.
-    let console = xml
-        .text("board_private|os_config/console")
-        .map(|_| "console=ttyS0".into());
+    let console = xml.text("board_private|os_config/console").map(|_| "console=ttyS0".into());
     let arguments = xml
         .each("os_config|board_private/bootargs", Some)
         .into_iter()
@@ -252,9 +193,7 @@ fn passthrough(xml: &Element, draft: &mut Draft) {
     launch::pci_devices(xml, "pci_devs/pci_dev", draft);
     // C identifiers, for tables that ACRN generates.
     xml.each("pci_dev_num|pci_devs", |text| {
-        text.chars()
-            .all(|c| c == '_' || c.is_ascii_alphanumeric())
-            .then_some(())
+        text.chars().all(|c| c == '_' || c.is_ascii_alphanumeric()).then_some(())
     });
     if xml.is_on("mmio_resources/TPM2") {
         draft.vm.passthrough.mmio.push(TPM);

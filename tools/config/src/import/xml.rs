@@ -27,9 +27,8 @@ pub struct Element {
 pub fn number<T: TryFrom<i64>>(text: &str) -> Option<T> {
     let text = text.trim().to_ascii_lowercase();
     let text = text.trim_end_matches(['u', 'l']);
-    let value = text
-        .strip_prefix("0x")
-        .map_or_else(|| text.parse(), |hex| i64::from_str_radix(hex, 16));
+    let value =
+        text.strip_prefix("0x").map_or_else(|| text.parse(), |hex| i64::from_str_radix(hex, 16));
     value.ok()?.try_into().ok()
 }
 
@@ -47,11 +46,8 @@ pub fn parse(path: &Path, bytes: &[u8]) -> Result<Element, Diagnostics> {
         Ok(Element::new(document.root_element()))
     };
     attempt().map_err(|(row, column, defect): Defect| {
-        let line: usize = body
-            .split_inclusive('\n')
-            .take(row.saturating_sub(1) as usize)
-            .map(str::len)
-            .sum();
+        let line: usize =
+            body.split_inclusive('\n').take(row.saturating_sub(1) as usize).map(str::len).sum();
         let before = body[line..].chars().take(column.saturating_sub(1) as usize);
         let at = text.len() - body.len() + line + before.map(char::len_utf8).sum::<usize>();
         Diagnostics::at(
@@ -66,10 +62,7 @@ pub fn parse(path: &Path, bytes: &[u8]) -> Result<Element, Diagnostics> {
 
 /// The code page that the file names. UTF-16 is recognized by its bytes, whatever is named.
 fn declared_encoding(bytes: &[u8]) -> Option<&'static Encoding> {
-    let declaration = bytes
-        .strip_prefix(b"<?xml")?
-        .split(|&byte| byte == b'>')
-        .next()?;
+    let declaration = bytes.strip_prefix(b"<?xml")?.split(|&byte| byte == b'>').next()?;
     let (_, rest) = str::from_utf8(declaration).ok()?.split_once("encoding")?;
     Encoding::for_label(rest.split(['"', '\'']).nth(1)?.as_bytes())
         .filter(|encoding| encoding.is_ascii_compatible())
@@ -109,11 +102,7 @@ impl Element {
             .collect();
         Self {
             name: node.tag_name().name().into(),
-            children: node
-                .children()
-                .filter(roxmltree::Node::is_element)
-                .map(Self::new)
-                .collect(),
+            children: node.children().filter(roxmltree::Node::is_element).map(Self::new).collect(),
             attributes: node
                 .attributes()
                 .map(|attribute| (attribute.name().into(), attribute.value().trim().into()))
@@ -124,10 +113,7 @@ impl Element {
     }
 
     pub fn attribute(&self, name: &str) -> Option<&str> {
-        self.attributes
-            .iter()
-            .find(|(key, _)| key == name)
-            .map(|(_, value)| value.as_str())
+        self.attributes.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
     }
 
     pub fn id(&self) -> Option<usize> {
@@ -158,24 +144,17 @@ impl Element {
 
     /// The first value at `path` that converts.
     pub fn get<'a, T>(&'a self, path: &str, convert: impl Fn(&'a str) -> Option<T>) -> Option<T> {
-        self.all(path)
-            .into_iter()
-            .find_map(|element| element.convert(&convert))
+        self.all(path).into_iter().find_map(|element| element.convert(&convert))
     }
 
     /// Every value at `path` that converts.
     pub fn each<'a, T>(&'a self, path: &str, convert: impl Fn(&'a str) -> Option<T>) -> Vec<T> {
-        self.all(path)
-            .into_iter()
-            .filter_map(|element| element.convert(&convert))
-            .collect()
+        self.all(path).into_iter().filter_map(|element| element.convert(&convert)).collect()
     }
 
     /// The texts at `path`, which do not count as used yet.
     pub fn peek(&self, path: &str) -> impl Iterator<Item = &str> {
-        self.all(path)
-            .into_iter()
-            .map(|element| element.text.as_str())
+        self.all(path).into_iter().map(|element| element.text.as_str())
     }
 
     pub fn text(&self, path: &str) -> Option<&str> {
@@ -192,11 +171,7 @@ impl Element {
     }
 
     pub fn is_on(&self, path: &str) -> bool {
-        self.choice(
-            path,
-            &[("y", true), ("yes", true), ("true", true), ("enable", true)],
-        )
-        .is_some()
+        self.choice(path, &[("y", true), ("yes", true), ("true", true), ("enable", true)]).is_some()
     }
 
     /// Counts all that is in this element as used.
@@ -231,10 +206,7 @@ impl Element {
 }
 
 pub fn look_up<T: Copy>(table: &[(&str, T)], word: &str) -> Option<T> {
-    table
-        .iter()
-        .find(|(name, _)| name.eq_ignore_ascii_case(word))
-        .map(|(_, value)| *value)
+    table.iter().find(|(name, _)| name.eq_ignore_ascii_case(word)).map(|(_, value)| *value)
 }
 
 /// `text` on one line, with single spaces.

@@ -6,20 +6,13 @@ pub fn check(scenario: &Scenario, report: &mut Report) {
     let emulator = &scenario.emulator;
     if let Some(cpus) = emulator.cpus.filter(|cpus| !(1..=MAX_CPUS).contains(cpus)) {
         report
-            .error(
-                "emulator.cpus",
-                format!("the emulator cannot have {cpus} CPUs"),
-            )
+            .error("emulator.cpus", format!("the emulator cannot have {cpus} CPUs"))
             .help(format!("choose 1 to {MAX_CPUS}, or remove `cpus`"));
     }
     for (index, (at, device)) in placed("emulator.device", &emulator.devices).enumerate() {
         let address = device.address;
         let is_free_slot = address.bus() == 0 && (0x01..0x1f).contains(&address.device());
-        if !is_free_slot
-            || emulator.devices[..index]
-                .iter()
-                .any(|other| other.address == address)
-        {
+        if !is_free_slot || emulator.devices[..index].iter().any(|other| other.address == address) {
             report
                 .error(
                     format!("{at}.address"),
@@ -31,10 +24,7 @@ pub fn check(scenario: &Scenario, report: &mut Report) {
         let given = usize::from(device.file.is_some()) + usize::from(device.size.is_some());
         if given > usize::from(is_disk) {
             report
-                .error(
-                    at,
-                    "only a disk takes `file` or `size`, and only one of them",
-                )
+                .error(at, "only a disk takes `file` or `size`, and only one of them")
                 .help("remove the other");
         }
     }

@@ -25,13 +25,8 @@ pub fn check(scenario: &Scenario, folder: &Folder, report: &mut Report) {
     {
         files
             .report
-            .error(
-                "hypervisor.seed_file",
-                format!("the seed has only {length} bytes"),
-            )
-            .help(format!(
-                "make one with `head -c {SHORTEST_SEED} /dev/urandom`"
-            ));
+            .error("hypervisor.seed_file", format!("the seed has only {length} bytes"))
+            .help(format!("make one with `head -c {SHORTEST_SEED} /dev/urandom`"));
     }
     for (at, device) in placed("emulator.device", &scenario.emulator.devices) {
         if let Some(file) = &device.file {
@@ -51,16 +46,9 @@ fn is_packed(scenario: &Scenario, vm: &Vm) -> bool {
 pub fn names(scenario: &Scenario) -> impl Iterator<Item = &String> {
     let vms = scenario.vms.iter().filter(|vm| is_packed(scenario, vm));
     let images = vms.flat_map(|vm| {
-        vm.kernel
-            .iter()
-            .chain(&vm.initrd)
-            .chain(vm.modules.iter().map(|module| &module.file))
+        vm.kernel.iter().chain(&vm.initrd).chain(vm.modules.iter().map(|module| &module.file))
     });
-    let disks = scenario
-        .emulator
-        .devices
-        .iter()
-        .flat_map(|device| &device.file);
+    let disks = scenario.emulator.devices.iter().flat_map(|device| &device.file);
     images.chain(disks).chain(&scenario.hypervisor.seed_file)
 }
 
@@ -71,14 +59,10 @@ struct Files<'a> {
 
 impl Files<'_> {
     fn images(&mut self, at: &str, vm: &Vm) {
-        let kernel = vm
-            .kernel
-            .as_ref()
-            .and_then(|name| self.image(&format!("{at}.kernel"), name, true));
-        let initrd = vm
-            .initrd
-            .as_ref()
-            .and_then(|name| self.image(&format!("{at}.initrd"), name, false));
+        let kernel =
+            vm.kernel.as_ref().and_then(|name| self.image(&format!("{at}.kernel"), name, true));
+        let initrd =
+            vm.initrd.as_ref().and_then(|name| self.image(&format!("{at}.initrd"), name, false));
         let modules = placed(format!("{at}.module"), &vm.modules)
             .map(|(at, module)| self.image(&format!("{at}.file"), &module.file, false));
         let lengths = [initrd]
@@ -87,13 +71,7 @@ impl Files<'_> {
             .map(|length| length.unwrap_or(0))
             .collect::<Vec<_>>();
         if let Some(name) = vm.kernel.as_ref().filter(|_| kernel.is_some()) {
-            fit::check(
-                at,
-                vm,
-                &self.folder.root().join(name),
-                &lengths,
-                self.report,
-            );
+            fit::check(at, vm, &self.folder.root().join(name), &lengths, self.report);
         }
     }
 
@@ -103,12 +81,10 @@ impl Files<'_> {
             Source::Builtin(builtin) if builtin.is_kernel() == is_kernel => None,
             Source::File(_) if !name.starts_with(Builtin::PREFIX) => self.length(place, name),
             _ => {
-                let fitting = Builtin::ALL
-                    .into_iter()
-                    .filter(|builtin| builtin.is_kernel() == is_kernel);
-                let names: Vec<_> = fitting
-                    .map(|builtin| format!("{:?}", builtin.name()))
-                    .collect();
+                let fitting =
+                    Builtin::ALL.into_iter().filter(|builtin| builtin.is_kernel() == is_kernel);
+                let names: Vec<_> =
+                    fitting.map(|builtin| format!("{:?}", builtin.name())).collect();
                 let what = if is_kernel { "kernel" } else { "RAM disk" };
                 self.report
                     .error(place, format!("{name:?} is not a built-in {what}"))
@@ -123,10 +99,7 @@ impl Files<'_> {
             return true;
         };
         self.report
-            .error(
-                place,
-                format!("the path of {tag:?} is still to be filled in"),
-            )
+            .error(place, format!("the path of {tag:?} is still to be filled in"))
             .because("ACRN's files do not say where it is")
             .help("write the file's path, relative to the scenario");
         false
@@ -147,10 +120,7 @@ impl Files<'_> {
         };
         // Opening comes last, because opening a pipe would wait for a writer.
         let defect = match fs::metadata(&path) {
-            Err(error) => error
-                .kind()
-                .to_string()
-                .replace("entity not found", "no such file"),
+            Err(error) => error.kind().to_string().replace("entity not found", "no such file"),
             Ok(metadata) if !metadata.is_file() => "it is not a regular file".into(),
             Ok(metadata) if metadata.len() == 0 => "it is empty".into(),
             Ok(metadata) => match fs::File::open(&path) {
@@ -162,9 +132,7 @@ impl Files<'_> {
             || "give a path that is relative to the scenario's folder, or absolute".into(),
             |file| format!("did you mean {file:?}?"),
         );
-        self.report
-            .error(place, format!("cannot use {name:?}: {defect}"))
-            .help(help);
+        self.report.error(place, format!("cannot use {name:?}: {defect}")).help(help);
         None
     }
 }

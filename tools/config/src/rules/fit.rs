@@ -15,18 +15,15 @@ const PLENTY: Size = Size::mib(8192);
 /// `lengths` are those of the initrd and then of each module; 0 where they are not known.
 pub fn check(at: &str, vm: &Vm, kernel: &Path, lengths: &[u64], report: &mut Report) {
     let longest = lengths.iter().copied().max().unwrap_or(0);
-    let kernel = text::read_bytes(kernel, LARGEST_IMAGE)
-        .ok()
-        .filter(|_| longest <= LARGEST_IMAGE.0);
+    let kernel =
+        text::read_bytes(kernel, LARGEST_IMAGE).ok().filter(|_| longest <= LARGEST_IMAGE.0);
     let Some(kernel) = kernel else {
         return report
             .error(
                 format!("{at}.kernel"),
                 format!("the images of {:?} cannot be boot modules", vm.name),
             )
-            .help(format!(
-                "each must be readable, and at most {LARGEST_IMAGE}"
-            ));
+            .help(format!("each must be readable, and at most {LARGEST_IMAGE}"));
     };
     // Only their lengths matter, and zeros that nobody touches take no memory.
     let zeros = vec![0; longest as usize];
@@ -38,10 +35,7 @@ pub fn check(at: &str, vm: &Vm, kernel: &Path, lengths: &[u64], report: &mut Rep
         initrd: blanks.next().filter(|_| vm.initrd.is_some()),
         modules: blanks
             .zip(&vm.modules)
-            .map(|(bytes, module)| Module {
-                bytes,
-                cmdline: &module.cmdline,
-            })
+            .map(|(bytes, module)| Module { bytes, cmdline: &module.cmdline })
             .collect(),
     };
     let boot =
@@ -57,19 +51,10 @@ pub fn check(at: &str, vm: &Vm, kernel: &Path, lengths: &[u64], report: &mut Rep
         (_, Some(size)) => ("memory", format!("it fits with memory = \"{size}\"")),
         (Error::CommandLineTooLong { .. }, _) => ("cmdline", "shorten it".into()),
         (Error::ModulesNotTaken(_), _) => ("module", "remove the modules".into()),
-        (Error::UnknownFormat { .. }, _) => (
-            "kernel",
-            "name an uncompressed kernel, or set `load_address`".into(),
-        ),
-        _ => (
-            "kernel",
-            "check that the file is whole, and built for an x86 PC".into(),
-        ),
+        (Error::UnknownFormat { .. }, _) => {
+            ("kernel", "name an uncompressed kernel, or set `load_address`".into())
+        }
+        _ => ("kernel", "check that the file is whole, and built for an x86 PC".into()),
     };
-    report
-        .error(
-            format!("{at}.{key}"),
-            format!("{:?} cannot boot: {error}", vm.name),
-        )
-        .help(help);
+    report.error(format!("{at}.{key}"), format!("{:?} cannot boot: {error}", vm.name)).help(help);
 }

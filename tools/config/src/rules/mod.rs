@@ -17,15 +17,8 @@ pub fn check(scenario: &mut Scenario, board: Option<&Board>) -> Report {
     let board = board.unwrap_or(&unknown);
     complete(scenario, board);
     let cpus = Some(board.cpus.len()).filter(|&count| count > 0);
-    let mut report = Report {
-        problems: validate(
-            scenario,
-            &Machine {
-                cpus,
-                ram: &board.ram_ranges(),
-            },
-        ),
-    };
+    let mut report =
+        Report { problems: validate(scenario, &Machine { cpus, ram: &board.ram_ranges() }) };
     if scenario.excess().is_none() {
         emulator::check(scenario, &mut report);
         let mut as_booted = scenario.clone();
@@ -46,10 +39,7 @@ fn launching(scenario: &Scenario, report: &mut Report) {
             report
                 .warning(
                     format!("{at}.cpus"),
-                    format!(
-                        "{:?} can run on only {MAX_VCPUS} of its CPUs at a time",
-                        vm.name
-                    ),
+                    format!("{:?} can run on only {MAX_VCPUS} of its CPUs at a time", vm.name),
                 )
                 .help("list fewer, or choose some with `bulkhead-dm --cpu_affinity`");
         }
@@ -88,14 +78,8 @@ fn complete(scenario: &mut Scenario, board: &Board) {
     if scenario.hypervisor.power == Power::default() {
         scenario.hypervisor.power = board.power.clone();
     }
-    for device in scenario
-        .vms
-        .iter_mut()
-        .flat_map(|vm| &mut vm.passthrough.pci)
-    {
-        let needs_line = board
-            .pci_device(device.address)
-            .filter(|real| !real.msi && !real.msix);
+    for device in scenario.vms.iter_mut().flat_map(|vm| &mut vm.passthrough.pci) {
+        let needs_line = board.pci_device(device.address).filter(|real| !real.msi && !real.msix);
         device.irq = device.irq.or(needs_line.and_then(|real| real.irq));
     }
 }

@@ -32,10 +32,7 @@ pub fn check(scenario: &Scenario, board: &Board, report: &mut Report) {
                     .help("pass the devices behind it");
             } else if !wanted.accept_dma_without_iommu && !board.confines(address) {
                 report
-                    .error(
-                        place,
-                        format!("no IOMMU that Bulkhead can use covers {address}"),
-                    )
+                    .error(place, format!("no IOMMU that Bulkhead can use covers {address}"))
                     .because("its DMA could reach every VM's memory")
                     .help("turn VT-d on in the firmware, or set accept_dma_without_iommu = true");
             } else {
@@ -52,10 +49,7 @@ pub fn check(scenario: &Scenario, board: &Board, report: &mut Report) {
 impl Board {
     /// Whether a VT-d unit translates the DMA of the device at `address`.
     pub fn confines(&self, address: Bdf) -> bool {
-        let mut units = self
-            .iommus
-            .iter()
-            .filter(|unit| unit.kind == IommuKind::VtD);
+        let mut units = self.iommus.iter().filter(|unit| unit.kind == IommuKind::VtD);
         units.any(|unit| unit.covers_rest || unit.devices.contains(&address))
     }
 }
@@ -68,9 +62,8 @@ impl PciDevice {
         } else if self.iommu_group.is_some() && self.iommu_group == other.iommu_group {
             Some("the IOMMU cannot tell them apart")
         } else {
-            let shares_page = self
-                .windows()
-                .any(|mine| other.windows().any(|theirs| theirs.overlaps(&mine)));
+            let shares_page =
+                self.windows().any(|mine| other.windows().any(|theirs| theirs.overlaps(&mine)));
             shares_page.then_some("their registers share a page")
         }
     }
@@ -79,10 +72,7 @@ impl PciDevice {
     fn windows(&self) -> impl Iterator<Item = Window> {
         let window = |bar: &Bar| match bar.io {
             true => Window::Ports(bar.address..bar.address.saturating_add(bar.size.0)),
-            false => Window::mmio(
-                bar.address & !(Size::PAGE.0 - 1),
-                bar.size.max(Size::PAGE).0,
-            ),
+            false => Window::mmio(bar.address & !(Size::PAGE.0 - 1), bar.size.max(Size::PAGE).0),
         };
         self.bars.iter().filter(|bar| bar.address != 0).map(window)
     }
@@ -90,12 +80,7 @@ impl PciDevice {
 
 /// The VM that lists the device, or else the Service VM.
 fn owner(scenario: &Scenario, address: Bdf) -> Option<&Vm> {
-    let lists = |vm: &&Vm| {
-        vm.passthrough
-            .pci
-            .iter()
-            .any(|device| device.address == address)
-    };
+    let lists = |vm: &&Vm| vm.passthrough.pci.iter().any(|device| device.address == address);
     scenario.vms.iter().find(lists).or(scenario.service_vm())
 }
 
@@ -116,10 +101,7 @@ fn neighbours(
                 "{} cannot be isolated from {}, which {:?} has",
                 device.address, other.address, owner.name
             );
-            report
-                .error(place, cause)
-                .because(tie)
-                .help("give both to one VM");
+            report.error(place, cause).because(tie).help("give both to one VM");
         }
     }
 }
@@ -159,19 +141,13 @@ fn virtual_slots(scenario: &Scenario, at: &str, vm: &Vm, board: &Board, report: 
     let is_real = |slot: Bdf| board.pci_device(slot).is_some();
     for (slot, function) in scenario.pci_functions(vm) {
         if is_real(slot) && !matches!(function, PciFunction::Passthrough(_)) {
-            let free = board
-                .free_slots()
-                .next()
-                .map(|slot| format!(", such as \"{slot}\""));
+            let free = board.free_slots().next().map(|slot| format!(", such as \"{slot}\""));
             report
                 .error(
                     format!("{}.slot", function.place(at)),
                     format!("the Service VM already has a real device at {slot}"),
                 )
-                .help(format!(
-                    "set `slot` to a free address{}",
-                    free.unwrap_or_default()
-                ));
+                .help(format!("set `slot` to a free address{}", free.unwrap_or_default()));
         }
     }
 }
@@ -180,10 +156,7 @@ fn console(scenario: &Scenario, board: &Board, report: &mut Report) {
     let is_there = match scenario.hypervisor.console {
         Console::Auto | Console::None => true,
         Console::Port(port) => board.serial.iter().any(|serial| serial.port == Some(port)),
-        Console::Mmio(address) => board
-            .serial
-            .iter()
-            .any(|serial| serial.mmio == Some(address)),
+        Console::Mmio(address) => board.serial.iter().any(|serial| serial.mmio == Some(address)),
         Console::Pci(address) => board.pci_device(address).is_some(),
     };
     if !is_there && !board.serial.is_empty() {

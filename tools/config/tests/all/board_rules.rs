@@ -10,10 +10,9 @@ fn too_few_cpus_and_too_little_ram_are_named_with_both_numbers() {
     let folder = Folder::new();
     folder.write("board.toml", BOARD);
     let text = expand("board = \"board.toml\"\nVM a [0]");
-    folder.expect(&text.replace(
-        "\"256M\"",
-        "\"8G\" #! needs 8196 MiB of RAM, and the board has 8191 MiB",
-    ));
+    folder.expect(
+        &text.replace("\"256M\"", "\"8G\" #! needs 8196 MiB of RAM, and the board has 8191 MiB"),
+    );
 }
 
 #[test]

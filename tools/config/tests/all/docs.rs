@@ -13,16 +13,8 @@ const MARK: &str = "<!-- What follows is made from the model's doc comments: UPD
 #[test]
 fn the_example_is_valid() {
     let page = fs::read_to_string(PAGE).unwrap();
-    let example = page
-        .split("```toml\n")
-        .nth(1)
-        .unwrap()
-        .split("```")
-        .next()
-        .unwrap();
-    let loaded = Folder::new()
-        .load(example)
-        .unwrap_or_else(|errors| panic!("{errors}"));
+    let example = page.split("```toml\n").nth(1).unwrap().split("```").next().unwrap();
+    let loaded = Folder::new().load(example).unwrap_or_else(|errors| panic!("{errors}"));
     assert!(loaded.warnings.is_empty(), "{}", loaded.warnings);
 }
 
@@ -30,10 +22,8 @@ fn the_example_is_valid() {
 fn the_tables_of_keys_are_up_to_date() {
     let page = fs::read_to_string(PAGE).unwrap();
     let prose = page.split_once(MARK).unwrap().0;
-    let (scenario, board) = (
-        tables("", schema::scenario(), true),
-        tables("", schema::board(), false),
-    );
+    let (scenario, board) =
+        (tables("", schema::scenario(), true), tables("", schema::board(), false));
     let expected = format!(
         "{prose}{MARK}\n## Keys of a scenario\n{scenario}\n## Keys of a board file\n{board}"
     );
@@ -48,9 +38,8 @@ fn tables(path: &str, schema: &Value, is_scenario: bool) -> String {
     let mut rows = String::from("\n| Key | Value | Meaning |\n|---|---|---|\n");
     let mut inner = String::new();
     for (key, property) in schema["properties"].as_object().unwrap() {
-        let is_required = schema["required"]
-            .as_array()
-            .is_some_and(|keys| keys.contains(&key.as_str().into()));
+        let is_required =
+            schema["required"].as_array().is_some_and(|keys| keys.contains(&key.as_str().into()));
         let note = match &property["default"] {
             _ if is_required => ", required".into(),
             Value::Null | Value::Array(_) => String::new(),
@@ -59,9 +48,7 @@ fn tables(path: &str, schema: &Value, is_scenario: bool) -> String {
         };
         let table = property.get("items").unwrap_or(property);
         let choices = table["oneOf"].as_array().into_iter().flatten().map(choice);
-        let meaning = property["description"]
-            .as_str()
-            .expect("every key is explained");
+        let meaning = property["description"].as_str().expect("every key is explained");
         rows += &format!(
             "| `{key}` | {}{note} | {meaning}{} |\n",
             kind(property),
@@ -85,13 +72,8 @@ fn tables(path: &str, schema: &Value, is_scenario: bool) -> String {
 
 fn choice(choice: &Value) -> String {
     let key = choice["required"][0].as_str();
-    let written = key.map_or(choice["const"].to_string(), |key| {
-        format!("{{ {key} = … }}")
-    });
-    format!(
-        "<br>`{written}`: {}",
-        choice["description"].as_str().unwrap()
-    )
+    let written = key.map_or(choice["const"].to_string(), |key| format!("{{ {key} = … }}"));
+    format!("<br>`{written}`: {}", choice["description"].as_str().unwrap())
 }
 
 fn kind(schema: &Value) -> String {

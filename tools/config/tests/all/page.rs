@@ -59,11 +59,7 @@ fn a_reference_scenario_is_fitted_and_its_parts_are_reassigned_by_clicking(
     assert_eq!(browser.text("verdict"), "Valid");
     browser.assign("cpu-4", "Give to guest");
     browser.assign("cpu-3", "Share with guest");
-    assert!(
-        browser
-            .text("problem-list")
-            .contains("mixes performance and efficiency cores")
-    );
+    assert!(browser.text("problem-list").contains("mixes performance and efficiency cores"));
     browser.press("Control+z");
     browser.assign("pci-00:03.0", "Give to guest");
     browser.assign("pci-00:03.0", "Give to safety");
@@ -76,21 +72,9 @@ fn a_reference_scenario_is_fitted_and_its_parts_are_reassigned_by_clicking(
     browser.screenshot("configure");
 
     let [service, guest, safety] = saved(folder).vms.try_into().unwrap();
-    assert_eq!(
-        [&service.cpus[..], &guest.cpus, &safety.cpus],
-        [&[0, 1, 2, 3][..], &[4], &[5]]
-    );
-    assert_eq!(
-        (
-            guest.passthrough.pci.len(),
-            safety.passthrough.pci[0].address.device()
-        ),
-        (0, 3)
-    );
-    assert_eq!(
-        (safety.memory, safety.host_address),
-        (Some(Size::mib(768)), Some(1 << 32))
-    );
+    assert_eq!([&service.cpus[..], &guest.cpus, &safety.cpus], [&[0, 1, 2, 3][..], &[4], &[5]]);
+    assert_eq!((guest.passthrough.pci.len(), safety.passthrough.pci[0].address.device()), (0, 3));
+    assert_eq!((safety.memory, safety.host_address), (Some(Size::mib(768)), Some(1 << 32)));
     assert_eq!(
         [service, guest, safety].map(|vm| vm.cache[0].l3_mask),
         [Some(0xff), Some(0xff), Some(0xf00)]
@@ -118,10 +102,7 @@ fn a_change_on_disk_is_noticed_and_never_lost(browser: &mut Browser, folder: &Fo
     folder.write("scenario.toml", "version = 1 # from an editor\n");
     browser.click("save");
     assert!(browser.text("notices").contains("Nothing was saved"));
-    assert_eq!(
-        folder.read("scenario.toml"),
-        "version = 1 # from an editor\n"
-    );
+    assert_eq!(folder.read("scenario.toml"), "version = 1 # from an editor\n");
     browser.click("overwrite");
     assert_eq!(saved(folder).vms.len(), 3);
 
@@ -134,19 +115,11 @@ fn a_change_on_disk_is_noticed_and_never_lost(browser: &mut Browser, folder: &Fo
 fn errors_appear_beside_the_field_and_undo_takes_one_step(browser: &mut Browser, folder: &Folder) {
     browser.click("go-vm.0");
     browser.fill("vm.0.memory", "lots");
-    assert!(
-        browser
-            .text("problems:vm.0.memory")
-            .contains("is not a size")
-    );
+    assert!(browser.text("problems:vm.0.memory").contains("is not a size"));
     browser.fill("vm.0.cpus", "0-1");
     browser.click("problem-1");
     assert_eq!(browser.focus(), "vm.1.cpus");
-    assert!(
-        browser
-            .text("problems:vm.1.cpus")
-            .contains("CPU 1 is given to both")
-    );
+    assert!(browser.text("problems:vm.1.cpus").contains("CPU 1 is given to both"));
     browser.screenshot("errors");
     browser.click("undo");
     browser.click("undo");
@@ -176,11 +149,7 @@ fn the_keyboard_alone_is_enough(browser: &mut Browser, folder: &Folder) {
         browser.focus()
     };
     assert_eq!(
-        tab_to(
-            "cpu-2",
-            "Shift+Tab",
-            &["Enter", "Escape", "Enter", "ArrowDown", "Enter"]
-        ),
+        tab_to("cpu-2", "Shift+Tab", &["Enter", "Escape", "Enter", "ArrowDown", "Enter"]),
         "cpu-2"
     );
     tab_to("save", "Shift+Tab", &["Enter"]);
@@ -212,9 +181,7 @@ fn every_form_can_add_its_tables(browser: &mut Browser) {
     browser.click("emulator.iommu");
     browser.click("go-hypervisor");
     browser.click("hypervisor.mitigations");
-    ["Escape", "ArrowDown"]
-        .into_iter()
-        .for_each(|key| browser.press(key));
+    ["Escape", "ArrowDown"].into_iter().for_each(|key| browser.press(key));
     browser.screenshot("hypervisor");
     browser.click("go-vm.1");
     browser.click("remove-vm");
@@ -238,10 +205,7 @@ fn every_form_can_add_its_tables(browser: &mut Browser) {
 fn acrn_files_are_imported(browser: &mut Browser, folder: &Folder) {
     let acrn = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/all/acrn");
     browser.click("go-start");
-    browser.choose_files(
-        "pick-scenario-input",
-        &[&acrn.join("v3.xml"), &acrn.join("board.xml")],
-    );
+    browser.choose_files("pick-scenario-input", &[&acrn.join("v3.xml"), &acrn.join("board.xml")]);
     browser.wait_for_text("notices", "OVMF");
     assert!(browser.text("screen").contains("Example Boards EB-4"));
     browser.screenshot("import");

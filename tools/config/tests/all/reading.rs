@@ -9,9 +9,7 @@ use crate::support::{BOARD, Folder, expand, expect};
 fn an_error_names_the_place_the_cause_and_the_way_out() {
     let folder = Folder::new();
     let errors = folder
-        .load(expand(
-            "VM control [1]\nflags = [\"real-time\"]\nVM display [1, 2]",
-        ))
+        .load(expand("VM control [1]\nflags = [\"real-time\"]\nVM display [1, 2]"))
         .unwrap_err();
     let expected = r#"error: CPU 1 is given to both "control" and "display"
   --> FILE:10:9
@@ -79,18 +77,12 @@ fn marks_encodings_and_line_ends_do_not_change_the_result() {
     let folder = Folder::new();
     let clean = expand("VM a [0]\ncmdline = \"\"\"gr\u{fc}n\n\u{1f600}\"\"\"");
     let expected = folder.load(&clean).unwrap().scenario;
-    for text in [
-        clean.clone(),
-        clean.replace('\n', "\r\n"),
-        clean.replace('\n', "\r"),
-    ] {
+    for text in [clean.clone(), clean.replace('\n', "\r\n"), clean.replace('\n', "\r")] {
         for text in [format!("\u{feff}{text}"), text] {
             let utf16 = |bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
-            for bytes in [
-                text.clone().into_bytes(),
-                utf16(u16::to_le_bytes),
-                utf16(u16::to_be_bytes),
-            ] {
+            for bytes in
+                [text.clone().into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)]
+            {
                 assert_eq!(folder.load(bytes).unwrap().scenario, expected);
             }
         }
@@ -99,33 +91,17 @@ fn marks_encodings_and_line_ends_do_not_change_the_result() {
 
 #[test]
 fn a_code_page_is_refused_at_its_line() {
-    let errors = Folder::new()
-        .load(b"version = 1\n\n# gr\xfcn\n")
-        .unwrap_err();
-    assert_eq!(
-        (errors.0[0].line, errors.0[0].help.as_str()),
-        (3, "save it as UTF-8")
-    );
+    let errors = Folder::new().load(b"version = 1\n\n# gr\xfcn\n").unwrap_err();
+    assert_eq!((errors.0[0].line, errors.0[0].help.as_str()), (3, "save it as UTF-8"));
 }
 
 #[test]
 fn every_spelling_of_a_size_gives_the_same_bytes() {
-    for size in [
-        "\"256MiB\"",
-        "\"256 mb\"",
-        "\" 256m \"",
-        "\"0.25G\"",
-        "\"262144 KB\"",
-        "0x1000_0000",
-    ] {
-        let loaded = Folder::new()
-            .load(expand("VM a [0]").replace("\"256M\"", size))
-            .unwrap();
-        assert_eq!(
-            loaded.scenario.vms[0].memory,
-            Some(Size::mib(256)),
-            "{size}"
-        );
+    for size in
+        ["\"256MiB\"", "\"256 mb\"", "\" 256m \"", "\"0.25G\"", "\"262144 KB\"", "0x1000_0000"]
+    {
+        let loaded = Folder::new().load(expand("VM a [0]").replace("\"256M\"", size)).unwrap();
+        assert_eq!(loaded.scenario.vms[0].memory, Some(Size::mib(256)), "{size}");
     }
 }
 
@@ -139,24 +115,14 @@ fn huge_deep_and_endless_files_are_refused() {
         "a.".repeat(100_000),
     ] {
         let message = refusal(deep);
-        assert!(
-            message.contains("limit of 16") && message.len() < 1000,
-            "{message}"
-        );
+        assert!(message.contains("limit of 16") && message.len() < 1000, "{message}");
     }
-    assert!(
-        load("/dev/zero".as_ref(), None)
-            .unwrap_err()
-            .to_string()
-            .contains("limit of 1M")
-    );
+    assert!(load("/dev/zero".as_ref(), None).unwrap_err().to_string().contains("limit of 1M"));
 }
 
 #[test]
 fn control_characters_do_not_reach_the_terminal() {
-    let errors = Folder::new()
-        .load("version = 1\n\"\\u001b[2J\" = 1 # \u{1b}[2J")
-        .unwrap_err();
+    let errors = Folder::new().load("version = 1\n\"\\u001b[2J\" = 1 # \u{1b}[2J").unwrap_err();
     assert!(!errors.to_string().contains('\u{1b}'));
 }
 
@@ -184,24 +150,16 @@ fn a_board_reads_back_as_it_was_written() {
     let folder = Folder::new();
     let board = Board::load(&folder.write("a.toml", BOARD)).unwrap();
     assert!(board.to_toml().contains("address = 0xfed90000"));
-    assert_eq!(
-        Board::load(&folder.write("b.toml", board.to_toml())).unwrap(),
-        board
-    );
+    assert_eq!(Board::load(&folder.write("b.toml", board.to_toml())).unwrap(), board);
 }
 
 #[test]
 fn problems_of_the_board_file_come_with_those_of_the_scenario() {
     let folder = Folder::new();
     folder.write("board.toml", "version = 1\n[[cpu]]\napicid = 1");
-    let errors = folder
-        .load(expand("board = \"board.toml\"\nVM a []"))
-        .unwrap_err();
-    let places: Vec<_> = errors
-        .0
-        .iter()
-        .map(|error| (error.file.ends_with("board.toml"), error.line))
-        .collect();
+    let errors = folder.load(expand("board = \"board.toml\"\nVM a []")).unwrap_err();
+    let places: Vec<_> =
+        errors.0.iter().map(|error| (error.file.ends_with("board.toml"), error.line)).collect();
     assert_eq!(places, [(false, 5), (true, 3)]);
 }
 
@@ -219,23 +177,10 @@ fn the_starter_is_valid_with_its_examples_too_and_overwrites_nothing() {
         }
         _ => line,
     };
-    let full = folder
-        .load(
-            STARTER
-                .lines()
-                .map(uncomment)
-                .collect::<Vec<_>>()
-                .join("\n"),
-        )
-        .unwrap();
+    let full = folder.load(STARTER.lines().map(uncomment).collect::<Vec<_>>().join("\n")).unwrap();
     assert_eq!(full.scenario.serial_links.len(), 1);
     folder.write("new.toml", "mine");
-    assert!(
-        new(&path, false)
-            .unwrap_err()
-            .to_string()
-            .contains("--force")
-    );
+    assert!(new(&path, false).unwrap_err().to_string().contains("--force"));
     assert_eq!(folder.read("new.toml"), "mine");
 }
 
@@ -246,10 +191,5 @@ fn the_schema_offers_each_choice_with_its_meaning() {
     assert_eq!(vm["properties"]["kernel"]["type"], "string");
     let restart = &vm["properties"]["on_crash"]["oneOf"][1];
     assert_eq!(restart["const"], "restart");
-    assert!(
-        restart["description"]
-            .as_str()
-            .unwrap()
-            .contains("back-off")
-    );
+    assert!(restart["description"].as_str().unwrap().contains("back-off"));
 }

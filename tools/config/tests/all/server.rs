@@ -21,15 +21,8 @@ struct Client {
 impl Client {
     fn new(folder: &Folder) -> Self {
         let url = serve(folder);
-        let (host, token) = url
-            .strip_prefix("http://")
-            .unwrap()
-            .split_once("/?token=")
-            .unwrap();
-        Self {
-            host: host.into(),
-            token: token.into(),
-        }
+        let (host, token) = url.strip_prefix("http://").unwrap().split_once("/?token=").unwrap();
+        Self { host: host.into(), token: token.into() }
     }
 
     /// The status and the rest of the response.
@@ -48,11 +41,7 @@ impl Client {
             body.len()
         ));
         let body = response.split_once("\r\n\r\n").unwrap().1;
-        if status == 200 {
-            Ok(serde_json::from_str(body).unwrap())
-        } else {
-            Err(body.into())
-        }
+        if status == 200 { Ok(serde_json::from_str(body).unwrap()) } else { Err(body.into()) }
     }
 }
 
@@ -65,15 +54,10 @@ fn a_request_needs_the_token_and_this_host_and_origin() {
     assert!(host.starts_with("127.0.0.1:"));
     assert_ne!(*token, Client::new(&folder).token);
     let status = |target: &str, headers: &str| {
-        client
-            .send(&format!("GET {target} HTTP/1.1\r\n{headers}\r\n"))
-            .0
+        client.send(&format!("GET {target} HTTP/1.1\r\n{headers}\r\n")).0
     };
     let (page, ours) = (format!("/?token={token}"), format!("Host: {host}\r\n"));
-    assert_eq!(
-        status(&page, &format!("{ours}Origin: http://{host}\r\n")),
-        200
-    );
+    assert_eq!(status(&page, &format!("{ours}Origin: http://{host}\r\n")), 200);
     for target in [
         "/",
         "/?token=",
@@ -97,10 +81,7 @@ fn a_request_needs_the_token_and_this_host_and_origin() {
         assert_eq!(status(&format!("/{token}/{file}"), &ours), 404);
     }
     assert!(
-        client
-            .send(&format!("GET {page} HTTP/1.1\r\n{ours}\r\n"))
-            .1
-            .contains("default-src 'self'")
+        client.send(&format!("GET {page} HTTP/1.1\r\n{ours}\r\n")).1.contains("default-src 'self'")
     );
 }
 
@@ -119,16 +100,8 @@ fn bad_requests_and_idle_connections_do_not_stop_the_server() {
             .0,
         413
     );
-    assert!(
-        client
-            .call(json!({ "call": "dance" }))
-            .unwrap_err()
-            .contains("unknown variant")
-    );
-    assert_eq!(
-        client.call(json!({ "call": "open" })).unwrap()["name"],
-        "scenario.toml"
-    );
+    assert!(client.call(json!({ "call": "dance" })).unwrap_err().contains("unknown variant"));
+    assert_eq!(client.call(json!({ "call": "open" })).unwrap()["name"], "scenario.toml");
 }
 
 #[test]
@@ -137,10 +110,7 @@ fn nothing_outside_the_folder_is_read_built_from_or_written() {
     let secret = outside.write("secret", "private words");
     symlink(&secret, folder.path("link")).unwrap();
     let client = Client::new(&folder);
-    let relative = format!(
-        "../{}/secret",
-        outside.path("").file_name().unwrap().display()
-    );
+    let relative = format!("../{}/secret", outside.path("").file_name().unwrap().display());
     for name in [secret.to_str().unwrap(), &relative, "link"] {
         for key in ["board = NAME\nVM a [0]", "VM a [0]\ninitrd = NAME"] {
             let text = expand(&key.replace("NAME", &format!("{name:?}")));
@@ -148,10 +118,7 @@ fn nothing_outside_the_folder_is_read_built_from_or_written() {
                 .call(json!({ "call": "edit", "text": text, "edits": [] }))
                 .unwrap()["problems"]
                 .to_string();
-            assert!(
-                problems.contains("outside the scenario's folder"),
-                "{problems}"
-            );
+            assert!(problems.contains("outside the scenario's folder"), "{problems}");
             folder.write("scenario.toml", text);
             assert!(
                 client
@@ -191,20 +158,10 @@ fn saving_replaces_the_whole_file_and_keeps_its_mode_and_line_ends() {
     let revision = client.call(json!({ "call": "revision" })).unwrap();
     let save = json!({ "call": "save", "text": "# new\nversion = 1\n", "revision": revision });
     assert!(client.call(save.clone()).unwrap().is_string());
-    assert_eq!(
-        client.call(save),
-        Ok(Value::Null),
-        "the revision is stale by now"
-    );
+    assert_eq!(client.call(save), Ok(Value::Null), "the revision is stale by now");
     assert_eq!(folder.read("scenario.toml"), "# new\r\nversion = 1\r\n");
-    assert_eq!(
-        fs::metadata(&path).unwrap().permissions().mode() & 0o777,
-        0o640
-    );
-    assert_eq!(
-        std::io::read_to_string(&mut reader).unwrap(),
-        "version = 1\r\n"
-    );
+    assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o640);
+    assert_eq!(std::io::read_to_string(&mut reader).unwrap(), "version = 1\r\n");
     assert_eq!(fs::read_dir(folder.path("")).unwrap().count(), 1);
 }
 
@@ -215,9 +172,7 @@ fn a_launch_script_passes_on_a_command_line_untouched_and_spares_the_users_own()
     let service = "[[vm]]\nname = \"s\"\nkind = \"service\"\nkernel = \"builtin:lean\"";
     folder.write(
         "scenario.toml",
-        expand(&format!(
-            "{service}\nVM a [1]\nkind = \"post-launched\"\ncmdline = {cmdline:?}"
-        )),
+        expand(&format!("{service}\nVM a [1]\nkind = \"post-launched\"\ncmdline = {cmdline:?}")),
     );
     let client = Client::new(&folder);
     assert_eq!(
@@ -235,26 +190,14 @@ fn a_launch_script_passes_on_a_command_line_untouched_and_spares_the_users_own()
         .unwrap();
     assert_eq!(
         String::from_utf8(output.stdout).unwrap(),
-        format!(
-            "--scenario {} --rtvm a\n",
-            folder.path("scenario.bin").display()
-        )
+        format!("--scenario {} --rtvm a\n", folder.path("scenario.bin").display())
     );
-    let vm = decode(&fs::read(folder.path("scenario.bin")).unwrap())
-        .unwrap()
-        .vms
-        .remove(1);
-    assert_eq!(
-        (vm.cmdline.as_str(), vm.kernel.as_deref()),
-        (cmdline, Some("a.kernel"))
-    );
+    let vm = decode(&fs::read(folder.path("scenario.bin")).unwrap()).unwrap().vms.remove(1);
+    assert_eq!((vm.cmdline.as_str(), vm.kernel.as_deref()), (cmdline, Some("a.kernel")));
 
     folder.write("launch-a.sh", "mine");
     assert!(
-        client
-            .call(json!({ "call": "scripts" }))
-            .unwrap_err()
-            .contains("did not write this file")
+        client.call(json!({ "call": "scripts" })).unwrap_err().contains("did not write this file")
     );
     assert_eq!(folder.read("launch-a.sh"), "mine");
 }

@@ -37,30 +37,17 @@ impl Folder {
     /// Asserts that the lines marked `#! words`, and no others, get a message with those words.
     #[track_caller]
     pub fn expect(&self, marked: &str) {
-        let lines = marked
-            .lines()
-            .map(|line| line.split_once("#!").unwrap_or((line, "")));
+        let lines = marked.lines().map(|line| line.split_once("#!").unwrap_or((line, "")));
         let (text, marks): (Vec<_>, Vec<_>) = lines.unzip();
-        let found = self
-            .load(text.join("\n"))
-            .map_or_else(|errors| errors, |loaded| loaded.warnings);
-        let marks: Vec<_> = (1..)
-            .zip(marks)
-            .filter(|(_, words)| !words.is_empty())
-            .collect();
+        let found =
+            self.load(text.join("\n")).map_or_else(|errors| errors, |loaded| loaded.warnings);
+        let marks: Vec<_> = (1..).zip(marks).filter(|(_, words)| !words.is_empty()).collect();
         let found_lines: Vec<_> = found.0.iter().map(|diagnostic| diagnostic.line).collect();
         let marked_lines: Vec<_> = marks.iter().map(|(line, _)| *line).collect();
         assert_eq!(found_lines, marked_lines, "\n{found}");
         for (diagnostic, (_, words)) in found.0.iter().zip(marks) {
-            assert!(
-                diagnostic.to_string().contains(words.trim()),
-                "no {words:?} in\n{diagnostic}"
-            );
-            assert_eq!(
-                diagnostic.is_warning,
-                words.contains("warning:"),
-                "\n{diagnostic}"
-            );
+            assert!(diagnostic.to_string().contains(words.trim()), "no {words:?} in\n{diagnostic}");
+            assert_eq!(diagnostic.is_warning, words.contains("warning:"), "\n{diagnostic}");
             assert!(!diagnostic.help.is_empty(), "no way out in\n{diagnostic}");
         }
     }
@@ -78,10 +65,7 @@ pub fn expand(short: &str) -> String {
         ),
         None => format!("{line}\n"),
     };
-    format!(
-        "version = 1\n{}",
-        short.lines().map(line).collect::<String>()
-    )
+    format!("version = 1\n{}", short.lines().map(line).collect::<String>())
 }
 
 #[track_caller]

@@ -83,10 +83,7 @@ impl<'a> Builder<'a> {
         let own_ports = self.settings.uarts.iter().map(|(port, _)| port);
         let platform = Platform {
             cpus: Vec::new(),
-            serial_ports: own_ports
-                .chain(&self.settings.hypervisor_uarts)
-                .copied()
-                .collect(),
+            serial_ports: own_ports.chain(&self.settings.hypervisor_uarts).copied().collect(),
             pci: Some(PciRoot::standard(self.intx)),
         };
         (self.devices, platform)
@@ -94,10 +91,7 @@ impl<'a> Builder<'a> {
 
     fn add_isa_devices(&mut self) -> Result<()> {
         let board = self.devices.board.clone();
-        let today = SystemTime::UNIX_EPOCH
-            .elapsed()
-            .unwrap_or_default()
-            .as_secs() as i64;
+        let today = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as i64;
         let power: Arc<AcpiPm> = self.devices.power.clone();
         let mut bus = Bus::default();
         bus.add(power)?;
@@ -118,9 +112,7 @@ impl<'a> Builder<'a> {
         let (stream, terminal) = Stream::open(endpoint)
             .with_context(|| format!("cannot connect {user} to {endpoint}"))?;
         if let Some(terminal) = terminal {
-            self.devices
-                .board
-                .say(format_args!("{user} is on {}", terminal.display()));
+            self.devices.board.say(format_args!("{user} is on {}", terminal.display()));
         }
         self.devices.streams.push(stream.clone());
         Ok(stream)
@@ -135,10 +127,7 @@ impl<'a> Builder<'a> {
     ) -> Result<()> {
         match function {
             Function::IsaBridge => {
-                let bridge = Inert {
-                    kind: "ISA bridge",
-                    config: ConfigSpace::new(ISA_BRIDGE),
-                };
+                let bridge = Inert { kind: "ISA bridge", config: ConfigSpace::new(ISA_BRIDGE) };
                 Ok(self.devices.pci.add(slot.0, Arc::new(bridge))?)
             }
             Function::Block(disk) => self.add_virtio(slot, Block::open(disk)?),
@@ -153,10 +142,7 @@ impl<'a> Builder<'a> {
                 self.add_virtio(slot, Console::new(stream)?)
             }
             Function::Entropy => self.add_virtio(slot, Entropy::open()?),
-            &Function::Passthrough {
-                address,
-                force_intx,
-            } => {
+            &Function::Passthrough { address, force_intx } => {
                 let intx = service_vm.needs_intx(address)? || force_intx;
                 released.push(service_vm.release(address)?);
                 self.assign(slot, address, intx)
@@ -165,18 +151,12 @@ impl<'a> Builder<'a> {
                 let mut device = link(VirtualDeviceKind::SharedMemory, slot);
                 device.arguments = pad_text(name).context("the name is too long")?;
                 device.bar_sizes[Ivshmem::MEMORY_BAR] = *size;
-                self.devices
-                    .board
-                    .driver
-                    .call(Call::AddVirtualDevice(device))
+                self.devices.board.driver.call(Call::AddVirtualDevice(device))
             }
             Function::SerialLink { index } => {
                 let mut device = link(VirtualDeviceKind::Uart, slot);
                 device.arguments[..2].copy_from_slice(&index.to_le_bytes());
-                self.devices
-                    .board
-                    .driver
-                    .call(Call::AddVirtualDevice(device))
+                self.devices.board.driver.call(Call::AddVirtualDevice(device))
             }
             Function::OfTheHypervisor => Ok(()),
         }
@@ -197,18 +177,12 @@ impl<'a> Builder<'a> {
     fn assign(&mut self, slot: Bdf, address: Bdf, intx: bool) -> Result<()> {
         let (virtual_bdf, physical_bdf) = (slot.0, address.0);
         let route = intx.then(|| self.route_intx(slot)).transpose()?;
-        let mut device = PciDevice {
-            virtual_bdf,
-            physical_bdf,
-            ..PciDevice::default()
-        };
+        let mut device = PciDevice { virtual_bdf, physical_bdf, ..PciDevice::default() };
         if let Some(route) = route {
             (device.interrupt_pin, device.interrupt_line) = (route.pin + 1, route.gsi as u8);
         }
         let driver = &self.devices.board.driver;
-        driver
-            .call(Call::AssignPci(device))
-            .context("the hypervisor's log has the reason")?;
+        driver.call(Call::AssignPci(device)).context("the hypervisor's log has the reason")?;
         route.map_or(Ok(()), |route| {
             let kind = InterruptKind::Intx as u32;
             driver.call(Call::RouteInterrupt(PassthroughInterrupt {
@@ -223,11 +197,7 @@ impl<'a> Builder<'a> {
 
     /// Gives a function a pin of its slot, and a line that it shares with nothing.
     fn route_intx(&mut self, slot: Bdf) -> Result<IntxRoute> {
-        let pin = self
-            .intx
-            .iter()
-            .filter(|route| route.slot == slot.device())
-            .count() as u8;
+        let pin = self.intx.iter().filter(|route| route.slot == slot.device()).count() as u8;
         let is_free = |gsi: &u32| {
             !self.settings.taken_lines.contains(gsi)
                 && self.intx.iter().all(|route| route.gsi != *gsi)
@@ -237,20 +207,12 @@ impl<'a> Builder<'a> {
             .find(is_free)
             .filter(|_| pin < 4)
             .context("no interrupt pin or line is left")?;
-        let route = IntxRoute {
-            slot: slot.device(),
-            pin,
-            gsi,
-        };
+        let route = IntxRoute { slot: slot.device(), pin, gsi };
         self.intx.push(route);
         Ok(route)
     }
 }
 
 fn link(kind: VirtualDeviceKind, slot: Bdf) -> VirtualDevice {
-    VirtualDevice {
-        kind: kind as u32,
-        virtual_bdf: slot.0.into(),
-        ..VirtualDevice::default()
-    }
+    VirtualDevice { kind: kind as u32, virtual_bdf: slot.0.into(), ..VirtualDevice::default() }
 }

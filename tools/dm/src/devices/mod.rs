@@ -23,14 +23,7 @@ pub struct Devices {
 
 impl Devices {
     /// Performs an access. Gives the value of a read that some device claims.
-    pub fn access(
-        &self,
-        Access {
-            target,
-            width,
-            written,
-        }: Access,
-    ) -> Option<u64> {
+    pub fn access(&self, Access { target, width, written }: Access) -> Option<u64> {
         let (board, pci) = (&*self.board, &self.pci);
         let isa = || self.isa.lock().unwrap();
         match (target, written) {
@@ -39,9 +32,7 @@ impl Devices {
                 return value.or_else(|| pci.read(board, space, address, width));
             }
             (Target::Config { function, register }, None) => {
-                return pci
-                    .read_config(board, function.0, register, width)
-                    .map(u64::from);
+                return pci.read_config(board, function.0, register, width).map(u64::from);
             }
             (Target::Address(space, address), Some(value)) => {
                 if !isa().write(board, space, address, width, value) {

@@ -51,10 +51,7 @@ pub fn parse(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Result
         match argument {
             Short('h') | Long("help") => return Ok(Command::Print(include_str!("usage.txt"))),
             Short('v') | Long("version") => {
-                return Ok(Command::Print(concat!(
-                    "bulkhead-dm ",
-                    env!("CARGO_PKG_VERSION")
-                )));
+                return Ok(Command::Print(concat!("bulkhead-dm ", env!("CARGO_PKG_VERSION"))));
             }
             Long("scenario") => scenario = Some(parser.value()?.into()),
             Long("rtvm") => flags |= GuestFlags::REAL_TIME,
@@ -79,22 +76,14 @@ pub fn parse(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Result
         bail!("expected the name of one VM, and got {names:?}; try --help");
     };
 
-    let has_kernel = options
-        .iter()
-        .any(|(word, ..)| ["kernel", "elf_file"].contains(word));
+    let has_kernel = options.iter().any(|(word, ..)| ["kernel", "elf_file"].contains(word));
     let mut settings = match scenario.or((!has_kernel).then(|| DEFAULT_SCENARIO.into())) {
         Some(path) => scenario::read(&path, name).with_context(|| path.display().to_string())?,
-        None => Settings {
-            name: name.clone(),
-            ..Settings::default()
-        },
+        None => Settings { name: name.clone(), ..Settings::default() },
     };
     settings.flags |= flags;
     let apply = |(word, apply, value): &(_, Apply, String)| {
-        Some(format!(
-            "--{word} {value}: {:#}",
-            apply(&mut settings, value).err()?
-        ))
+        Some(format!("--{word} {value}: {:#}", apply(&mut settings, value).err()?))
     };
     let problems: Vec<_> = options.iter().filter_map(apply).collect();
     ensure!(problems.is_empty(), "{}", problems.join("\n"));
@@ -104,11 +93,7 @@ pub fn parse(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Result
 
 /// A bare number is in MiB.
 fn set_memory(settings: &mut Settings, size: &str) -> Result<()> {
-    let unit = if size.bytes().all(|byte| byte.is_ascii_digit()) {
-        "M"
-    } else {
-        ""
-    };
+    let unit = if size.bytes().all(|byte| byte.is_ascii_digit()) { "M" } else { "" };
     settings.memory = format!("{size}{unit}").parse::<Size>()?.0;
     Ok(())
 }
@@ -153,26 +138,14 @@ fn add_uart(settings: &mut Settings, text: &str) -> Result<()> {
     let port = SerialPort { port, irq };
 
     if port == SerialPort::COM1 {
-        settings
-            .flags
-            .set(GuestFlags::HYPERVISOR_CONSOLE, end == "console");
+        settings.flags.set(GuestFlags::HYPERVISOR_CONSOLE, end == "console");
         settings.hypervisor_uarts.retain(|&other| other != port);
     }
-    let mut taken = settings
-        .uarts
-        .iter()
-        .map(|(port, _)| port)
-        .chain(&settings.hypervisor_uarts);
-    ensure!(
-        taken.all(|other| other.port != port.port),
-        "the VM already has {name}"
-    );
+    let mut taken = settings.uarts.iter().map(|(port, _)| port).chain(&settings.hypervisor_uarts);
+    ensure!(taken.all(|other| other.port != port.port), "the VM already has {name}");
     let endpoint = match (end, end.split_once(':')) {
         ("console", _) => {
-            ensure!(
-                port == SerialPort::COM1,
-                "only com1 can be on the hypervisor's console"
-            );
+            ensure!(port == SerialPort::COM1, "only com1 can be on the hypervisor's console");
             settings.hypervisor_uarts.push(port);
             return Ok(());
         }

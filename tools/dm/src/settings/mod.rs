@@ -97,9 +97,7 @@ pub enum Function {
 
 impl Settings {
     pub fn identity(&self) -> Result<[u8; 16]> {
-        self.uuid
-            .or(pad_text(&self.name))
-            .context("a VM's name has at most 15 bytes")
+        self.uuid.or(pad_text(&self.name)).context("a VM's name has at most 15 bytes")
     }
 
     fn add_function(&mut self, slot: Bdf, function: Function) -> Result<()> {
@@ -166,20 +164,15 @@ impl Cpus {
             let bit = cpu.and_then(|(&cpu, _)| 1_u64.checked_shl(cpu as u32));
             Ok(bitmap
                 | bit.with_context(|| {
-                    format!(
-                        "no CPU has APIC ID {wanted}; there are {:?}",
-                        apic_ids.values()
-                    )
+                    format!("no CPU has APIC ID {wanted}; there are {:?}", apic_ids.values())
                 })?)
         })
     }
 }
 
 fn parse_mac(text: &str) -> Result<[u8; 6]> {
-    let bytes: Option<Vec<u8>> = text
-        .split(':')
-        .map(|byte| u8::from_str_radix(byte, 16).ok())
-        .collect();
+    let bytes: Option<Vec<u8>> =
+        text.split(':').map(|byte| u8::from_str_radix(byte, 16).ok()).collect();
     let mac = bytes.and_then(|bytes| <[u8; 6]>::try_from(bytes).ok());
     mac.filter(|mac| mac[0] & 1 == 0)
         .with_context(|| format!("{text} is not a unicast MAC address"))

@@ -27,10 +27,7 @@ pub fn read(path: &Path, name: &str) -> Result<Settings> {
     })?;
     let folder = path.parent().unwrap_or(path);
 
-    let flags = FLAGS
-        .into_iter()
-        .filter(|&(flag, _)| vm.has(flag))
-        .map(|(_, flag)| flag);
+    let flags = FLAGS.into_iter().filter(|&(flag, _)| vm.has(flag)).map(|(_, flag)| flag);
     let mut settings = Settings {
         name: name.into(),
         memory: vm.memory_bytes(),
@@ -48,22 +45,14 @@ pub fn read(path: &Path, name: &str) -> Result<Settings> {
         ..Settings::default()
     };
     let uart_lines = settings.hypervisor_uarts.iter().map(|uart| uart.irq.into());
-    settings.taken_lines = vm
-        .passthrough
-        .interrupts
-        .iter()
-        .map(|line| line.guest_irq())
-        .chain(uart_lines)
-        .collect();
+    settings.taken_lines =
+        vm.passthrough.interrupts.iter().map(|line| line.guest_irq()).chain(uart_lines).collect();
     for (slot, function) in scenario.pci_functions(vm) {
         let function = match function {
             PciFunction::Virtio(index) => virtio(&vm.virtio[index], folder)?,
             PciFunction::Passthrough(index) => {
                 let device = &vm.passthrough.pci[index];
-                Function::Passthrough {
-                    address: device.address,
-                    force_intx: device.irq.is_some(),
-                }
+                Function::Passthrough { address: device.address, force_intx: device.irq.is_some() }
             }
             PciFunction::SharedMemory { .. } | PciFunction::SerialLink { .. } => {
                 Function::OfTheHypervisor
@@ -76,14 +65,8 @@ pub fn read(path: &Path, name: &str) -> Result<Settings> {
 
 fn hypervisor_uarts(scenario: &Scenario, vm: &Vm) -> Vec<SerialPort> {
     let ends = scenario.serial_links.iter().flat_map(|link| &link.ends);
-    let links = ends
-        .filter(|end| end.vm == vm.name)
-        .filter_map(|end| end.legacy());
-    let uarts = vm
-        .uarts()
-        .into_iter()
-        .map(|uart| (uart.port, uart.irq))
-        .chain(links);
+    let links = ends.filter(|end| end.vm == vm.name).filter_map(|end| end.legacy());
+    let uarts = vm.uarts().into_iter().map(|uart| (uart.port, uart.irq)).chain(links);
     let mut ports: Vec<_> = uarts.map(|(port, irq)| SerialPort { port, irq }).collect();
     if ports.iter().all(|uart| uart.port != SerialPort::COM1.port) {
         ports.insert(0, SerialPort::COM1);
@@ -92,16 +75,8 @@ fn hypervisor_uarts(scenario: &Scenario, vm: &Vm) -> Vec<SerialPort> {
 }
 
 fn virtio(device: &Virtio, folder: &Path) -> Result<Function> {
-    let path = || {
-        anyhow::Ok(
-            folder.join(
-                device
-                    .path
-                    .as_ref()
-                    .context("a virtio device lacks its path")?,
-            ),
-        )
-    };
+    let path =
+        || anyhow::Ok(folder.join(device.path.as_ref().context("a virtio device lacks its path")?));
     Ok(match device.kind {
         VirtioKind::Block => Function::Block(Disk {
             path: path()?,

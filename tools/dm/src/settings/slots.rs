@@ -20,10 +20,9 @@ pub fn add(settings: &mut Settings, text: &str) -> Result<()> {
         ("virtio-net", _) => parse_net(options, &mut settings.mac_seed)?,
         ("virtio-console", [port]) => Function::Console(parse_console(port)?),
         ("virtio-rnd", []) => Function::Entropy,
-        ("passthru", [address]) => Function::Passthrough {
-            address: parse_address(address)?,
-            force_intx: false,
-        },
+        ("passthru", [address]) => {
+            Function::Passthrough { address: parse_address(address)?, force_intx: false }
+        }
         ("ivshmem", [name, mebibytes]) => Function::SharedMemory {
             name: name
                 .strip_prefix("hv:/")
@@ -36,12 +35,8 @@ pub fn add(settings: &mut Settings, text: &str) -> Result<()> {
                 .context("expected a size in MiB, below 4096")?,
         },
         ("uart", [index]) => {
-            let index = index
-                .strip_prefix("vuart_idx:")
-                .and_then(|index| index.parse().ok());
-            Function::SerialLink {
-                index: index.context("expected vuart_idx:N")?,
-            }
+            let index = index.strip_prefix("vuart_idx:").and_then(|index| index.parse().ok());
+            Function::SerialLink { index: index.context("expected vuart_idx:N")? }
         }
         ("virtio-console", [_, ..]) => bail!("a console with several ports is not supported"),
         ("lpc" | "virtio-rnd", [option, ..]) | ("passthru" | "uart", [_, option, ..]) => {
@@ -67,11 +62,7 @@ fn parse_slot(text: &str) -> Result<Bdf> {
 
 /// Three hexadecimal numbers with slashes, or the form that `lspci` prints.
 fn parse_address(text: &str) -> Result<Bdf> {
-    let address = text
-        .replacen('/', ":", 1)
-        .replacen('/', ".", 1)
-        .parse()
-        .ok();
+    let address = text.replacen('/', ":", 1).replacen('/', ".", 1).parse().ok();
     address.context("expected BUS/DEVICE/FUNCTION, in hexadecimal")
 }
 
@@ -94,10 +85,7 @@ fn parse_disk(options: &[&str]) -> Result<Disk> {
             _ => bail!("the option {option} is not supported"),
         }
     }
-    ensure!(
-        !disk.path.as_os_str().is_empty(),
-        "expected the disk's path"
-    );
+    ensure!(!disk.path.as_os_str().is_empty(), "expected the disk's path");
     Ok(disk)
 }
 
@@ -111,10 +99,7 @@ fn parse_net(options: &[&str], mac_seed: &mut String) -> Result<Function> {
             _ => bail!("the option {option} is not supported"),
         }
     }
-    Ok(Function::Net {
-        tap: tap.strip_prefix("tap=").unwrap_or(tap).into(),
-        mac,
-    })
+    Ok(Function::Net { tap: tap.strip_prefix("tap=").unwrap_or(tap).into(), mac })
 }
 
 /// `@KIND:NAME[=PATH]`. The name means nothing to a console with one port.
@@ -122,19 +107,14 @@ fn parse_console(port: &str) -> Result<Endpoint> {
     let port = port
         .strip_prefix('@')
         .context("a port that is not the console, marked by @, is not supported")?;
-    let (head, path) = port
-        .split_once('=')
-        .map_or((port, None), |(head, path)| (head, Some(path)));
+    let (head, path) = port.split_once('=').map_or((port, None), |(head, path)| (head, Some(path)));
     Ok(match (head.split(':').next(), path) {
         (Some("stdio"), None) => Endpoint::Stdio,
         (Some("pty"), None) => Endpoint::Pty,
         (Some("tty"), Some(path)) => Endpoint::Terminal(path.into()),
         (Some("file"), Some(path)) => Endpoint::File(path.into()),
         (Some("socket"), Some(path)) => {
-            ensure!(
-                !path.ends_with(":client"),
-                "a socket of type client is not supported"
-            );
+            ensure!(!path.ends_with(":client"), "a socket of type client is not supported");
             Endpoint::Socket(path.strip_suffix(":server").unwrap_or(path).into())
         }
         _ => bail!("expected @stdio:NAME, @pty:NAME, or @tty, @file or @socket with :NAME=PATH"),

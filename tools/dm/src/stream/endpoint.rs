@@ -48,12 +48,7 @@ impl Connection {
         output: impl Write + Send + 'static,
         restore: Restore,
     ) -> Self {
-        Self {
-            input: Box::new(input),
-            output: Box::new(output),
-            terminal: None,
-            restore,
-        }
+        Self { input: Box::new(input), output: Box::new(output), terminal: None, restore }
     }
 }
 
@@ -64,11 +59,8 @@ pub fn connect(endpoint: &Endpoint) -> Result<Connection> {
             through(own(&io::stdin())?, own(&io::stdout())?)
         }
         Endpoint::Terminal(path) => {
-            let file = File::options()
-                .read(true)
-                .write(true)
-                .custom_flags(libc::O_NOCTTY)
-                .open(path)?;
+            let file =
+                File::options().read(true).write(true).custom_flags(libc::O_NOCTTY).open(path)?;
             ensure!(file.is_terminal(), "it is not a terminal");
             through(file.try_clone()?, file)
         }
@@ -101,20 +93,10 @@ fn open_pty() -> Result<Connection> {
     termios::tcsetattr(&pair.slave, SetArg::TCSANOW, &modes)?;
     fcntl(&pair.master, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
     let terminal = Some(nix::unistd::ttyname(&pair.slave)?);
-    let input = Pty {
-        master: pair.master.into(),
-        _slave: pair.slave.into(),
-        is_unread: false,
-    };
-    let output = Pty {
-        master: input.master.try_clone()?,
-        _slave: input._slave.clone(),
-        is_unread: false,
-    };
-    Ok(Connection {
-        terminal,
-        ..Connection::new(input, output, Restore::Nothing)
-    })
+    let input = Pty { master: pair.master.into(), _slave: pair.slave.into(), is_unread: false };
+    let output =
+        Pty { master: input.master.try_clone()?, _slave: input._slave.clone(), is_unread: false };
+    Ok(Connection { terminal, ..Connection::new(input, output, Restore::Nothing) })
 }
 
 /// A slow reader holds the guest back, but a missing one must not.
@@ -161,9 +143,7 @@ impl Write for Pty {
 
 fn listen(path: &Path) -> Result<Connection> {
     // A device model that was killed leaves its socket behind.
-    let is_socket = path
-        .symlink_metadata()
-        .is_ok_and(|metadata| metadata.file_type().is_socket());
+    let is_socket = path.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket());
     if is_socket
         && UnixStream::connect(path)
             .is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
@@ -171,15 +151,8 @@ fn listen(path: &Path) -> Result<Connection> {
         fs::remove_file(path)?;
     }
     let client = Client::default();
-    let server = Server {
-        listener: UnixListener::bind(path)?,
-        client: client.clone(),
-    };
-    Ok(Connection::new(
-        server,
-        client,
-        Restore::Socket(path.into()),
-    ))
+    let server = Server { listener: UnixListener::bind(path)?, client: client.clone() };
+    Ok(Connection::new(server, client, Restore::Socket(path.into())))
 }
 
 /// Serves one client after another.
@@ -193,21 +166,14 @@ struct Client(Arc<Mutex<Option<Arc<UnixStream>>>>);
 
 impl Client {
     fn socket(&self) -> io::Result<Arc<UnixStream>> {
-        self.0
-            .lock()
-            .unwrap()
-            .clone()
-            .ok_or(io::ErrorKind::NotConnected.into())
+        self.0.lock().unwrap().clone().ok_or(io::ErrorKind::NotConnected.into())
     }
 }
 
 impl Read for Server {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
-            if let Ok(count @ 1..) = self
-                .client
-                .socket()
-                .and_then(|socket| (&*socket).read(buffer))
+            if let Ok(count @ 1..) = self.client.socket().and_then(|socket| (&*socket).read(buffer))
             {
                 return Ok(count);
             }

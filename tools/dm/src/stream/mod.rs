@@ -42,23 +42,12 @@ pub struct Stream {
 impl Stream {
     /// Also gives the path of a pseudo-terminal that it has made.
     pub fn open(endpoint: &Endpoint) -> Result<(Arc<Self>, Option<PathBuf>)> {
-        let Connection {
-            input,
-            output,
-            terminal,
-            restore,
-        } = endpoint::connect(endpoint)?;
+        let Connection { input, output, terminal, restore } = endpoint::connect(endpoint)?;
         let shared = Arc::<Shared>::default();
         let (reader, writer) = (shared.clone(), shared.clone());
         thread::spawn(move || reader.pump_input(input));
         thread::spawn(move || writer.pump_output(output));
-        Ok((
-            Arc::new(Self {
-                shared,
-                restore: restore.into(),
-            }),
-            terminal,
-        ))
+        Ok((Arc::new(Self { shared, restore: restore.into() }), terminal))
     }
 
     /// `notify` is called when input has come, and when full output has got room.
@@ -94,11 +83,7 @@ impl Shared {
         while let Ok(count @ 1..) = input.read(&mut buffer) {
             let queues = self.queues.lock().unwrap();
             let is_full = |queues: &mut Queues| queues.input.len() >= CAPACITY;
-            self.changed
-                .wait_while(queues, is_full)
-                .unwrap()
-                .input
-                .extend(&buffer[..count]);
+            self.changed.wait_while(queues, is_full).unwrap().input.extend(&buffer[..count]);
             self.wake_device();
         }
     }
@@ -107,18 +92,13 @@ impl Shared {
         loop {
             let queues = self
                 .changed
-                .wait_while(self.queues.lock().unwrap(), |queues| {
-                    queues.output.is_empty()
-                })
+                .wait_while(self.queues.lock().unwrap(), |queues| queues.output.is_empty())
                 .unwrap();
             let bytes = queues.output.as_slices().0.to_vec();
             drop(queues);
             // What an end that has gone away cannot take is dropped, as on a cable.
-            let written = output
-                .write(&bytes)
-                .ok()
-                .filter(|&count| count != 0)
-                .unwrap_or(bytes.len());
+            let written =
+                output.write(&bytes).ok().filter(|&count| count != 0).unwrap_or(bytes.len());
 
             let mut queues = self.queues.lock().unwrap();
             let was_full = queues.output.len() == CAPACITY;
@@ -134,10 +114,7 @@ impl Shared {
 
 impl CharDevice for Stream {
     fn attributes(&self) -> Attributes {
-        Attributes {
-            name: "stream",
-            size: 0,
-        }
+        Attributes { name: "stream", size: 0 }
     }
 
     fn read_at(&self, _offset: u64, buffer: &mut [u8]) -> usize {
@@ -146,10 +123,7 @@ impl CharDevice for Stream {
             self.shared.changed.notify_all();
         }
         let count = buffer.len().min(input.len());
-        buffer
-            .iter_mut()
-            .zip(input.drain(..count))
-            .for_each(|(place, byte)| *place = byte);
+        buffer.iter_mut().zip(input.drain(..count)).for_each(|(place, byte)| *place = byte);
         count
     }
 

@@ -67,19 +67,11 @@ impl Hsm {
             format!("cannot open {PATH}, which root has in a Service VM whose kernel has CONFIG_ACRN_HSM")
         })?;
         extern "C" fn ignore(_signal: i32) {}
-        let action = SigAction::new(
-            SigHandler::Handler(ignore),
-            SaFlags::SA_RESTART,
-            SigSet::empty(),
-        );
+        let action =
+            SigAction::new(SigHandler::Handler(ignore), SaFlags::SA_RESTART, SigSet::empty());
         // SAFETY: the handler does nothing.
         unsafe { sigaction(KICK, &action) }?;
-        Ok(Self {
-            file,
-            waiter: pthread_self(),
-            waiting: false.into(),
-            cancelled: false.into(),
-        })
+        Ok(Self { file, waiter: pthread_self(), waiting: false.into(), cancelled: false.into() })
     }
 
     fn plain(&self, number: u64) -> io::Result<()> {
@@ -112,11 +104,7 @@ impl Hsm {
 
     fn wait(&self) -> io::Result<()> {
         self.waiting.store(true, SeqCst);
-        let result = if self.cancelled.load(SeqCst) {
-            Ok(())
-        } else {
-            self.plain(0x33)
-        };
+        let result = if self.cancelled.load(SeqCst) { Ok(()) } else { self.plain(0x33) };
         self.waiting.store(false, SeqCst);
         self.cancelled.store(false, SeqCst);
         result
@@ -161,11 +149,7 @@ impl Driver for Hsm {
                 answer[0] = query.into();
                 self.exchange(0x60, size_of::<u64>(), answer)
             }
-            Call::Ioeventfd {
-                event,
-                address,
-                bound,
-            } => {
+            Call::Ioeventfd { event, address, bound } => {
                 let flags = if bound { 0 } else { IOEVENTFD_REMOVE };
                 self.send(
                     0x70,
@@ -179,14 +163,9 @@ impl Driver for Hsm {
                     },
                 )
             }
-            Call::BindIrqfd(event, message) => self.send(
-                0x71,
-                Irqfd {
-                    fd: event.as_raw_fd(),
-                    flags: 0,
-                    message,
-                },
-            ),
+            Call::BindIrqfd(event, message) => {
+                self.send(0x71, Irqfd { fd: event.as_raw_fd(), flags: 0, message })
+            }
         }
     }
 

@@ -32,9 +32,7 @@ impl Ram {
         let length = (size as usize).next_multiple_of(large_page);
         let mapping = MmapRegion::build(None, length, RIGHTS, PRIVATE | MAP_HUGETLB | MAP_HUGE_2MB)
             .or_else(|_| MmapRegion::build(None, length + large_page, RIGHTS, PRIVATE))?;
-        let mut next = mapping
-            .as_ptr()
-            .map_addr(|address| address.next_multiple_of(large_page));
+        let mut next = mapping.as_ptr().map_addr(|address| address.next_multiple_of(large_page));
         // SAFETY: the range lies in the mapping, and the advice changes no contents. Without
         // transparent huge pages it fails, and small pages serve.
         unsafe { libc::madvise(next.cast(), size as usize, libc::MADV_HUGEPAGE) };
@@ -49,10 +47,7 @@ impl Ram {
             );
             next = next.wrapping_add(length);
         }
-        Ok(Self {
-            regions: GuestMemoryMmap::from_regions(regions)?,
-            mapping,
-        })
+        Ok(Self { regions: GuestMemoryMmap::from_regions(regions)?, mapping })
     }
 
     pub fn is_from_pool(&self) -> bool {
@@ -61,10 +56,8 @@ impl Ram {
 
     /// Where this process has a range of guest addresses.
     pub fn own_address(&self, range: &Range<u64>) -> Option<u64> {
-        let slice = self.regions.get_slice(
-            GuestAddress(range.start),
-            (range.end - range.start) as usize,
-        );
+        let slice =
+            self.regions.get_slice(GuestAddress(range.start), (range.end - range.start) as usize);
         Some(slice.ok()?.ptr_guard().as_ptr() as u64)
     }
 

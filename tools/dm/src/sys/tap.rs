@@ -16,11 +16,7 @@ const PATH: &str = "/dev/net/tun";
 pub fn open_tap(name: &str, header_size: usize) -> Result<File> {
     let name: [u8; libc::IFNAMSIZ] =
         pad_text(name).context("an interface's name has at most 15 bytes")?;
-    let tap = File::options()
-        .read(true)
-        .write(true)
-        .custom_flags(libc::O_NONBLOCK)
-        .open(PATH);
+    let tap = File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open(PATH);
     let tap = tap.with_context(|| format!("cannot open {PATH}"))?;
     let socket = UnixDatagram::unbound()?;
 
@@ -30,27 +26,15 @@ pub fn open_tap(name: &str, header_size: usize) -> Result<File> {
         let mut request: libc::ifreq = mem::zeroed();
         request.ifr_name = name.map(|byte| byte as _);
         request.ifr_ifru.ifru_flags = (libc::IFF_TAP | libc::IFF_NO_PI | libc::IFF_VNET_HDR) as _;
-        check(libc::ioctl(
-            tap.as_raw_fd(),
-            libc::TUNSETIFF,
-            &raw mut request,
-        ))?;
+        check(libc::ioctl(tap.as_raw_fd(), libc::TUNSETIFF, &raw mut request))?;
         check(libc::ioctl(
             tap.as_raw_fd(),
             libc::TUNSETVNETHDRSZ,
             ptr::from_ref(&(header_size as i32)),
         ))?;
-        check(libc::ioctl(
-            socket.as_raw_fd(),
-            libc::SIOCGIFFLAGS,
-            &raw mut request,
-        ))?;
+        check(libc::ioctl(socket.as_raw_fd(), libc::SIOCGIFFLAGS, &raw mut request))?;
         request.ifr_ifru.ifru_flags |= libc::IFF_UP as i16;
-        check(libc::ioctl(
-            socket.as_raw_fd(),
-            libc::SIOCSIFFLAGS,
-            &raw mut request,
-        ))?;
+        check(libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFFLAGS, &raw mut request))?;
     }
     Ok(tap)
 }
@@ -58,12 +42,6 @@ pub fn open_tap(name: &str, header_size: usize) -> Result<File> {
 /// Says which of the `TUN_F_*` jobs the frames that we read may leave undone.
 pub fn set_tap_offloads(tap: impl AsFd, offloads: u32) -> io::Result<()> {
     // SAFETY: this request takes its argument by value.
-    check(unsafe {
-        libc::ioctl(
-            tap.as_fd().as_raw_fd(),
-            libc::TUNSETOFFLOAD,
-            u64::from(offloads),
-        )
-    })
-    .map(drop)
+    check(unsafe { libc::ioctl(tap.as_fd().as_raw_fd(), libc::TUNSETOFFLOAD, u64::from(offloads)) })
+        .map(drop)
 }

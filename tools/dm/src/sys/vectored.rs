@@ -15,15 +15,7 @@ pub fn read_vectored(
 ) -> io::Result<usize> {
     let (fd, vectors) = (file.as_fd().as_raw_fd(), vectors(slices));
     // SAFETY: each vector is a volatile slice, which is writable and outlives the call.
-    check(unsafe {
-        libc::preadv2(
-            fd,
-            vectors.as_ptr(),
-            vectors.len() as i32,
-            position(offset),
-            0,
-        )
-    })
+    check(unsafe { libc::preadv2(fd, vectors.as_ptr(), vectors.len() as i32, position(offset), 0) })
 }
 
 pub fn write_vectored(
@@ -34,13 +26,7 @@ pub fn write_vectored(
     let (fd, vectors) = (file.as_fd().as_raw_fd(), vectors(slices));
     // SAFETY: each vector is a volatile slice, which outlives the call.
     check(unsafe {
-        libc::pwritev2(
-            fd,
-            vectors.as_ptr(),
-            vectors.len() as i32,
-            position(offset),
-            0,
-        )
+        libc::pwritev2(fd, vectors.as_ptr(), vectors.len() as i32, position(offset), 0)
     })
 }
 

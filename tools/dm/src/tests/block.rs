@@ -21,11 +21,7 @@ fn disk(options: &str) -> Guest {
 
 /// Sends a request whose data lies in two pieces, in an indirect table. Gives its status.
 fn request(virtio: &Virtio, queue: usize, kind: u64, sector: u64, length: u32) -> u8 {
-    let flags = if kind == WRITE_OUT {
-        NEXT
-    } else {
-        NEXT | WRITE
-    };
+    let flags = if kind == WRITE_OUT { NEXT } else { NEXT | WRITE };
     let first = length / 3;
     let table = [
         (HEADER, 16, NEXT, 1),
@@ -58,10 +54,7 @@ fn what_one_queue_writes_another_reads_back_after_a_reboot() {
     guest.reboot();
     let virtio = Virtio::started(&guest, 0);
     assert_eq!(request(&virtio, 1, READ, 6, 1024), 0);
-    assert_eq!(
-        (virtio.used(1), guest.peek(DATA, 1024)),
-        (Some(1025), pattern)
-    );
+    assert_eq!((virtio.used(1), guest.peek(DATA, 1024)), (Some(1025), pattern));
     virtio.await_message(2);
     assert_eq!(request(&virtio, 1, GET_ID, 0, 20), 0);
     assert_eq!(guest.peek(DATA, 9), b"disk.img\0");
@@ -101,10 +94,9 @@ fn success_is_reported_only_after_the_sync_has_succeeded() {
 #[test]
 fn a_request_without_header_or_status_stops_the_disk() {
     let guest = disk("");
-    for chain in [
-        [(HEADER, 8, NEXT, 1), (STATUS, 1, WRITE, 0)],
-        [(HEADER, 16, NEXT, 1), (DATA, 512, 0, 0)],
-    ] {
+    for chain in
+        [[(HEADER, 8, NEXT, 1), (STATUS, 1, WRITE, 0)], [(HEADER, 16, NEXT, 1), (DATA, 512, 0, 0)]]
+    {
         let virtio = Virtio::started(&guest, 0);
         virtio.submit(0, &chain);
         virtio.await_message(0);
@@ -117,8 +109,5 @@ fn two_vms_cannot_write_to_one_disk() {
     let guest = disk("");
     let flags = format!("-s 3,virtio-blk,{}", guest.host.path("disk.img").display());
     let error = Host::new().create(&flags).err().unwrap();
-    assert!(
-        format!("{error:#}").ends_with("another VM is using it"),
-        "{error:#}"
-    );
+    assert!(format!("{error:#}").ends_with("another VM is using it"), "{error:#}");
 }

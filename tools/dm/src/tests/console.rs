@@ -24,10 +24,7 @@ fn a_socket_console_loses_nothing_to_a_slow_reader_and_serves_the_next_client() 
         virtio.submit(0, &[(DATA, 100, WRITE, 0)]);
         let mut client = UnixStream::connect(&path).unwrap();
         client.write_all(b"k").unwrap();
-        assert_eq!(
-            (eventually(|| virtio.used(0)), guest.peek(DATA, 1)),
-            (1, b"k".into())
-        );
+        assert_eq!((eventually(|| virtio.used(0)), guest.peek(DATA, 1)), (1, b"k".into()));
 
         guest.poke(DATA, &text);
         virtio.submit(1, &[(DATA, text.len() as u32, 0, 0)]);
@@ -49,20 +46,13 @@ fn a_file_console_holds_the_last_words_when_the_vm_is_gone() {
     guest.poke(DATA, b"goodbye");
     Virtio::started(&guest, 0).complete(1, &[(DATA, 7, 0, 0)]);
     guest.power_off();
-    assert_eq!(
-        fs::read_to_string(guest.host.path("log")).unwrap(),
-        "earlier, goodbye"
-    );
+    assert_eq!(fs::read_to_string(guest.host.path("log")).unwrap(), "earlier, goodbye");
 }
 
 #[test]
 fn a_uart_talks_to_a_terminal_and_leaves_it_as_it_was() {
     let pair = nix::pty::openpty(None, None).unwrap();
-    let modes = || {
-        nix::sys::termios::tcgetattr(&pair.slave)
-            .unwrap()
-            .local_flags
-    };
+    let modes = || nix::sys::termios::tcgetattr(&pair.slave).unwrap().local_flags;
     let (before, name) = (modes(), nix::unistd::ttyname(&pair.slave).unwrap());
     let mut terminal = File::from(pair.master.try_clone().unwrap());
     let mut guest = Host::new().launch(&format!("-l com2,{}", name.display()));
@@ -71,16 +61,7 @@ fn a_uart_talks_to_a_terminal_and_leaves_it_as_it_was() {
     guest.write(port(0x2f9), 1, 1);
     guest.write(port(0x2fc), 1, 0xb);
     terminal.write_all(b"\x03").unwrap();
-    eventually(|| {
-        guest
-            .host
-            .fake
-            .state()
-            .lines
-            .get(&3)
-            .copied()
-            .filter(|&asserted| asserted)
-    });
+    eventually(|| guest.host.fake.state().lines.get(&3).copied().filter(|&asserted| asserted));
     assert_eq!(guest.read(port(0x2f8), 1), 3);
     guest.write(port(0x2f8), 1, b'!'.into());
     let mut byte = [0];

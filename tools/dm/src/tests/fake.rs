@@ -60,10 +60,8 @@ impl Fake {
     /// The data of each message that has come since the last call, by ioctl or by irqfd.
     pub fn take_messages(&self) -> Vec<u64> {
         let state = &mut *self.state();
-        let signalled = state
-            .irqfds
-            .iter()
-            .filter(|(irqfd, _)| (&*irqfd).read(&mut [0; 8]).is_ok());
+        let signalled =
+            state.irqfds.iter().filter(|(irqfd, _)| (&*irqfd).read(&mut [0; 8]).is_ok());
         state
             .injected
             .drain(..)
@@ -112,27 +110,21 @@ impl Driver for Fake {
             Call::Finish { vcpu } => {
                 state.requests -= 1;
                 let slot = state.page.as_ref().unwrap().slot(vcpu).unwrap();
-                slot.store(IoState::Complete as u32, IoRequest::STATE_OFFSET, SeqCst)
-                    .unwrap();
+                slot.store(IoState::Complete as u32, IoRequest::STATE_OFFSET, SeqCst).unwrap();
             }
             Call::ClearRequests => {
                 state.requests = 0;
                 let slot = state.page.as_ref().unwrap().slot(0).unwrap();
-                slot.store(IoState::Free as u32, IoRequest::STATE_OFFSET, SeqCst)
-                    .unwrap();
+                slot.store(IoState::Free as u32, IoRequest::STATE_OFFSET, SeqCst).unwrap();
             }
             Call::SetLine(line) => {
-                _ = state
-                    .lines
-                    .insert(line.gsi, line.operation == LineOperation::High)
+                _ = state.lines.insert(line.gsi, line.operation == LineOperation::High)
             }
             Call::InjectMsi(message) => state.injected.push(message),
             Call::BindIrqfd(event, message) => state.irqfds.push((own(event), message)),
-            Call::Ioeventfd {
-                event,
-                address,
-                bound: true,
-            } => _ = state.ioeventfds.insert(address, own(event)),
+            Call::Ioeventfd { event, address, bound: true } => {
+                _ = state.ioeventfds.insert(address, own(event))
+            }
             Call::Ioeventfd { address, .. } => assert!(state.ioeventfds.remove(&address).is_some()),
             Call::AssignPci(device) => state.assigned.push(device),
             Call::RouteInterrupt(interrupt) => state.routed.push(interrupt),

@@ -14,44 +14,19 @@ fn an_acrn_launch_line_carries_over() {
         -s 5,virtio-console,@pty:pty_port --kernel=bzImage -r initrd -B root=/dev/vda --rtvm \
         -U d2795438-25d6-11e8-864e-cb7a18b34643 vm1";
     let settings = Host::new().settings(line).unwrap();
-    assert_eq!(
-        (settings.memory, &settings.cpus),
-        (2 << 30, &Cpus::ApicIds(vec![4, 6]))
-    );
-    assert_eq!(
-        settings.identity().unwrap(),
-        bulkhead_abi::VmCreation::STANDARD_UUIDS[0]
-    );
+    assert_eq!((settings.memory, &settings.cpus), (2 << 30, &Cpus::ApicIds(vec![4, 6])));
+    assert_eq!(settings.identity().unwrap(), bulkhead_abi::VmCreation::STANDARD_UUIDS[0]);
     assert_eq!(settings.uarts, [(SerialPort::COM1, Endpoint::Stdio)]);
-    assert_eq!(
-        settings.flags,
-        GuestFlags::REAL_TIME | GuestFlags::IO_COMPLETION_POLLING
-    );
-    assert_eq!(
-        (&*settings.cmdline, settings.initrd),
-        ("root=/dev/vda", Some("initrd".into()))
-    );
+    assert_eq!(settings.flags, GuestFlags::REAL_TIME | GuestFlags::IO_COMPLETION_POLLING);
+    assert_eq!((&*settings.cmdline, settings.initrd), ("root=/dev/vda", Some("initrd".into())));
     let functions: Vec<_> = settings.functions.into_values().collect();
-    let [
-        Function::IsaBridge,
-        Function::Block(disk),
-        net,
-        Function::Console(Endpoint::Pty),
-    ] = &functions[..]
+    let [Function::IsaBridge, Function::Block(disk), net, Function::Console(Endpoint::Pty)] =
+        &functions[..]
     else {
         panic!("{functions:?}");
     };
-    assert_eq!(
-        (disk.path.to_str(), disk.queues, disk.write_through),
-        (Some("/d.img"), 2, true)
-    );
-    assert_eq!(
-        *net,
-        Function::Net {
-            tap: "tap0".into(),
-            mac: Some([2, 0, 0, 0, 0, 10])
-        }
-    );
+    assert_eq!((disk.path.to_str(), disk.queues, disk.write_through), (Some("/d.img"), 2, true));
+    assert_eq!(*net, Function::Net { tap: "tap0".into(), mac: Some([2, 0, 0, 0, 0, 10]) });
 }
 
 #[test]
@@ -62,14 +37,8 @@ fn whatever_is_wrong_or_unsupported_is_named() {
             "--ovmf /x.fd -W --logger_setting=console",
             "not supported: --ovmf, -W, --logger_setting;",
         ),
-        (
-            "-s 2,xhci,1-1 -s 3,virtio-gpu",
-            "xhci is not supported\n--pci_slot 3,virtio-gpu",
-        ),
-        (
-            "-s 2,virtio-net,tap=t,vhost",
-            "the option vhost is not supported",
-        ),
+        ("-s 2,xhci,1-1 -s 3,virtio-gpu", "xhci is not supported\n--pci_slot 3,virtio-gpu"),
+        ("-s 2,virtio-net,tap=t,vhost", "the option vhost is not supported"),
         ("-s 2,passthru,0/2/0,gpu", "the option gpu is not supported"),
         ("-s 2,virtio-console,@pty:a,pty:b", "several ports"),
         ("-s 2,ivshmem,dm:/a,2", "hv:/NAME"),
@@ -86,19 +55,10 @@ fn whatever_is_wrong_or_unsupported_is_named() {
         ("-m 5000B", "whole pages"),
         ("other", "one VM"),
     ] {
-        let error = format!(
-            "{:#}",
-            host.settings(&format!("-k k -m 8M {flags} vm"))
-                .unwrap_err()
-        );
+        let error = format!("{:#}", host.settings(&format!("-k k -m 8M {flags} vm")).unwrap_err());
         assert!(error.contains(cause), "{flags}: {error}");
     }
-    assert!(
-        host.settings("-k k vm")
-            .unwrap_err()
-            .to_string()
-            .contains("give -m")
-    );
+    assert!(host.settings("-k k vm").unwrap_err().to_string().contains("give -m"));
 }
 
 #[test]
@@ -116,13 +76,8 @@ fn the_scenario_gives_the_settings_and_flags_add_to_them() {
         }],
         ..Vm::default()
     };
-    let link = |port| SerialLink {
-        ends: vec![LinkEnd {
-            vm: "plc".into(),
-            port,
-            ..LinkEnd::default()
-        }],
-    };
+    let link =
+        |port| SerialLink { ends: vec![LinkEnd { vm: "plc".into(), port, ..LinkEnd::default() }] };
     let scenario = Scenario {
         version: FILE_VERSION,
         vms: vec![vm],
@@ -132,50 +87,22 @@ fn the_scenario_gives_the_settings_and_flags_add_to_them() {
     let host = Host::new();
     host.write("scenario.bin", encode(&scenario));
 
-    let settings = host
-        .settings("-B quiet --scenario ~/scenario.bin plc")
-        .unwrap();
-    assert_eq!(
-        (settings.kernel, &*settings.cmdline),
-        (Some(host.path("kernel")), "quiet")
-    );
-    assert_eq!(
-        settings.flags,
-        GuestFlags::SECURE_WORLD | GuestFlags::HYPERVISOR_CONSOLE
-    );
-    assert_eq!(
-        settings.hypervisor_uarts,
-        [
-            SerialPort::COM1,
-            SerialPort {
-                port: 0x2f8,
-                irq: 3
-            }
-        ]
-    );
-    assert_eq!(
-        settings.functions[&Bdf::new(0, 10, 0)],
-        Function::OfTheHypervisor
-    );
+    let settings = host.settings("-B quiet --scenario ~/scenario.bin plc").unwrap();
+    assert_eq!((settings.kernel, &*settings.cmdline), (Some(host.path("kernel")), "quiet"));
+    assert_eq!(settings.flags, GuestFlags::SECURE_WORLD | GuestFlags::HYPERVISOR_CONSOLE);
+    assert_eq!(settings.hypervisor_uarts, [SerialPort::COM1, SerialPort { port: 0x2f8, irq: 3 }]);
+    assert_eq!(settings.functions[&Bdf::new(0, 10, 0)], Function::OfTheHypervisor);
     let Function::Block(disk) = &settings.functions[&Bdf::new(0, 9, 0)] else {
         panic!("no disk");
     };
     crate::virtio::Block::open(disk).unwrap();
     assert_eq!(host.path("new.img").metadata().unwrap().len(), 1 << 20);
 
-    let own_console = host
-        .settings("--scenario ~/scenario.bin -l com1,pty plc")
-        .unwrap();
+    let own_console = host.settings("--scenario ~/scenario.bin -l com1,pty plc").unwrap();
     assert_eq!(
         (own_console.flags, own_console.hypervisor_uarts.len()),
         (GuestFlags::SECURE_WORLD, 1)
     );
-    let error = format!(
-        "{:#}",
-        host.settings("--scenario ~/scenario.bin plx").unwrap_err()
-    );
-    assert!(
-        error.ends_with("named \"plx\"; there are [\"plc\"]"),
-        "{error}"
-    );
+    let error = format!("{:#}", host.settings("--scenario ~/scenario.bin plx").unwrap_err());
+    assert!(error.ends_with("named \"plx\"; there are [\"plc\"]"), "{error}");
 }

@@ -31,10 +31,7 @@ pub fn eventually<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
         if let Some(result) = attempt() {
             return result;
         }
-        assert!(
-            start.elapsed() < Duration::from_secs(60),
-            "it never happened"
-        );
+        assert!(start.elapsed() < Duration::from_secs(60), "it never happened");
         thread::sleep(Duration::from_micros(50));
     }
 }
@@ -47,10 +44,7 @@ pub struct Host {
 impl Host {
     /// CPUs 0, 1 and 2 have the APIC IDs 0, 4 and 300. The kernel is a flat Multiboot file.
     pub fn new() -> Self {
-        let host = Self {
-            folder: TempDir::new().unwrap(),
-            fake: Arc::default(),
-        };
+        let host = Self { folder: TempDir::new().unwrap(), fake: Arc::default() };
         let cpus: [&[u8]; 4] = [
             &[0; 44],
             &[0, 8, 0, 0, 1, 0, 0, 0],
@@ -58,25 +52,11 @@ impl Host {
             [0x1009_u32, 300, 0, 2].as_bytes(),
         ];
         host.write("sys/firmware/acpi/tables/APIC", cpus.concat());
-        host.write(
-            "proc/meminfo",
-            "MemTotal: 9 kB\nMemAvailable:   524288 kB\n",
-        );
+        host.write("proc/meminfo", "MemTotal: 9 kB\nMemAvailable:   524288 kB\n");
         let (magic, flags, at) = (0x1bad_b002_u32, 1 << 16, KERNEL_ADDRESS as u32);
         host.write(
             "kernel",
-            [
-                magic,
-                flags,
-                (magic + flags).wrapping_neg(),
-                at,
-                at,
-                0,
-                0,
-                at + 32,
-                0,
-            ]
-            .as_bytes(),
+            [magic, flags, (magic + flags).wrapping_neg(), at, at, 0, 0, at + 32, 0].as_bytes(),
         );
         host
     }
@@ -101,13 +81,7 @@ impl Host {
 
     pub fn create(&self, flags: &str) -> Result<Machine> {
         let settings = self.settings(&format!("-m 16M -k ~/kernel {flags} vm"))?;
-        Machine::create(
-            settings,
-            self.fake.clone(),
-            &ServiceVm {
-                root: self.path(""),
-            },
-        )
+        Machine::create(settings, self.fake.clone(), &ServiceVm { root: self.path("") })
     }
 
     pub fn launch(self, flags: &str) -> Guest {
@@ -115,12 +89,7 @@ impl Host {
         let runner = machine.clone();
         let thread = Some(thread::spawn(move || runner.run()));
         let ram = self.fake.state().ram.clone().unwrap();
-        Guest {
-            host: self,
-            machine,
-            ram,
-            thread,
-        }
+        Guest { host: self, machine, ram, thread }
     }
 }
 
@@ -141,8 +110,7 @@ impl Guest {
         let mut state = self.host.fake.state();
         let slot = state.page.as_ref().unwrap().slot(0).unwrap();
         slot.write_slice(request.as_bytes(), 0).unwrap();
-        slot.store(IoState::Processing as u32, IoRequest::STATE_OFFSET, SeqCst)
-            .unwrap();
+        slot.store(IoState::Processing as u32, IoRequest::STATE_OFFSET, SeqCst).unwrap();
         state.requests += 1;
         self.host.fake.changed.notify_all();
     }
@@ -176,9 +144,7 @@ impl Guest {
 
     pub fn peek(&self, address: u64, length: usize) -> Vec<u8> {
         let mut bytes = vec![0; length];
-        self.ram
-            .read_slice(&mut bytes, GuestAddress(address))
-            .unwrap();
+        self.ram.read_slice(&mut bytes, GuestAddress(address)).unwrap();
         bytes
     }
 
@@ -187,9 +153,7 @@ impl Guest {
     }
 
     pub fn tables_hold(&self, bytes: &[u8]) -> bool {
-        self.peek(0xe_0000, 0x2_0000)
-            .windows(bytes.len())
-            .any(|window| window == bytes)
+        self.peek(0xe_0000, 0x2_0000).windows(bytes.len()).any(|window| window == bytes)
     }
 
     pub fn reboot(&self) {
@@ -210,19 +174,11 @@ impl Guest {
 }
 
 pub fn port(address: u64) -> IoRequest {
-    IoRequest {
-        kind: IoKind::Port as u32,
-        address,
-        ..IoRequest::default()
-    }
+    IoRequest { kind: IoKind::Port as u32, address, ..IoRequest::default() }
 }
 
 pub fn mmio(address: u64) -> IoRequest {
-    IoRequest {
-        kind: IoKind::Mmio as u32,
-        address,
-        ..IoRequest::default()
-    }
+    IoRequest { kind: IoKind::Mmio as u32, address, ..IoRequest::default() }
 }
 
 pub fn config(pci_device: u32, register: u64) -> IoRequest {

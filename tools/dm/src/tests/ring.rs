@@ -35,13 +35,7 @@ fn rings(queue: usize) -> [u64; 3] {
 
 pub fn encode(descriptors: &[Descriptor]) -> Vec<u8> {
     let encode = |(address, length, flags, next): &Descriptor| {
-        [
-            address.as_bytes(),
-            length.as_bytes(),
-            flags.as_bytes(),
-            next.as_bytes(),
-        ]
-        .concat()
+        [address.as_bytes(), length.as_bytes(), flags.as_bytes(), next.as_bytes()].concat()
     };
     descriptors.iter().flat_map(encode).collect()
 }
@@ -49,11 +43,7 @@ pub fn encode(descriptors: &[Descriptor]) -> Vec<u8> {
 impl<'a> Virtio<'a> {
     pub fn find(guest: &'a Guest) -> Self {
         guest.write(config(SLOT, 4), 2, 0b110);
-        Self {
-            guest,
-            bar: guest.read(config(SLOT, 0x10), 4) & !0xf,
-            submitted: Default::default(),
-        }
+        Self { guest, bar: guest.read(config(SLOT, 0x10), 4) & !0xf, submitted: Default::default() }
     }
 
     /// The offset of the capability with this ID and, for virtio's own, this type.
@@ -70,10 +60,7 @@ impl<'a> Virtio<'a> {
     }
 
     pub fn structure(&self, kind: u64) -> u64 {
-        self.bar
-            + self
-                .guest
-                .read(config(SLOT, self.capability(9, kind) + 8), 4)
+        self.bar + self.guest.read(config(SLOT, self.capability(9, kind) + 8), 4)
     }
 
     pub fn set(&self, offset: u64, size: u64, value: u64) {
@@ -92,11 +79,9 @@ impl<'a> Virtio<'a> {
         let table = self.guest.read(config(SLOT, 0x14), 4) & !0xf;
         for vector in 0..3 {
             self.guest.write(mmio(table + 16 * vector), 8, 0xfee0_0000);
-            self.guest
-                .write(mmio(table + 16 * vector + 8), 8, FIRST_MESSAGE + vector);
+            self.guest.write(mmio(table + 16 * vector + 8), 8, FIRST_MESSAGE + vector);
         }
-        self.guest
-            .write(config(SLOT, self.capability(0x11, 0) + 2), 2, 0x8000);
+        self.guest.write(config(SLOT, self.capability(0x11, 0) + 2), 2, 0x8000);
     }
 
     /// Resets the device and sets up its first two queues.
@@ -139,10 +124,8 @@ impl<'a> Virtio<'a> {
 
     pub fn advance(&self, queue: usize, count: u16) {
         self.submitted[queue].update(|submitted| submitted.wrapping_add(count));
-        self.guest
-            .poke(rings(queue)[1] + 2, self.submitted[queue].get().as_bytes());
-        self.guest
-            .write(mmio(self.structure(2) + 4 * queue as u64), 2, queue as u64);
+        self.guest.poke(rings(queue)[1] + 2, self.submitted[queue].get().as_bytes());
+        self.guest.write(mmio(self.structure(2) + 4 * queue as u64), 2, queue as u64);
     }
 
     /// The length of the last request, if it has been used.
@@ -160,12 +143,7 @@ impl<'a> Virtio<'a> {
 
     pub fn await_message(&self, vector: u64) {
         eventually(|| {
-            self.guest
-                .host
-                .fake
-                .take_messages()
-                .contains(&(FIRST_MESSAGE + vector))
-                .then_some(())
+            self.guest.host.fake.take_messages().contains(&(FIRST_MESSAGE + vector)).then_some(())
         });
     }
 }

@@ -76,10 +76,7 @@ fn configuration_space_has_a_window_on_the_bar() {
     guest.write(config(SLOT, window + 8), 4, 20);
     guest.write(config(SLOT, window + 12), 4, 1);
     guest.write(config(SLOT, window + 16), 1, 3);
-    assert_eq!(
-        (virtio.status(), guest.read(config(SLOT, window + 16), 1)),
-        (3, 3)
-    );
+    assert_eq!((virtio.status(), guest.read(config(SLOT, window + 16), 1)), (3, 3));
 }
 
 #[test]
@@ -109,14 +106,9 @@ fn a_malformed_ring_stops_the_device_until_it_is_reset() {
     stops_and_recovers();
 
     virtio.set(20, 1, 0);
-    for (offset, size, value) in [
-        (8, 4, 1),
-        (12, 4, 1),
-        (16, 2, 0),
-        (32, 8, 1 << 40),
-        (28, 2, 1),
-        (20, 1, 0xf),
-    ] {
+    for (offset, size, value) in
+        [(8, 4, 1), (12, 4, 1), (16, 2, 0), (32, 8, 1 << 40), (28, 2, 1), (20, 1, 0xf)]
+    {
         virtio.set(offset, size, value);
     }
     stops_and_recovers();
@@ -129,22 +121,15 @@ fn no_access_and_no_ring_harms_the_device_model() {
     host.write("disk", [0; 4096]);
     let mut guest = host.launch("-s 3,virtio-blk,~/disk,mq=2 -l com1,file:/dev/null");
     let value = prop_oneof![0..20_u64, any::<u64>()];
-    let access = (
-        0..4_u8,
-        prop_oneof![0..0x40_u64, 0..0x4000_u64],
-        0..10_u64,
-        prop::option::of(value),
-    );
+    let access =
+        (0..4_u8, prop_oneof![0..0x40_u64, 0..0x4000_u64], 0..10_u64, prop::option::of(value));
     let descriptor = (
         prop_oneof![DATA..DATA + 64, any::<u64>()],
         prop_oneof![0..600_u32, any::<u32>()],
         0..8_u16,
         0..9_u16,
     );
-    let case = (
-        prop::collection::vec(access, 0..20),
-        prop::collection::vec(descriptor, 1..8),
-    );
+    let case = (prop::collection::vec(access, 0..20), prop::collection::vec(descriptor, 1..8));
     let settings = Config {
         cases: 40,
         rng_seed: RngSeed::Fixed(1),

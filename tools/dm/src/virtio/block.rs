@@ -42,11 +42,7 @@ pub struct Block {
 impl Block {
     pub fn open(disk: &Disk) -> Result<Self> {
         let mut file = open_or_create(disk)?;
-        match if disk.read_only {
-            file.try_lock_shared()
-        } else {
-            file.try_lock()
-        } {
+        match if disk.read_only { file.try_lock_shared() } else { file.try_lock() } {
             Err(TryLockError::WouldBlock) => bail!("another VM is using it"),
             // Some file systems have no locks.
             Ok(()) | Err(TryLockError::Error(_)) => {}
@@ -75,21 +71,11 @@ impl Block {
                 self.transfer(header.sector, input, |file, slices, at| {
                     write_vectored(file, slices, at)
                 })?;
-                if self.sync_each_write.load(SeqCst) {
-                    self.flush()
-                } else {
-                    Ok(0)
-                }
+                if self.sync_each_write.load(SeqCst) { self.flush() } else { Ok(0) }
             }
             VIRTIO_BLK_T_FLUSH => self.flush(),
             VIRTIO_BLK_T_GET_ID => {
-                let mut id = self
-                    .disk
-                    .path
-                    .file_name()
-                    .unwrap_or_default()
-                    .as_bytes()
-                    .to_vec();
+                let mut id = self.disk.path.file_name().unwrap_or_default().as_bytes().to_vec();
                 id.resize(VIRTIO_BLK_ID_BYTES as usize, 0);
                 Ok(output.write(&id))
             }
@@ -124,17 +110,10 @@ impl Block {
     fn flush(&self) -> io::Result<usize> {
         let mut has_lost_writes = self.has_lost_writes.lock().unwrap();
         if !*has_lost_writes && let Err(error) = self.file.sync_data() {
-            crate::say(format_args!(
-                "cannot flush {}: {error}",
-                self.disk.path.display()
-            ));
+            crate::say(format_args!("cannot flush {}: {error}", self.disk.path.display()));
             *has_lost_writes = true;
         }
-        if *has_lost_writes {
-            Err(io::ErrorKind::Other.into())
-        } else {
-            Ok(0)
-        }
+        if *has_lost_writes { Err(io::ErrorKind::Other.into()) } else { Ok(0) }
     }
 }
 
@@ -142,18 +121,13 @@ fn open_or_create(disk: &Disk) -> Result<File> {
     if let Some(size) = disk.size_if_missing.filter(|_| !disk.path.exists()) {
         let create = || {
             let file = File::create_new(&disk.path)?;
-            file.set_len(size)
-                .inspect_err(|_| _ = std::fs::remove_file(&disk.path))?;
+            file.set_len(size).inspect_err(|_| _ = std::fs::remove_file(&disk.path))?;
             // A flush is of no use if the file's name can still be lost.
             File::open(std::path::absolute(&disk.path)?.with_file_name("."))?.sync_all()
         };
         create().context("cannot create it")?;
     }
-    File::options()
-        .read(true)
-        .write(!disk.read_only)
-        .open(&disk.path)
-        .context("cannot open it")
+    File::options().read(true).write(!disk.read_only).open(&disk.path).context("cannot open it")
 }
 
 impl Device for Block {
@@ -161,19 +135,10 @@ impl Device for Block {
         let mut config = vec![0; size_of::<virtio_blk_config>()];
         let mut set =
             |offset: usize, bytes: &[u8]| config[offset..][..bytes.len()].copy_from_slice(bytes);
-        set(
-            offset_of!(virtio_blk_config, capacity),
-            self.sectors.as_bytes(),
-        );
+        set(offset_of!(virtio_blk_config, capacity), self.sectors.as_bytes());
         // The header and the status take a descriptor each.
-        set(
-            offset_of!(virtio_blk_config, seg_max),
-            (QUEUE_SIZE - 2).as_bytes(),
-        );
-        set(
-            offset_of!(virtio_blk_config, num_queues),
-            self.disk.queues.as_bytes(),
-        );
+        set(offset_of!(virtio_blk_config, seg_max), (QUEUE_SIZE - 2).as_bytes());
+        set(offset_of!(virtio_blk_config, num_queues), self.disk.queues.as_bytes());
         let read_only = u64::from(self.disk.read_only) << VIRTIO_BLK_F_RO;
         Description {
             kind: "virtio-blk",
@@ -188,31 +153,20 @@ impl Device for Block {
 
     fn activate(&self, features: u64) -> Result<()> {
         let can_flush = features & 1 << VIRTIO_BLK_F_FLUSH != 0;
-        self.sync_each_write
-            .store(self.disk.write_through || !can_flush, SeqCst);
+        self.sync_each_write.store(self.disk.write_through || !can_flush, SeqCst);
         Ok(())
     }
 
     fn serve(
         &self,
         _queue: usize,
-        Request {
-            mut readable,
-            mut writable,
-        }: Request,
+        Request { mut readable, mut writable }: Request,
     ) -> Result<Outcome<'_>> {
         let mut header = Header::default();
-        let header_size = readable
-            .split_front(size_of::<Header>())
-            .read(header.as_mut_bytes());
-        ensure!(
-            header_size == size_of::<Header>(),
-            "a request has no header"
-        );
-        let data_size = writable
-            .size()
-            .checked_sub(1)
-            .context("a request has no room for its status")?;
+        let header_size = readable.split_front(size_of::<Header>()).read(header.as_mut_bytes());
+        ensure!(header_size == size_of::<Header>(), "a request has no header");
+        let data_size =
+            writable.size().checked_sub(1).context("a request has no room for its status")?;
         let (status, filled) =
             match self.execute(&header, readable, writable.split_front(data_size)) {
                 Ok(filled) => (VIRTIO_BLK_S_OK, filled),

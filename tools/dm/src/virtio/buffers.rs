@@ -58,12 +58,7 @@ impl Buffers<'_> {
         for slice in self.0.drain(..) {
             let count = size.min(slice.len());
             size -= count;
-            front.extend(
-                slice
-                    .subslice(0, count)
-                    .ok()
-                    .filter(|part| !part.is_empty()),
-            );
+            front.extend(slice.subslice(0, count).ok().filter(|part| !part.is_empty()));
             rest.extend(slice.offset(count).ok().filter(|part| !part.is_empty()));
         }
         self.0 = rest;
@@ -72,9 +67,7 @@ impl Buffers<'_> {
 
     /// Copies out the first bytes, and returns how many.
     pub fn read(&self, bytes: &mut [u8]) -> usize {
-        self.0
-            .iter()
-            .fold(0, |done, slice| done + slice.copy_to(&mut bytes[done..]))
+        self.0.iter().fold(0, |done, slice| done + slice.copy_to(&mut bytes[done..]))
     }
 
     /// Copies in as many bytes as fit, and returns how many.

@@ -100,11 +100,7 @@ impl Common {
             status: self.status,
             generation: 0,
             queue_select: self.queue_select,
-            queue: self
-                .queues
-                .get(usize::from(self.queue_select))
-                .copied()
-                .unwrap_or_default(),
+            queue: self.queues.get(usize::from(self.queue_select)).copied().unwrap_or_default(),
         })
     }
 

@@ -33,19 +33,13 @@ impl Console {
         let stream_changed = Arc::new([event()?, event()?]);
         let events = stream_changed.clone();
         stream.on_change(move || events.iter().for_each(|event| _ = event.write(1)));
-        Ok(Self {
-            stream,
-            stream_changed,
-            sent: AtomicUsize::new(0),
-        })
+        Ok(Self { stream, stream_changed, sent: AtomicUsize::new(0) })
     }
 
     /// `None` if there is no input.
     fn receive(&self, buffers: &Buffers) -> Option<usize> {
         let mut bytes = [0; STEP];
-        let count = self
-            .stream
-            .read_at(0, &mut bytes[..buffers.size().min(STEP)]);
+        let count = self.stream.read_at(0, &mut bytes[..buffers.size().min(STEP)]);
         (count != 0).then(|| buffers.write(&bytes[..count]))
     }
 
@@ -91,9 +85,6 @@ impl Device for Console {
         } else {
             self.send(request.readable)
         };
-        Ok(written.map_or(
-            Outcome::Wait(changed.as_fd(), PollFlags::POLLIN),
-            Outcome::Done,
-        ))
+        Ok(written.map_or(Outcome::Wait(changed.as_fd(), PollFlags::POLLIN), Outcome::Done))
     }
 }

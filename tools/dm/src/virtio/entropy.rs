@@ -16,9 +16,7 @@ pub struct Entropy(File);
 
 impl Entropy {
     pub fn open() -> Result<Self> {
-        File::open(SOURCE)
-            .map(Self)
-            .with_context(|| format!("cannot open {SOURCE}"))
+        File::open(SOURCE).map(Self).with_context(|| format!("cannot open {SOURCE}"))
     }
 }
 
@@ -35,10 +33,6 @@ impl Device for Entropy {
     }
 
     fn serve(&self, _queue: usize, mut request: Request) -> Result<Outcome<'_>> {
-        Ok(Outcome::Done(read_vectored(
-            &self.0,
-            &request.writable.split_front(MOST_BYTES),
-            None,
-        )?))
+        Ok(Outcome::Done(read_vectored(&self.0, &request.writable.split_front(MOST_BYTES), None)?))
     }
 }

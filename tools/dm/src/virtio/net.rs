@@ -26,12 +26,8 @@ const RECEIVE_OFFLOADS: [(u32, u32); 3] = [
     (VIRTIO_NET_F_GUEST_TSO4, libc::TUN_F_TSO4),
     (VIRTIO_NET_F_GUEST_TSO6, libc::TUN_F_TSO6),
 ];
-const OTHER_FEATURES: [u32; 4] = [
-    VIRTIO_NET_F_MAC,
-    VIRTIO_NET_F_CSUM,
-    VIRTIO_NET_F_HOST_TSO4,
-    VIRTIO_NET_F_HOST_TSO6,
-];
+const OTHER_FEATURES: [u32; 4] =
+    [VIRTIO_NET_F_MAC, VIRTIO_NET_F_CSUM, VIRTIO_NET_F_HOST_TSO4, VIRTIO_NET_F_HOST_TSO6];
 
 pub struct Net {
     tap: File,
@@ -40,20 +36,15 @@ pub struct Net {
 
 impl Net {
     pub fn open(interface: &str, mac: [u8; 6]) -> Result<Self> {
-        Ok(Self {
-            tap: open_tap(interface, HEADER_SIZE)?,
-            mac,
-        })
+        Ok(Self { tap: open_tap(interface, HEADER_SIZE)?, mac })
     }
 }
 
 /// A locally administered address that is the same on every start. The hash is FNV-1a.
 pub fn derive_mac(seed: &str, vm: &str, slot: Bdf) -> [u8; 6] {
     let mix = |hash: u64, byte: u8| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
-    let [a, b, c, d, e, ..] = format!("{seed} {vm} {slot}")
-        .bytes()
-        .fold(0xcbf2_9ce4_8422_2325, mix)
-        .to_le_bytes();
+    let [a, b, c, d, e, ..] =
+        format!("{seed} {vm} {slot}").bytes().fold(0xcbf2_9ce4_8422_2325, mix).to_le_bytes();
     [0x02, a, b, c, d, e]
 }
 
@@ -71,9 +62,7 @@ impl Device for Net {
     }
 
     fn activate(&self, features: u64) -> Result<()> {
-        let agreed = RECEIVE_OFFLOADS
-            .iter()
-            .filter(|(feature, _)| features & 1 << feature != 0);
+        let agreed = RECEIVE_OFFLOADS.iter().filter(|(feature, _)| features & 1 << feature != 0);
         set_tap_offloads(&self.tap, agreed.map(|(_, offload)| offload).sum())
             .context("cannot set the tap's offloads")
     }
@@ -81,10 +70,7 @@ impl Device for Net {
     fn serve(
         &self,
         queue: usize,
-        Request {
-            readable,
-            mut writable,
-        }: Request,
+        Request { readable, mut writable }: Request,
     ) -> Result<Outcome<'_>> {
         if queue != RECEIVE_QUEUE {
             return Ok(match write_vectored(&self.tap, &readable, None) {
@@ -95,10 +81,7 @@ impl Device for Net {
                 _ => Outcome::Done(0),
             });
         }
-        ensure!(
-            writable.size() > HEADER_SIZE,
-            "a receive buffer has no room for a frame"
-        );
+        ensure!(writable.size() > HEADER_SIZE, "a receive buffer has no room for a frame");
         match read_vectored(&self.tap, &writable, None) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => {
                 Ok(Outcome::Wait(self.tap.as_fd(), PollFlags::POLLIN))

@@ -100,12 +100,8 @@ impl VirtioPci {
             VIRTIO_RING_F_INDIRECT_DESC,
         ]);
         let common = Common::new(description.features | transport, description.queues);
-        let ring = |_| {
-            Ok(Ring {
-                queue: None.into(),
-                kick: EventFd::from_flags(EfdFlags::EFD_NONBLOCK)?,
-            })
-        };
+        let ring =
+            |_| Ok(Ring { queue: None.into(), kick: EventFd::from_flags(EfdFlags::EFD_NONBLOCK)? });
         let function = Arc::new(Self {
             device,
             ram,
@@ -117,13 +113,7 @@ impl VirtioPci {
             msix,
             window,
             line: intx.gsi as u8,
-            state: State {
-                common,
-                isr: 0,
-                line_is_asserted: false,
-                kicks_bound_at: None,
-            }
-            .into(),
+            state: State { common, isr: 0, line_is_asserted: false, kicks_bound_at: None }.into(),
         });
         for index in 0..function.rings.len() {
             let function = function.clone();
@@ -158,12 +148,7 @@ impl VirtioPci {
         let (features, setups) = (state.common.accepted, state.common.queues.clone());
         drop(state);
         self.device.activate(features)?;
-        for (ring, setup) in self
-            .rings
-            .iter()
-            .zip(setups)
-            .filter(|(_, setup)| setup.enabled == 1)
-        {
+        for (ring, setup) in self.rings.iter().zip(setups).filter(|(_, setup)| setup.enabled == 1) {
             let mut queue = setup.build(&self.ram)?;
             queue.set_event_idx(features & 1 << VIRTIO_RING_F_EVENT_IDX != 0);
             *ring.queue.lock().unwrap() = Some(queue);
@@ -176,8 +161,7 @@ impl VirtioPci {
 
     /// Stops the device until the driver resets it.
     pub(super) fn fail(&self, cause: &Error) {
-        self.board
-            .warn(format_args!("{} has stopped: {cause:#}", self.kind()));
+        self.board.warn(format_args!("{} has stopped: {cause:#}", self.kind()));
         let mut state = self.state.lock().unwrap();
         state.common.status |= NEEDS_RESET;
         self.is_running.store(false, SeqCst);
@@ -256,12 +240,7 @@ fn config_space(description: &Description, intx: IntxRoute) -> (ConfigSpace, u16
 
     let mut add = |kind: u8, offset: u64, length: usize| {
         // The last field is the stride of the kicks, or the window's data. The others ignore it.
-        let fields = [
-            REGISTERS_BAR as u32,
-            offset as u32,
-            length as u32,
-            NOTIFY_STRIDE as u32,
-        ];
+        let fields = [REGISTERS_BAR as u32, offset as u32, length as u32, NOTIFY_STRIDE as u32];
         let size = 4 + size_of_val(&fields) as u8;
         config.add_capability(
             capability::VENDOR_SPECIFIC,
@@ -289,9 +268,7 @@ fn config_space(description: &Description, intx: IntxRoute) -> (ConfigSpace, u16
 
 fn read_field(structure: &[u8], offset: usize) -> u64 {
     let bytes = structure.iter().skip(offset).take(size_of::<u64>());
-    bytes
-        .rev()
-        .fold(0, |value, &byte| value << 8 | u64::from(byte))
+    bytes.rev().fold(0, |value, &byte| value << 8 | u64::from(byte))
 }
 
 impl PciFunction for VirtioPci {
@@ -364,9 +341,7 @@ impl PciFunction for VirtioPci {
     /// Waits for the requests that are being served.
     fn reset(&self, _board: &dyn Board) {
         self.is_running.store(false, SeqCst);
-        self.rings
-            .iter()
-            .for_each(|ring| *ring.queue.lock().unwrap() = None);
+        self.rings.iter().for_each(|ring| *ring.queue.lock().unwrap() = None);
         self.bind_kicks();
         let mut state = self.state.lock().unwrap();
         state.common = Common::new(state.common.offered, self.description.queues);

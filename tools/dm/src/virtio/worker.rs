@@ -25,10 +25,8 @@ impl VirtioPci {
         loop {
             let mut guard = ring.queue.lock().unwrap();
             let queue = guard.as_mut().filter(|_| self.is_running.load(SeqCst));
-            let next = queue.map(|queue| {
-                self.serve_batch(index, queue)
-                    .inspect_err(|cause| self.fail(cause))
-            });
+            let next = queue
+                .map(|queue| self.serve_batch(index, queue).inspect_err(|cause| self.fail(cause)));
             drop(guard);
 
             let mut events = vec![PollFd::new(ring.kick.as_fd(), PollFlags::POLLIN)];

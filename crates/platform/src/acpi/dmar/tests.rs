@@ -33,13 +33,7 @@ fn board() -> Vec<u8> {
         entry(0, 0, 0, &[0xfed9_1000], &[scope(BRIDGE, 0, 0, &[0x1c, 0])]),
         entry(0, INCLUDES_ALL_OTHERS, 0, &[0xfed9_2000], &[ioapic]),
         entry(0, INCLUDES_ALL_OTHERS, 1, &[0xfed9_3000], &[]),
-        entry(
-            1,
-            0,
-            0,
-            &[0x7b00_0000, 0x7b01_ffff],
-            &[behind_port, behind_nothing],
-        ),
+        entry(1, 0, 0, &[0x7b00_0000, 0x7b01_ffff], &[behind_port, behind_nothing]),
         entry(4, 0, 0, &[], &[]),
     ];
     entries.concat()
@@ -59,10 +53,8 @@ fn each_device_finds_the_unit_that_names_it_or_the_one_for_all_others() {
 #[test]
 fn reserved_memory_follows_its_path_through_bridges() {
     let dmar = Dmar::parse(&board(), &buses).unwrap();
-    let expected = ReservedMemory {
-        range: 0x7b00_0000..0x7b02_0000,
-        scope: Scope(vec![0x201..=0x201]),
-    };
+    let expected =
+        ReservedMemory { range: 0x7b00_0000..0x7b02_0000, scope: Scope(vec![0x201..=0x201]) };
     assert_eq!(dmar.reserved, [expected]);
 }
 

@@ -23,15 +23,8 @@ pub struct Region {
 
 impl Region {
     pub fn new(start: HostPhys, size: u64, peers: impl Iterator<Item = Arc<Contact>>) -> Self {
-        let peers = peers.map(|contact| Peer {
-            contact,
-            function: RwLock::default(),
-        });
-        Self {
-            start,
-            size,
-            peers: peers.collect(),
-        }
+        let peers = peers.map(|contact| Peer { contact, function: RwLock::default() });
+        Self { start, size, peers: peers.collect() }
     }
 
     /// Makes `function` the one that takes the rings for `peer`.

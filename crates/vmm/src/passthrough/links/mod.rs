@@ -49,9 +49,6 @@ impl Links {
         });
         let cables = scenario.serial_links.iter();
         let cables = cables.map(|link| End::pair([0, 1].map(|end| contact(&link.ends[end].vm))));
-        Self {
-            regions: regions.collect(),
-            cables: cables.collect(),
-        }
+        Self { regions: regions.collect(), cables: cables.collect() }
     }
 }

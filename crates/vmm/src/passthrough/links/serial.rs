@@ -67,17 +67,13 @@ fn transfer(wanted: usize, awaits: &AtomicBool, mut attempt: impl FnMut(usize) -
 
 impl CharDevice for End {
     fn attributes(&self) -> Attributes {
-        Attributes {
-            name: "link",
-            size: 0,
-        }
+        Attributes { name: "link", size: 0 }
     }
 
     fn read_at(&self, _offset: u64, buffer: &mut [u8]) -> usize {
         let Self { near, far } = self;
-        let count = transfer(buffer.len(), &near.awaits_input, |done| {
-            near.inbox.pop(&mut buffer[done..])
-        });
+        let count =
+            transfer(buffer.len(), &near.awaits_input, |done| near.inbox.pop(&mut buffer[done..]));
         if count > 0 && near.inbox.len() <= CAPACITY / 2 {
             far.wake_if(&far.awaits_room);
         }
@@ -86,9 +82,7 @@ impl CharDevice for End {
 
     fn write_at(&self, _offset: u64, bytes: &[u8]) -> usize {
         let Self { near, far } = self;
-        let count = transfer(bytes.len(), &near.awaits_room, |done| {
-            far.inbox.push(&bytes[done..])
-        });
+        let count = transfer(bytes.len(), &near.awaits_room, |done| far.inbox.push(&bytes[done..]));
         if count > 0 {
             far.wake_if(&far.awaits_input);
         }

@@ -85,10 +85,7 @@ impl Editor {
             CTRL_K => self.replace(cursor..end, "", echo),
             CTRL_U => self.replace(0..cursor, "", echo),
             CTRL_W => {
-                let word = self.line[..cursor]
-                    .trim_end()
-                    .rfind(' ')
-                    .map_or(0, |space| space + 1);
+                let word = self.line[..cursor].trim_end().rfind(' ').map_or(0, |space| space + 1);
                 self.replace(word..cursor, "", echo);
             }
             CTRL_P => self.recall(self.history.len().min(self.recalled + 1), echo),
@@ -144,10 +141,7 @@ impl Editor {
         if core::mem::replace(&mut self.recalled, back) == 0 {
             self.draft.clone_from(&self.line);
         }
-        let line = back
-            .checked_sub(1)
-            .map_or(&self.draft, |index| &self.history[index])
-            .clone();
+        let line = back.checked_sub(1).map_or(&self.draft, |index| &self.history[index]).clone();
         self.replace(0..self.line.len(), &line, echo);
     }
 
@@ -157,18 +151,13 @@ impl Editor {
         let common = |a: &'a str, b: &str| {
             &a[..a.bytes().zip(b.bytes()).take_while(|(a, b)| a == b).count()]
         };
-        let (ending, end) = (
-            endings.reduce(|a, b| common(a, b)).unwrap_or_default(),
-            self.line.len(),
-        );
+        let (ending, end) =
+            (endings.reduce(|a, b| common(a, b)).unwrap_or_default(), self.line.len());
         self.replace(end..end, ending, echo);
     }
 
     fn move_to(&mut self, position: usize, echo: &mut String) {
-        echo.extend(repeat_n(
-            char::from(BACKSPACE),
-            self.cursor.saturating_sub(position),
-        ));
+        echo.extend(repeat_n(char::from(BACKSPACE), self.cursor.saturating_sub(position)));
         echo.push_str(self.line.get(self.cursor..position).unwrap_or_default());
         self.cursor = position;
     }

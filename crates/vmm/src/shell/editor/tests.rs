@@ -12,9 +12,7 @@ const LEFT: &str = "\x1b[D";
 fn type_keys(editor: &mut Editor, keys: &[u8]) -> (Vec<String>, String) {
     let mut echo = String::new();
     let commands = ["vm_list", "vm_start", "vm_stop"];
-    let lines = keys
-        .iter()
-        .filter_map(|&key| editor.key(key, commands.into_iter(), &mut echo));
+    let lines = keys.iter().filter_map(|&key| editor.key(key, commands.into_iter(), &mut echo));
     (lines.collect(), echo)
 }
 
@@ -39,10 +37,7 @@ fn history_goes_back_and_returns_to_the_draft() {
 
 #[test]
 fn tab_completes_as_far_as_the_commands_agree() {
-    assert_eq!(
-        entered(&["v\t\rvm_s\t\rvm_l\t\rx\t\r"]),
-        ["vm_", "vm_st", "vm_list", "x"]
-    );
+    assert_eq!(entered(&["v\t\rvm_s\t\rvm_l\t\rx\t\r"]), ["vm_", "vm_st", "vm_list", "x"]);
 }
 
 #[test]

@@ -23,12 +23,7 @@ const fn bits(leaf: u32, subleaf: u32, register: usize, numbers: &[u32]) -> Feat
         mask |= 1 << numbers[index];
         index += 1;
     }
-    Feature {
-        leaf,
-        subleaf,
-        register,
-        mask,
-    }
+    Feature { leaf, subleaf, register, mask }
 }
 
 pub const PCID: Feature = bits(1, 0, ECX, &[17]);
@@ -57,32 +52,13 @@ const ALWAYS: Capabilities = Capabilities::empty();
 /// Features that are shown if the host has them and the back end has the capability.
 pub const PASSED: &[(Feature, Capabilities)] = &[
     // SSE3, PCLMULQDQ, SSSE3, FMA, CMPXCHG16B, SSE4.1, SSE4.2, MOVBE, POPCNT, AES, AVX, F16C, RDRAND
-    (
-        bits(
-            1,
-            0,
-            ECX,
-            &[0, 1, 9, 12, 13, 19, 20, 22, 23, 25, 28, 29, 30],
-        ),
-        ALWAYS,
-    ),
+    (bits(1, 0, ECX, &[0, 1, 9, 12, 13, 19, 20, 22, 23, 25, 28, 29, 30]), ALWAYS),
     // FPU, VME, DE, PSE, TSC, MSR, PAE, MCE, CMPXCHG8B, SYSENTER, PGE, MCA, CMOV, PAT, PSE-36
-    (
-        bits(
-            1,
-            0,
-            EDX,
-            &[0, 1, 2, 3, 4, 5, 6, 7, 8, 11, 13, 14, 15, 16, 17],
-        ),
-        ALWAYS,
-    ),
+    (bits(1, 0, EDX, &[0, 1, 2, 3, 4, 5, 6, 7, 8, 11, 13, 14, 15, 16, 17]), ALWAYS),
     // CLFLUSH, MMX, FXSAVE, SSE, SSE2, self-snoop
     (bits(1, 0, EDX, &[19, 23, 24, 25, 26, 27]), ALWAYS),
     // BMI1, AVX2, FPU pointer behaviour (6, 13), BMI2, ERMS, RDSEED, ADX, CLFLUSHOPT, CLWB, SHA
-    (
-        bits(7, 0, EBX, &[3, 5, 6, 13, 8, 9, 18, 19, 23, 24, 29]),
-        ALWAYS,
-    ),
+    (bits(7, 0, EBX, &[3, 5, 6, 13, 8, 9, 18, 19, 23, 24, 29]), ALWAYS),
     // AVX-512: F, DQ, IFMA, CD, BW, VL; then VBMI, VBMI2, VNNI, BITALG, VPOPCNTDQ
     (bits(7, 0, EBX, &[16, 17, 21, 28, 30, 31]), ALWAYS),
     (bits(7, 0, ECX, &[1, 6, 11, 12, 14]), ALWAYS),

@@ -32,16 +32,8 @@ const LAST_EXTENDED: u32 = 0x8000_0008;
 
 const HAS_SUBLEAVES: [u32; 4] = [CACHES, MORE_FEATURES, TOPOLOGY, XSAVE];
 /// Leaves that only describe the CPU: its vendor, name, caches and TLBs.
-const COPIED: [u32; 8] = [
-    0,
-    2,
-    EXTENDED,
-    0x8000_0002,
-    0x8000_0003,
-    0x8000_0004,
-    0x8000_0005,
-    0x8000_0006,
-];
+const COPIED: [u32; 8] =
+    [0, 2, EXTENDED, 0x8000_0002, 0x8000_0003, 0x8000_0004, 0x8000_0005, 0x8000_0006];
 /// The legacy area and the header.
 const XSAVE_BASE_SIZE: u32 = 576;
 const ADDRESS_BITS: u32 = 48;
@@ -64,11 +56,7 @@ fn slot(leaf: u32) -> usize {
 
 impl Table {
     pub fn new(vm: &Vm, apic_id: u32) -> Self {
-        let mut table = Self {
-            constants: [(0, [0; 4]); SLOTS],
-            leaves: BTreeMap::new(),
-            apic_id,
-        };
+        let mut table = Self { constants: [(0, [0; 4]); SLOTS], leaves: BTreeMap::new(), apic_id };
         // Beyond its last leaf, a CPU repeats another.
         let host = |leaf: u32, subleaf| match leaf <= vm.host.cpuid(leaf & EXTENDED, 0)[EAX] {
             true => vm.host.cpuid(leaf, subleaf),
@@ -98,10 +86,7 @@ impl Table {
     }
 
     fn get(&self, leaf: u32, subleaf: u32) -> Values {
-        self.leaves
-            .get(&(leaf, subleaf))
-            .copied()
-            .unwrap_or_default()
+        self.leaves.get(&(leaf, subleaf)).copied().unwrap_or_default()
     }
 
     fn show(&mut self, feature: Feature, bits: u32) {
@@ -110,18 +95,12 @@ impl Table {
 
     fn add_features(&mut self, vm: &Vm, host: impl Fn(u32, u32) -> Values) {
         let capabilities = vm.vmm.backend.capabilities();
-        for &(feature, _) in feature::PASSED
-            .iter()
-            .filter(|(_, needs)| capabilities.contains(*needs))
+        for &(feature, _) in
+            feature::PASSED.iter().filter(|(_, needs)| capabilities.contains(*needs))
         {
-            self.show(
-                feature,
-                host(feature.leaf, feature.subleaf)[feature.register],
-            );
+            self.show(feature, host(feature.leaf, feature.subleaf)[feature.register]);
         }
-        feature::EMULATED
-            .iter()
-            .for_each(|&feature| self.show(feature, u32::MAX));
+        feature::EMULATED.iter().for_each(|&feature| self.show(feature, u32::MAX));
         if !vm.flags.contains(GuestFlags::HIDE_MTRR) {
             self.show(feature::MTRR, u32::MAX);
         }
@@ -147,25 +126,18 @@ impl Table {
     /// The sizes of an XSAVE area with these components: in the standard form, and compacted.
     fn xsave_sizes(&self, components: u64) -> (u32, u32) {
         let parts = self.leaves.range((XSAVE, 2)..(XSAVE, 32));
-        parts
-            .filter(|((_, component), _)| components >> component & 1 != 0)
-            .fold(
-                (XSAVE_BASE_SIZE, XSAVE_BASE_SIZE),
-                |(standard, compacted), (_, &[size, offset, ..])| {
-                    (standard.max(offset + size), compacted + size)
-                },
-            )
+        parts.filter(|((_, component), _)| components >> component & 1 != 0).fold(
+            (XSAVE_BASE_SIZE, XSAVE_BASE_SIZE),
+            |(standard, compacted), (_, &[size, offset, ..])| {
+                (standard.max(offset + size), compacted + size)
+            },
+        )
     }
 
     fn add_topology(&mut self, vm: &Vm, host: impl Fn(u32, u32) -> Values) {
         let (count, id) = (vm.vcpus.len() as u32, self.apic_id);
-        let id_limit = vm
-            .vcpus
-            .iter()
-            .map(|vcpu| vcpu.apic_id + 1)
-            .max()
-            .unwrap_or(1)
-            .next_power_of_two();
+        let id_limit =
+            vm.vcpus.iter().map(|vcpu| vcpu.apic_id + 1).max().unwrap_or(1).next_power_of_two();
         let core_bits = id_limit.ilog2();
         self.leaf(FEATURES, 0)[EBX] |= id << 24 | id_limit.min(128) << 16;
         self.show(feature::MULTI_CORE, if id_limit > 1 { u32::MAX } else { 0 });
@@ -175,11 +147,7 @@ impl Table {
         self.leaf(LAST_EXTENDED, 0)[ECX] = core_bits << 12 | (count - 1);
         let caches = (0..16).map(|index| (index, host(CACHES, index)));
         for (index, mut cache) in caches.take_while(|(_, cache)| cache[EAX] & 0x1f != 0) {
-            let sharers = if cache[EAX] >> 5 & 0b111 >= 3 {
-                id_limit.min(4096)
-            } else {
-                1
-            };
+            let sharers = if cache[EAX] >> 5 & 0b111 >= 3 { id_limit.min(4096) } else { 1 };
             cache[EAX] = cache[EAX] & 0x3fff | (sharers - 1) << 14 | (id_limit.min(64) - 1) << 26;
             *self.leaf(CACHES, index) = cache;
         }
@@ -190,25 +158,16 @@ impl Table {
         let megahertz = (hertz / 1_000_000) as u32;
         // A guest takes the crystal for the APIC timer's clock, which is wrong for a real APIC.
         if !vm.flags.contains(GuestFlags::LAPIC_PASSTHROUGH) {
-            *self.leaf(TSC_RATIO, 0) = [
-                1,
-                TICKS_PER_COUNT as u32,
-                (hertz / TICKS_PER_COUNT) as u32,
-                0,
-            ];
+            *self.leaf(TSC_RATIO, 0) =
+                [1, TICKS_PER_COUNT as u32, (hertz / TICKS_PER_COUNT) as u32, 0];
         }
         *self.leaf(LAST_BASIC, 0) = [megahertz, megahertz, 100, 0];
-        *self.leaf(HYPERVISOR, 0) = [
-            HYPERVISOR_TIMING,
-            CPUID_SIGNATURE,
-            CPUID_SIGNATURE,
-            CPUID_SIGNATURE,
-        ];
+        *self.leaf(HYPERVISOR, 0) =
+            [HYPERVISOR_TIMING, CPUID_SIGNATURE, CPUID_SIGNATURE, CPUID_SIGNATURE];
         self.leaf(HYPERVISOR + 1, 0)[EAX] = vm.is_service().into();
         self.leaf(HYPERVISOR_TIMING, 0)[EAX] = (hertz / 1000) as u32;
         if paravirtual_clock::is_offered(vm) {
-            self.leaves
-                .extend(paravirtual_clock::LEAVES.map(|(leaf, values)| ((leaf, 0), values)));
+            self.leaves.extend(paravirtual_clock::LEAVES.map(|(leaf, values)| ((leaf, 0), values)));
         }
     }
 
@@ -245,11 +204,8 @@ impl Table {
 impl Vcpu {
     /// A leaf that is not among the table's constants. One that does not exist is all zeros.
     pub(super) fn computed_cpuid(&self, leaf: u32) -> Values {
-        let subleaf = if HAS_SUBLEAVES.contains(&leaf) {
-            self.arch.gpr(gpr::RCX) as u32
-        } else {
-            0
-        };
+        let subleaf =
+            if HAS_SUBLEAVES.contains(&leaf) { self.arch.gpr(gpr::RCX) as u32 } else { 0 };
         let mut values = self.cpuid.get(leaf, subleaf);
         let xsave_sizes = || self.cpuid.xsave_sizes(self.arch.get(Register::Xcr0));
         match (leaf, subleaf) {

@@ -37,11 +37,7 @@ struct Row {
 }
 
 const fn range(msrs: RangeInclusive<u32>, kind: Kind) -> Row {
-    Row {
-        msrs,
-        kind,
-        condition: None,
-    }
+    Row { msrs, kind, condition: None }
 }
 
 const fn one(msr: u32, kind: Kind) -> Row {
@@ -50,10 +46,7 @@ const fn one(msr: u32, kind: Kind) -> Row {
 
 impl Row {
     const fn when(self, condition: fn(&Vcpu) -> bool) -> Self {
-        Self {
-            condition: Some(condition),
-            ..self
-        }
+        Self { condition: Some(condition), ..self }
     }
 }
 
@@ -70,14 +63,8 @@ const MTRR: Kind = Kind::Emulated(stored::read_mtrr, stored::write_mtrr);
 
 /// It is searched from the top, so the MSRs that guests use all the time come first.
 static POLICY: &[Row] = &[
-    one(
-        TSC_DEADLINE,
-        Kind::Emulated(|vcpu, _| Ok(vcpu.read_tsc_deadline()), write_tsc_deadline),
-    ),
-    range(
-        X2APIC,
-        Kind::Emulated(Vcpu::read_x2apic, Vcpu::write_x2apic),
-    ),
+    one(TSC_DEADLINE, Kind::Emulated(|vcpu, _| Ok(vcpu.read_tsc_deadline()), write_tsc_deadline)),
+    range(X2APIC, Kind::Emulated(Vcpu::read_x2apic, Vcpu::write_x2apic)),
     one(
         APIC_BASE,
         Kind::Emulated(
@@ -102,14 +89,8 @@ static POLICY: &[Row] = &[
     one(CSTAR, Kind::Register(Register::Cstar, is_canonical)),
     one(SFMASK, Kind::Register(Register::Sfmask, fits_32_bits)),
     one(SYSENTER_CS, Kind::Register(Register::SysenterCs, |_| true)),
-    one(
-        SYSENTER_ESP,
-        Kind::Register(Register::SysenterEsp, is_canonical),
-    ),
-    one(
-        SYSENTER_EIP,
-        Kind::Register(Register::SysenterEip, is_canonical),
-    ),
+    one(SYSENTER_ESP, Kind::Register(Register::SysenterEsp, is_canonical)),
+    one(SYSENTER_EIP, Kind::Register(Register::SysenterEip, is_canonical)),
     one(PAT, Kind::Register(Register::Pat, stored::is_valid_pat)),
     one(TSC_AUX, Kind::Register(Register::TscAux, fits_32_bits))
         .when(|vcpu| vcpu.cpuid.has(feature::RDTSCP)),
@@ -123,19 +104,10 @@ static POLICY: &[Row] = &[
     // Machine checks are the hypervisor's, so a guest has no banks.
     one(MCG_CAP, Kind::Constant(0)),
     one(MCG_STATUS, Kind::Emulated(|_, _| Ok(0), only_zero)),
-    one(
-        DEBUGCTL,
-        Kind::Emulated(|_, _| Ok(0), |_, _, value| require(value & !0b11 == 0)),
-    ),
-    one(
-        MICROCODE_REVISION,
-        Kind::Emulated(read_microcode_revision, |_, _, _| Ok(())),
-    ),
-    one(
-        ARCH_CAPABILITIES,
-        Kind::Emulated(read_immunities, |_, _, _| Err(Refused)),
-    )
-    .when(|vcpu| vcpu.cpuid.has(feature::ARCH_CAPABILITIES)),
+    one(DEBUGCTL, Kind::Emulated(|_, _| Ok(0), |_, _, value| require(value & !0b11 == 0))),
+    one(MICROCODE_REVISION, Kind::Emulated(read_microcode_revision, |_, _, _| Ok(()))),
+    one(ARCH_CAPABILITIES, Kind::Emulated(read_immunities, |_, _, _| Err(Refused)))
+        .when(|vcpu| vcpu.cpuid.has(feature::ARCH_CAPABILITIES)),
     range(
         WALL_CLOCK..=SYSTEM_TIME,
         Kind::Emulated(paravirtual_clock::read, paravirtual_clock::write),
@@ -143,11 +115,8 @@ static POLICY: &[Row] = &[
     .when(|vcpu| paravirtual_clock::is_offered(&vcpu.vm)),
     one(PLATFORM_ID, Kind::Constant(0)).when(is_intel),
     one(FEATURE_CONTROL, Kind::Constant(FEATURES_LOCKED)).when(is_intel),
-    one(
-        MISC_ENABLE,
-        Kind::Emulated(stored::read_misc_enable, stored::write_misc_enable),
-    )
-    .when(is_intel),
+    one(MISC_ENABLE, Kind::Emulated(stored::read_misc_enable, stored::write_misc_enable))
+        .when(is_intel),
     // No CPUID bit can deny these.
     range(AMD_PERFORMANCE_COUNTERS, Kind::Ignored(0)).when(is_amd),
     one(AMD_SYSTEM_CONFIG, Kind::Ignored(0)).when(is_amd),
@@ -161,12 +130,8 @@ static POLICY: &[Row] = &[
 impl Vcpu {
     #[inline(always)]
     fn msr_kind(&self, msr: u32) -> Result<&'static Kind, Refused> {
-        let row = POLICY
-            .iter()
-            .find(|row| (*row.msrs.start()..=*row.msrs.end()).contains(&msr));
-        row.filter(|row| self.has_msrs(row))
-            .map(|row| &row.kind)
-            .ok_or(Refused)
+        let row = POLICY.iter().find(|row| (*row.msrs.start()..=*row.msrs.end()).contains(&msr));
+        row.filter(|row| self.has_msrs(row)).map(|row| &row.kind).ok_or(Refused)
     }
 
     #[inline]
@@ -210,9 +175,7 @@ impl Vcpu {
     pub(super) fn pass_msrs(&mut self) {
         for row in POLICY.iter().filter(|row| matches!(row.kind, Kind::Passed)) {
             let passed = self.has_msrs(row);
-            row.msrs
-                .clone()
-                .for_each(|msr| self.arch.pass_msr(msr, passed, passed));
+            row.msrs.clone().for_each(|msr| self.arch.pass_msr(msr, passed, passed));
         }
     }
 }

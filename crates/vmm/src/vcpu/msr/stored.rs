@@ -40,10 +40,7 @@ impl Default for Stored {
 }
 
 fn position(msr: u32) -> usize {
-    let others = MTRR_VARIABLE
-        .chain([MTRR_FIXED_64K])
-        .chain(MTRR_FIXED_16K)
-        .chain(MTRR_FIXED_4K);
+    let others = MTRR_VARIABLE.chain([MTRR_FIXED_64K]).chain(MTRR_FIXED_16K).chain(MTRR_FIXED_4K);
     others.take_while(|&other| other != msr).count()
 }
 
@@ -53,10 +50,7 @@ fn is_mtrr_type(code: u8) -> bool {
 
 pub fn is_valid_pat(value: u64) -> bool {
     const WEAKLY_UNCACHED: u8 = 7;
-    value
-        .to_le_bytes()
-        .into_iter()
-        .all(|code| is_mtrr_type(code) || code == WEAKLY_UNCACHED)
+    value.to_le_bytes().into_iter().all(|code| is_mtrr_type(code) || code == WEAKLY_UNCACHED)
 }
 
 pub fn read_mtrr(vcpu: &mut Vcpu, msr: u32) -> Result<u64, Refused> {

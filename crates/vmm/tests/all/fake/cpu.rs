@@ -83,11 +83,7 @@ impl CpuState for FakeVcpu {
     }
 
     fn segment(&self, register: SegmentRegister) -> Segment {
-        self.guest()
-            .segments
-            .get(&register)
-            .copied()
-            .unwrap_or_default()
+        self.guest().segments.get(&register).copied().unwrap_or_default()
     }
 
     fn set_segment(&mut self, register: SegmentRegister, segment: Segment) {
@@ -115,11 +111,7 @@ impl ArchVcpu for FakeVcpu {
             "a vCPU was created while another was bound"
         );
         GUESTS.with_borrow_mut(|guests| guests.insert(key, guest.clone()));
-        Ok(Self {
-            guest,
-            key,
-            bound: false,
-        })
+        Ok(Self { guest, key, bound: false })
     }
 
     fn bind(&mut self) {
@@ -146,11 +138,7 @@ impl ArchVcpu for FakeVcpu {
         guest.entries += 1;
         let delivered = guest.queued.take();
         guest.delivered.extend(delivered);
-        if guest
-            .window
-            .take_if(|awaited| awaited.intersects(accepted))
-            .is_some()
-        {
+        if guest.window.take_if(|awaited| awaited.intersects(accepted)).is_some() {
             return Exit::Window;
         }
         guest.next_exit.take().unwrap_or(Exit::HostInterrupt)
@@ -176,13 +164,8 @@ impl ArchVcpu for FakeVcpu {
 
     fn accepts(&self) -> Signals {
         match &*self.guest() {
-            Guest {
-                queued: Some(_), ..
-            } => Signals::empty(),
-            Guest {
-                interrupts_off: true,
-                ..
-            } => Signals::NMI,
+            Guest { queued: Some(_), .. } => Signals::empty(),
+            Guest { interrupts_off: true, .. } => Signals::NMI,
             _ => Signals::all(),
         }
     }
@@ -195,11 +178,7 @@ impl ArchVcpu for FakeVcpu {
 
     fn pass_msr(&mut self, msr: u32, _reads: bool, writes: bool) {
         let passed = &mut self.guest().passed_msr_writes;
-        _ = if writes {
-            passed.insert(msr)
-        } else {
-            passed.remove(&msr)
-        };
+        _ = if writes { passed.insert(msr) } else { passed.remove(&msr) };
     }
 
     fn pass_port(&mut self, _: u16, _: bool) {}

@@ -47,10 +47,7 @@ impl FakeHardware {
 
 impl Hardware for FakeHardware {
     fn ecam(&self) -> Option<Ecam> {
-        Some(Ecam {
-            base: 0xb000_0000,
-            last_bus: 0xff,
-        })
+        Some(Ecam { base: 0xb000_0000, last_bus: 0xff })
     }
 
     fn ram(&self) -> Vec<Range<u64>> {
@@ -97,11 +94,7 @@ impl Hardware for FakeHardware {
     fn wait(&self, _milliseconds: u64, _done: &dyn Fn() -> bool) {}
 
     fn line(&self, gsi: u32) -> Option<Line> {
-        (gsi < 24).then_some(Line {
-            gsi,
-            level_triggered: gsi >= 16,
-            active_low: gsi >= 16,
-        })
+        (gsi < 24).then_some(Line { gsi, level_triggered: gsi >= 16, active_low: gsi >= 16 })
     }
 
     fn route_line(&self, line: Line, route: Option<(Aim, Msi)>) {
@@ -208,10 +201,7 @@ impl Iommu for FakeIommu {
     /// The message's data is the entry.
     fn remap(&self, entry: u16, origin: Origin, apic_id: u32, vector: u8) -> Option<Msi> {
         (self.state().entries).insert(entry, Some((origin, apic_id, vector)));
-        Some(Msi {
-            address: Msi::ADDRESS_BASE | 0x10,
-            data: entry.into(),
-        })
+        Some(Msi { address: Msi::ADDRESS_BASE | 0x10, data: entry.into() })
     }
 
     fn free_entry(&self, entry: u16) {

@@ -129,10 +129,7 @@ impl Host for FakeHost {
 
     fn set_timer(&self, deadline: u64) {
         let board = &mut *self.board();
-        assert!(
-            !board.lent[board.cpu],
-            "the hypervisor used a timer that a guest owns"
-        );
+        assert!(!board.lent[board.cpu], "the hypervisor used a timer that a guest owns");
         board.timers[board.cpu] = deadline;
     }
 
@@ -202,10 +199,7 @@ impl Host for FakeHost {
     }
 
     fn copy_to(&self, start: HostPhys, bytes: &[u8]) {
-        let (offset, page) = (
-            start.as_usize() % PAGE_SIZE,
-            self.guest_page(start).unwrap(),
-        );
+        let (offset, page) = (start.as_usize() % PAGE_SIZE, self.guest_page(start).unwrap());
         let (head, rest) = bytes.split_at(bytes.len().min(PAGE_SIZE - offset));
         write_page(page, offset, head);
         if !rest.is_empty() {

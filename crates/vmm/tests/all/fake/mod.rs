@@ -41,10 +41,8 @@ fn current_cpu() -> usize {
 
 /// Gives a turn to each CPU that is not in the middle of one.
 fn run_idle_cpus(host: &FakeHost) {
-    let (caller, cpus) = (
-        host.current_cpu(),
-        MACHINE.with_borrow(|machine| machine.as_ref().unwrap().1.clone()),
-    );
+    let (caller, cpus) =
+        (host.current_cpu(), MACHINE.with_borrow(|machine| machine.as_ref().unwrap().1.clone()));
     for (index, cpu) in cpus.iter().enumerate() {
         if let Ok(mut cpu) = cpu.try_borrow_mut() {
             host.board().cpu = index;
@@ -94,11 +92,7 @@ pub struct Rig {
 
 impl Rig {
     pub fn new(vms: impl Into<Vec<scenario::Vm>>) -> Self {
-        Self::start(Scenario {
-            vms: vms.into(),
-            ..Default::default()
-        })
-        .unwrap()
+        Self::start(Scenario { vms: vms.into(), ..Default::default() }).unwrap()
     }
 
     pub fn start(scenario: Scenario) -> Result<Self, Vec<String>> {
@@ -117,28 +111,13 @@ impl Rig {
         let hardware = &*Box::leak(Box::new(board));
         let vmm = Vmm::start(
             Box::leak(Box::new(scenario)),
-            Machine {
-                host,
-                backend,
-                hardware,
-                maintenance: host,
-            },
+            Machine { host, backend, hardware, maintenance: host },
         )?;
         MACHINE.set(Some((
             host,
-            Rc::new(
-                (0..CPUS)
-                    .map(|index| RefCell::new(Cpu::new(vmm, index)))
-                    .collect(),
-            ),
+            Rc::new((0..CPUS).map(|index| RefCell::new(Cpu::new(vmm, index))).collect()),
         )));
-        let mut rig = Self {
-            vmm,
-            host,
-            backend,
-            hardware,
-            success: None,
-        };
+        let mut rig = Self { vmm, host, backend, hardware, success: None };
         rig.until(|| vmm.vms().all(|vm| vm.state() == State::Running));
         rig.settle();
         Ok(rig)
@@ -217,12 +196,10 @@ impl Rig {
         self.until(|| guest.borrow().next_exit.is_none());
         self.settle();
         let guest = guest.borrow();
-        let exception = guest.delivered[seen..]
-            .iter()
-            .find_map(|event| match event {
-                Event::Exception(exception) => Some(exception.vector),
-                _ => None,
-            });
+        let exception = guest.delivered[seen..].iter().find_map(|event| match event {
+            Event::Exception(exception) => Some(exception.vector),
+            _ => None,
+        });
         exception.map_or(Ok(guest.general[RAX]), Err)
     }
 
@@ -231,12 +208,8 @@ impl Rig {
     }
 
     pub fn hypercall(&mut self, who: Who, id: u64, first: u64, second: u64) -> Result<i64, u8> {
-        self.exit(
-            who,
-            Exit::Hypercall,
-            &[(R8, id), (RDI, first), (RSI, second)],
-        )
-        .map(|rax| rax as i64)
+        self.exit(who, Exit::Hypercall, &[(R8, id), (RDI, first), (RSI, second)])
+            .map(|rax| rax as i64)
     }
 
     /// A hypercall from the first vCPU of the first VM, which does not fault.
@@ -245,13 +218,11 @@ impl Rig {
     }
 
     pub fn inb(&mut self, who: Who, port: u16) -> u8 {
-        self.exit(who, Exit::PortRead { port, size: 1 }, &[])
-            .unwrap() as u8
+        self.exit(who, Exit::PortRead { port, size: 1 }, &[]).unwrap() as u8
     }
 
     pub fn out(&mut self, who: Who, port: u16, size: u8, value: u64) {
-        self.exit(who, Exit::PortWrite { port, size }, &[(RAX, value)])
-            .unwrap();
+        self.exit(who, Exit::PortWrite { port, size }, &[(RAX, value)]).unwrap();
     }
 
     pub fn rdmsr(&mut self, who: Who, msr: u32) -> Result<u64, u8> {
@@ -263,11 +234,7 @@ impl Rig {
         self.exit(
             who,
             Exit::MsrWrite,
-            &[
-                (RCX, msr.into()),
-                (RAX, value & 0xffff_ffff),
-                (RDX, value >> 32),
-            ],
+            &[(RCX, msr.into()), (RAX, value & 0xffff_ffff), (RDX, value >> 32)],
         )
         .map(drop)
     }
@@ -279,9 +246,7 @@ impl Rig {
     /// Reads a VM's RAM, if it has any there.
     pub fn peek<T: FromBytes + IntoBytes>(&self, vm: usize, address: u64) -> Option<T> {
         let mut value = T::new_zeroed();
-        self.ram(vm)
-            .read(address, value.as_mut_bytes())
-            .map(|()| value)
+        self.ram(vm).read(address, value.as_mut_bytes()).map(|()| value)
     }
 
     /// Writes a VM's RAM, and gives the address back.

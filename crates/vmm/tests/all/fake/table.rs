@@ -33,11 +33,7 @@ impl Backend for FakeBackend {
 
     fn nested_table(&self) -> Result<Box<dyn NestedTable>, OutOfFrames> {
         let root = self.made.fetch_add(1, Relaxed).into();
-        Ok(Box::new(Table {
-            root,
-            runs: BTreeMap::new(),
-            _token: self.token.clone(),
-        }))
+        Ok(Box::new(Table { root, runs: BTreeMap::new(), _token: self.token.clone() }))
     }
 }
 
@@ -70,9 +66,7 @@ impl NestedTable for Table {
     fn unmap(&mut self, start: GuestPhys, size: usize) -> Result<(), OutOfFrames> {
         self.split_at(start);
         self.split_at(start + size);
-        self.runs
-            .extract_if(start..start + size, |_, _| true)
-            .for_each(drop);
+        self.runs.extract_if(start..start + size, |_, _| true).for_each(drop);
         Ok(())
     }
 
@@ -85,14 +79,7 @@ impl NestedTable for Table {
     fn lookup(&self, address: GuestPhys) -> Option<(Mapping, usize)> {
         let (&start, &(size, mapping)) = self.runs.range(..=address).next_back()?;
         let offset = address - start;
-        (offset < size).then(|| {
-            (
-                Mapping {
-                    target: mapping.target + offset,
-                    ..mapping
-                },
-                size - offset,
-            )
-        })
+        (offset < size)
+            .then(|| (Mapping { target: mapping.target + offset, ..mapping }, size - offset))
     }
 }

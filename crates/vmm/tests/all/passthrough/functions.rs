@@ -15,16 +15,10 @@ fn a_bar_is_mapped_around_its_msix_table_and_follows_the_guest() {
     let (rig, vm) = Rig::with_card();
     for at in [0x8000_0000, 0x9000_0000] {
         vm.configure(SLOT, registers::bar(0), at as u32);
-        let expected = [
-            (at..at + 0x2000, CARD_BAR),
-            (at + 0x3000..at + 0x4000, CARD_BAR + 0x3000),
-        ];
+        let expected = [(at..at + 0x2000, CARD_BAR), (at + 0x3000..at + 0x4000, CARD_BAR + 0x3000)];
         assert_eq!(vm.state().mapped, expected);
     }
-    assert_eq!(
-        rig.physical(CARD, registers::bar(0)) & !0xf,
-        CARD_BAR as u32
-    );
+    assert_eq!(rig.physical(CARD, registers::bar(0)) & !0xf, CARD_BAR as u32);
     vm.configure(SLOT, COMMAND, 0);
     assert_eq!(vm.state().mapped, []);
 }
@@ -40,11 +34,7 @@ fn registers_and_pending_bits_beside_the_table_are_real_but_the_table_is_not() {
     }
     (vm.io).write(&*vm, Space::Mmio, bar + TABLE - 4, Width::Qword, u64::MAX);
     assert_eq!(vm.read(bar + TABLE), Some(0xfee0_0000));
-    let expected = [
-        (TABLE - 4, 0xfee0_0000),
-        (TABLE + 64, 0xfee0_0000),
-        (PENDING, 5),
-    ];
+    let expected = [(TABLE - 4, 0xfee0_0000), (TABLE + 64, 0xfee0_0000), (PENDING, 5)];
     let expected = expected.map(|(offset, value)| (CARD_BAR + offset, value));
     assert_eq!(rig.hardware.state().registers, expected.into());
 }
@@ -52,11 +42,7 @@ fn registers_and_pending_bits_beside_the_table_are_real_but_the_table_is_not() {
 #[test]
 fn a_small_bar_is_mapped_only_if_it_has_its_page_to_itself() {
     let third = Bdf::new(0, 6, 0);
-    let bars = [
-        (CARD, CARD_BAR),
-        (OTHER_CARD, OTHER_BAR),
-        (third, OTHER_BAR + 0x100),
-    ];
+    let bars = [(CARD, CARD_BAR), (OTHER_CARD, OTHER_BAR), (third, OTHER_BAR + 0x100)];
     let hardware = board(bars.map(|(at, address)| (at, plain(0, address, 0x100, 16))));
     let control = vm("control", VmKind::PreLaunched, &[CARD, OTHER_CARD, third]);
     let rig = Rig::new(scenario([control]), hardware);
@@ -69,11 +55,7 @@ fn a_small_bar_is_mapped_only_if_it_has_its_page_to_itself() {
 #[test]
 fn the_devices_own_registers_go_through_but_not_phantom_functions_or_sr_iov() {
     let mut hardware = board([(CARD, card(CARD_BAR))]);
-    let capabilities = [
-        (0x100, 0x1401_0001),
-        (0x140, 0x1801_0010),
-        (0x180, 0x1_0003),
-    ];
+    let capabilities = [(0x100, 0x1401_0001), (0x140, 0x1801_0010), (0x180, 0x1_0003)];
     hardware.extended = capabilities.map(|(at, header)| ((CARD, at), header)).into();
     let control = vm("control", VmKind::PreLaunched, &[CARD]);
     let rig = Rig::new(scenario([control]), hardware);
@@ -96,27 +78,18 @@ fn a_device_is_reset_before_its_vm_starts_and_when_it_stops() {
     vm.io.stop();
     assert_eq!(rig.hardware.state().resets, [CARD, CARD]);
     assert_eq!(rig.physical(CARD, COMMAND) & BUS_MASTER, 0);
-    assert_eq!(
-        rig.physical(CARD, registers::bar(0)) & !0xf,
-        CARD_BAR as u32
-    );
+    assert_eq!(rig.physical(CARD, registers::bar(0)) & !0xf, CARD_BAR as u32);
     assert!(rig.iommu().state().entries.is_empty());
 }
 
 #[test]
 fn dma_reaches_the_vms_ram_as_it_is_now_and_nothing_else() {
     let (rig, vm) = Rig::with_card();
-    assert_eq!(
-        rig.iommu().translate(CARD, 0x5000),
-        Some(ram_of(0) + 0x5000)
-    );
+    assert_eq!(rig.iommu().translate(CARD, 0x5000), Some(ram_of(0) + 0x5000));
     assert_eq!(rig.iommu().translate(CARD, ram_of(1)), None);
     vm.state().ram = ram_of(7);
     vm.io.ram_changed(0..RAM_SIZE);
-    assert_eq!(
-        rig.iommu().translate(CARD, 0x5000),
-        Some(ram_of(7) + 0x5000)
-    );
+    assert_eq!(rig.iommu().translate(CARD, 0x5000), Some(ram_of(7) + 0x5000));
 }
 
 #[test]
@@ -144,10 +117,7 @@ fn the_shell_lists_owners_and_interrupts() {
     let mut text = String::new();
     rig.passthrough.describe_devices(&mut text).unwrap();
     rig.passthrough.describe_interrupts(&mut text).unwrap();
-    assert!(
-        text.contains("00:04.0  1234:5678  020000  control\n"),
-        "{text}"
-    );
+    assert!(text.contains("00:04.0  1234:5678  020000  control\n"), "{text}");
     let route = "control: 00:04.0 MSI -> CPU 1 vector 0x30 -> vector 0x40, 0 taken";
     assert!(text.contains(route), "{text}");
 }

@@ -61,11 +61,7 @@ fn msi_comes_by_a_host_vector_on_the_vcpus_own_cpu() {
     assert_eq!(rig.only_entry().1, APIC_ID_OF_CPU_1);
     rig.passthrough.interrupt(FIRST_VECTOR);
     let spare = [message(1, 0x71)];
-    assert_eq!(
-        vm.state().messages[1..],
-        spare,
-        "for one that was under way"
-    );
+    assert_eq!(vm.state().messages[1..], spare, "for one that was under way");
 }
 
 #[test]
@@ -85,10 +81,7 @@ fn without_an_iommu_the_device_gets_the_hosts_own_message() {
     let rig = Rig::new(scenario([vm("service", VmKind::Service, &[])]), hardware);
     rig.boot(0).route_msi(CARD, message(1, 0x71));
     let sent = [MSI + 4, MSI + 12].map(|offset| rig.physical(CARD, offset));
-    assert_eq!(
-        sent,
-        [0xfee0_0000 | APIC_ID_OF_CPU_1 << 12, FIRST_VECTOR.into()]
-    );
+    assert_eq!(sent, [0xfee0_0000 | APIC_ID_OF_CPU_1 << 12, FIRST_VECTOR.into()]);
 }
 
 #[test]
@@ -139,10 +132,7 @@ fn with_the_real_apic_a_message_goes_straight_to_the_guests_vector() {
     vm.route_msi(SLOT, message(1, 0x71));
     vm.state().has_real_apic = true;
     vm.io.retarget();
-    assert_eq!(
-        rig.only_entry(),
-        (Origin::Requester(CARD), APIC_ID_OF_CPU_1, 0x71)
-    );
+    assert_eq!(rig.only_entry(), (Origin::Requester(CARD), APIC_ID_OF_CPU_1, 0x71));
     for (what, data) in [("SMI", 0x271), ("NMI", 0x471), ("INIT", 0x571), ("#MC", 18)] {
         vm.configure(SLOT, MSI + 12, data);
         assert_eq!(rig.physical(CARD, MSI) & MSI_ENABLE, 0, "{what}");
@@ -156,17 +146,7 @@ fn with_the_real_apic_a_line_follows_the_guests_ioapic() {
     vm.state().ioapic.insert(20, message(1, 0x55));
     vm.io.retarget();
     let (cpu, vector, direct) = (1, 0x55, true);
-    assert_eq!(
-        rig.line(20),
-        (
-            Aim {
-                cpu,
-                vector,
-                direct
-            },
-            false
-        )
-    );
+    assert_eq!(rig.line(20), (Aim { cpu, vector, direct }, false));
     assert!(rig.line(5).1, "its pin is masked");
 }
 
@@ -193,14 +173,9 @@ fn a_storm_is_masked_until_its_period_ends_and_loses_nothing() {
 #[test]
 fn the_monitor_counts_interrupts_and_holds_them_back() {
     let mut guest = vm("guest", VmKind::PostLaunched, &[]);
-    guest.passthrough.interrupts = vec![InterruptPassthrough {
-        irq: 5,
-        ..InterruptPassthrough::default()
-    }];
-    let rig = Rig::new(
-        scenario([vm("service", VmKind::Service, &[]), guest]),
-        board([]),
-    );
+    guest.passthrough.interrupts =
+        vec![InterruptPassthrough { irq: 5, ..InterruptPassthrough::default() }];
+    let rig = Rig::new(scenario([vm("service", VmKind::Service, &[]), guest]), board([]));
     let vm = rig.boot(1);
     let monitor = |command, first| {
         let mut request = InterruptMonitor::default();

@@ -18,15 +18,9 @@ fn linked() -> (Rig, [Arc<FakeVm>; 2]) {
     scenario.shared_memory = vec![SharedMemory {
         name: "plant".into(),
         size: Size(SIZE.into()),
-        peers: Vec::from(names.map(|name| Peer {
-            vm: name.into(),
-            slot: None,
-        })),
+        peers: Vec::from(names.map(|name| Peer { vm: name.into(), slot: None })),
     }];
-    let ends = Vec::from(names.map(|name| LinkEnd {
-        vm: name.into(),
-        ..LinkEnd::default()
-    }));
+    let ends = Vec::from(names.map(|name| LinkEnd { vm: name.into(), ..LinkEnd::default() }));
     scenario.serial_links = vec![SerialLink { ends }];
     let rig = Rig::new(scenario, board([]));
     let vms = [0, 1].map(|index| rig.boot(index));
@@ -132,11 +126,7 @@ fn hypercalls_move_and_remove_the_links_that_the_scenario_lists() {
         arguments: pad_text(index).unwrap(),
         ..VirtualDevice::default()
     };
-    for wrong in [
-        memory("hv:/other", SIZE, slot),
-        memory("plant", 1, slot),
-        uart("\u{1}", slot),
-    ] {
+    for wrong in [memory("hv:/other", SIZE, slot), memory("plant", 1, slot), uart("\u{1}", slot)] {
         assert_eq!(handover.add_link(&wrong), Err(Errno::Invalid));
     }
     let taken = memory("plant", SIZE, UART_SLOT);

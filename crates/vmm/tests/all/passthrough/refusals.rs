@@ -30,19 +30,9 @@ fn card_under(iommu: Option<FakeIommu>) -> FakeHardware {
 
 #[test]
 fn dma_needs_a_working_iommu_or_the_scenarios_word() {
-    let out_of_scope = || FakeIommu {
-        out_of_scope: vec![CARD],
-        ..FakeIommu::default()
-    };
-    let old = || FakeIommu {
-        cannot_remap: true,
-        ..FakeIommu::default()
-    };
-    for (kind, accept) in [
-        (PreLaunched, false),
-        (PostLaunched, false),
-        (PreLaunched, true),
-    ] {
+    let out_of_scope = || FakeIommu { out_of_scope: vec![CARD], ..FakeIommu::default() };
+    let old = || FakeIommu { cannot_remap: true, ..FakeIommu::default() };
+    for (kind, accept) in [(PreLaunched, false), (PostLaunched, false), (PreLaunched, true)] {
         let boards = [
             (None, "the board has none"),
             (Some(out_of_scope()), "none has it in scope"),
@@ -69,18 +59,12 @@ fn a_device_that_cannot_master_the_bus_needs_no_iommu() {
 fn memory_that_firmware_reserved_stays_with_the_service_vm() {
     let hardware = || {
         card_under(Some(FakeIommu {
-            reserved: vec![
-                (CARD, 0x8800_0000..0x8801_0000),
-                (CARD, 0x7000_0000..0x7000_1000),
-            ],
+            reserved: vec![(CARD, 0x8800_0000..0x8801_0000), (CARD, 0x7000_0000..0x7000_1000)],
             ..FakeIommu::default()
         }))
     };
     let causes = ["memory at 0x88000000", "memory at 0x70000000"];
-    assert_causes(
-        refusals([vm("a", PreLaunched, &[CARD])], hardware()),
-        &causes,
-    );
+    assert_causes(refusals([vm("a", PreLaunched, &[CARD])], hardware()), &causes);
     let rig = Rig::new(scenario([vm("service", Service, &[])]), hardware());
     let reach = || [0x8800_0000, 0x7000_0000, 0].map(|at| rig.iommu().translate(CARD, at));
     assert_eq!(reach(), [Some(0x8800_0000), None, None]);
@@ -96,10 +80,7 @@ fn devices_behind_a_conventional_bridge_go_to_one_vm() {
     let split = [vm("a", PreLaunched, &[first]), vm("service", Service, &[])];
     let cause = "a cannot have the PCI device 01:01.0: the IOMMU cannot tell it apart from 01:02.0";
     assert_causes(refusals(split, hardware()), &[cause]);
-    let rig = Rig::new(
-        scenario([vm("a", PreLaunched, &[first, second])]),
-        hardware(),
-    );
+    let rig = Rig::new(scenario([vm("a", PreLaunched, &[first, second])]), hardware());
     rig.boot(0);
     assert_eq!(rig.iommu().translate(bridge, 0), Some(ram_of(0)));
 }
@@ -125,11 +106,7 @@ fn every_cause_is_given_at_once() {
         (OTHER_CARD, card(0)),
         (silent, plain(0, OTHER_BAR, 0x1000, 0xff)),
     ]);
-    let mut a = vm(
-        "a",
-        PreLaunched,
-        &[bridge, OTHER_CARD, silent, Bdf::new(9, 0, 0)],
-    );
+    let mut a = vm("a", PreLaunched, &[bridge, OTHER_CARD, silent, Bdf::new(9, 0, 0)]);
     a.passthrough.mmio = Vec::from([0x7fff_f000, CARD_BAR].map(|address| MmioPassthrough {
         address,
         size: Size::PAGE,
@@ -137,10 +114,9 @@ fn every_cause_is_given_at_once() {
     }));
     let (port, count) = (0x3f0, 16);
     a.passthrough.ports = vec![PortPassthrough { port, count }];
-    a.passthrough.interrupts = Vec::from([99, 20].map(|irq| InterruptPassthrough {
-        irq,
-        ..InterruptPassthrough::default()
-    }));
+    a.passthrough.interrupts = Vec::from(
+        [99, 20].map(|irq| InterruptPassthrough { irq, ..InterruptPassthrough::default() }),
+    );
     let mut b = vm("b", PreLaunched, &[CARD]);
     b.passthrough.pci[0].irq = Some(20);
     let causes = [

@@ -31,12 +31,8 @@ pub const RAM_SIZE: u64 = 0x100_0000;
 
 /// A function with one BAR and an interrupt pin, and nothing else.
 pub fn plain(class: u32, address: u64, size: u64, irq: u8) -> ConfigSpace {
-    let mut config = ConfigSpace::new(Identity {
-        vendor: 0x1234,
-        device: 0x5678,
-        class,
-        ..Identity::default()
-    });
+    let mut config =
+        ConfigSpace::new(Identity { vendor: 0x1234, device: 0x5678, class, ..Identity::default() });
     config.add_bar(0, Bar::new(BarKind::Memory64, size));
     config.place_bar(0, address);
     let pin_and_line = 0x100 | u32::from(irq);
@@ -47,12 +43,8 @@ pub fn plain(class: u32, address: u64, size: u64, irq: u8) -> ConfigSpace {
 /// A PCI Express function with MSI, four MSI-X vectors and a reset of its own.
 pub fn card(address: u64) -> ConfigSpace {
     let mut config = plain(0x02_00_00, address, 0x4000, 11);
-    let offsets = [
-        (capability::EXPRESS, 58),
-        (capability::MSI, 22),
-        (capability::MSIX, 10),
-    ]
-    .map(|(id, size)| config.add_capability(id, &vec![0; size]));
+    let offsets = [(capability::EXPRESS, 58), (capability::MSI, 22), (capability::MSIX, 10)]
+        .map(|(id, size)| config.add_capability(id, &vec![0; size]));
     assert_eq!(offsets, [EXPRESS, MSI, MSIX]);
     config.define(EXPRESS + 4, Width::Dword, 1 << 28, 0);
     config.define(EXPRESS + 8, Width::Word, 0, 0x7fff);
@@ -67,11 +59,8 @@ pub fn card(address: u64) -> ConfigSpace {
 
 /// A conventional bridge to one bus.
 pub fn bridge_to(bus: u8) -> ConfigSpace {
-    let mut config = ConfigSpace::new(Identity {
-        vendor: 0x1234,
-        class: 0x06_04_00,
-        ..Identity::default()
-    });
+    let mut config =
+        ConfigSpace::new(Identity { vendor: 0x1234, class: 0x06_04_00, ..Identity::default() });
     config.define(registers::HEADER_TYPE, Width::Byte, bridge::HEADER_TYPE, 0);
     config.define(bridge::SECONDARY_BUS, Width::Byte, bus.into(), 0xff);
     config.define(bridge::MEMORY_WINDOW, Width::Dword, 0xfe10_fe00, u32::MAX);
@@ -87,23 +76,15 @@ pub fn board(functions: impl IntoIterator<Item = (Bdf, ConfigSpace)>) -> FakeHar
 }
 
 pub fn vm(name: &str, kind: VmKind, devices: &[Bdf]) -> Vm {
-    let mut vm = Vm {
-        name: name.into(),
-        kind,
-        ..Vm::default()
-    };
-    vm.passthrough.pci = Vec::from_iter(devices.iter().map(|&address| PciPassthrough {
-        address,
-        ..PciPassthrough::default()
-    }));
+    let mut vm = Vm { name: name.into(), kind, ..Vm::default() };
+    vm.passthrough.pci = Vec::from_iter(
+        devices.iter().map(|&address| PciPassthrough { address, ..PciPassthrough::default() }),
+    );
     vm
 }
 
 pub fn scenario(vms: impl IntoIterator<Item = Vm>) -> Scenario {
-    Scenario {
-        vms: vms.into_iter().collect(),
-        ..Scenario::default()
-    }
+    Scenario { vms: vms.into_iter().collect(), ..Scenario::default() }
 }
 
 pub struct Rig {
@@ -141,10 +122,7 @@ impl Rig {
     pub fn create(&self, index: usize) -> Arc<FakeVm> {
         let vm = Arc::new(FakeVm {
             io: self.passthrough.attachment(index),
-            state: Mutex::new(VmState {
-                ram: ram_of(index),
-                ..VmState::default()
-            }),
+            state: Mutex::new(VmState { ram: ram_of(index), ..VmState::default() }),
         });
         vm.io.connect(vm.clone()).unwrap();
         vm

@@ -27,10 +27,7 @@ fn the_service_vm_finds_the_rest_of_the_board_in_place() {
         (CARD, first_port),
         (second_port, card(0xfd10_0000)),
     ]);
-    let vms = [
-        vm("safety", PreLaunched, &[CARD]),
-        vm("service", Service, &[]),
-    ];
+    let vms = [vm("safety", PreLaunched, &[CARD]), vm("service", Service, &[])];
     let rig = Rig::new(scenario(vms), hardware);
     let service = rig.boot(1);
 
@@ -63,17 +60,9 @@ fn the_service_vm_has_only_the_ports_of_devices_that_are_spare() {
     let ide = board([(CARD, plain(0x01_01_80, CARD_BAR, 0x1000, 0))]);
     let rig = Rig::new(scenario([safety, vm("service", Service, &[])]), ide);
     let service = rig.boot(1);
-    let has = |port| {
-        service
-            .io
-            .write(&*service, Space::Port, port, Width::Byte, 0)
-    };
+    let has = |port| service.io.write(&*service, Space::Port, port, Width::Byte, 0);
     assert!([0x2f8, 0x378, 0x1f7, 0x376].into_iter().all(has));
-    assert!(
-        ![0x3f8, 0x3e8, 0x64, 0x92, 0xb2, 0x604, 0xcf9]
-            .into_iter()
-            .any(has)
-    );
+    assert!(![0x3f8, 0x3e8, 0x64, 0x92, 0xb2, 0x604, 0xcf9].into_iter().any(has));
     assert!(rig.hardware.state().lines.keys().eq(&[3, 7, 14, 15]));
 }
 
@@ -87,28 +76,14 @@ struct Lending {
 impl Lending {
     fn new() -> Self {
         let mut service = vm("service", Service, &[]);
-        service.passthrough.mmio = vec![MmioPassthrough {
-            address: TPM,
-            size: Size::PAGE,
-            guest_address: None,
-        }];
-        let others = [
-            vm("guest", PostLaunched, &[]),
-            vm("rival", PostLaunched, &[]),
-        ];
+        service.passthrough.mmio =
+            vec![MmioPassthrough { address: TPM, size: Size::PAGE, guest_address: None }];
+        let others = [vm("guest", PostLaunched, &[]), vm("rival", PostLaunched, &[])];
         let vms = [service].into_iter().chain(others);
         let vms = vms.chain([vm("safety", PreLaunched, &[SAFETY_CARD])]);
-        let bars = [
-            (CARD, CARD_BAR),
-            (OTHER_CARD, OTHER_BAR),
-            (SAFETY_CARD, 0xfd00_0000),
-        ];
+        let bars = [(CARD, CARD_BAR), (OTHER_CARD, OTHER_BAR), (SAFETY_CARD, 0xfd00_0000)];
         let rig = Rig::new(scenario(vms), board(bars.map(|(at, bar)| (at, card(bar)))));
-        Self {
-            service: rig.boot(0),
-            guest: rig.create(1),
-            rig,
-        }
+        Self { service: rig.boot(0), guest: rig.create(1), rig }
     }
 
     fn to(&self, vm: usize) -> Handover<'_> {
@@ -121,11 +96,7 @@ impl Lending {
 }
 
 fn request(function: Bdf, slot: Bdf) -> PciDevice {
-    PciDevice {
-        physical_bdf: function.0,
-        virtual_bdf: slot.0,
-        ..PciDevice::default()
-    }
+    PciDevice { physical_bdf: function.0, virtual_bdf: slot.0, ..PciDevice::default() }
 }
 
 #[test]
@@ -144,10 +115,7 @@ fn a_lent_device_leaves_the_service_vm_and_comes_back_reset() {
         assert_eq!(rig.physical(CARD, COMMAND) & 0b100, 0);
         guest.io.reset();
         assert_eq!(guest.config(SLOT, 0), ID);
-        assert_eq!(
-            guest.state().mapped[0],
-            (0x9000_0000..0x9000_2000, CARD_BAR)
-        );
+        assert_eq!(guest.state().mapped[0], (0x9000_0000..0x9000_2000, CARD_BAR));
         assert_eq!(rig.iommu().translate(CARD, 0), Some(ram_of(1)));
 
         rig.passthrough.release(1);
@@ -176,11 +144,7 @@ fn a_device_belongs_to_one_vm_at_a_time() {
     assert_eq!(deassign(2), Err(Errno::NoDevice));
     assert_eq!(deassign(1), Ok(()));
     assert_eq!(assign(2, CARD, SLOT), Ok(()));
-    assert!(
-        [0, 3, 4]
-            .iter()
-            .all(|&vm| lending.rig.passthrough.handover(vm).is_none())
-    );
+    assert!([0, 3, 4].iter().all(|&vm| lending.rig.passthrough.handover(vm).is_none()));
 }
 
 #[test]
@@ -196,10 +160,7 @@ fn a_line_is_lent_only_once_no_other_vm_uses_it() {
     assert_eq!(route(true), Err(Errno::NoDevice));
     lending.to(1).assign_function(&request(CARD, SLOT)).unwrap();
     assert_eq!(route(true), Err(Errno::Busy));
-    (lending
-        .to(1)
-        .assign_function(&request(OTHER_CARD, Bdf(0x50))))
-    .unwrap();
+    (lending.to(1).assign_function(&request(OTHER_CARD, Bdf(0x50)))).unwrap();
     assert_eq!(route(true), Ok(()));
     lending.guest.io.reset();
     let line = || lending.rig.hardware.state().lines.get(&11).copied();
@@ -221,12 +182,7 @@ fn only_listed_registers_can_be_lent_and_a_refusal_changes_nothing() {
         (first.target_gpa, first.host_address, first.size) = (target_gpa, host_address, 0x1000);
         device
     };
-    let wrong = [
-        (TPM, 0x10_0000),
-        (0, TPM),
-        (TPM + 1, TPM),
-        (u64::MAX - 0xfff, TPM),
-    ];
+    let wrong = [(TPM, 0x10_0000), (0, TPM), (TPM + 1, TPM), (u64::MAX - 0xfff, TPM)];
     for (gpa, host) in wrong {
         let result = lending.to(1).assign_windows(&device(gpa, host));
         assert_eq!(result, Err(Errno::Invalid));
@@ -234,10 +190,7 @@ fn only_listed_registers_can_be_lent_and_a_refusal_changes_nothing() {
     }
     let right = device(0xd000_0000, TPM);
     assert_eq!(lending.to(1).assign_windows(&right), Ok(()));
-    assert_eq!(
-        lending.guest.state().mapped,
-        [(0xd000_0000..0xd000_1000, TPM)]
-    );
+    assert_eq!(lending.guest.state().mapped, [(0xd000_0000..0xd000_1000, TPM)]);
     assert!(!lending.service_maps(TPM));
     assert_eq!(lending.to(2).assign_windows(&right), Err(Errno::Invalid));
     assert_eq!(lending.to(2).deassign_windows(&right), Err(Errno::NoDevice));

@@ -18,10 +18,7 @@ pub fn the_higher_vector_comes_first_and_the_task_priority_holds_back() {
     static ORDER: AtomicU64 = AtomicU64::new(0);
     ORDER.store(0, SeqCst);
     apic::write(apic::TASK_PRIORITY, 0x40);
-    check_eq!(
-        (read_cr8(), apic::read(apic::PROCESSOR_PRIORITY)),
-        (4, 0x40)
-    );
+    check_eq!((read_cr8(), apic::read(apic::PROCESSOR_PRIORITY)), (4, 0x40));
     for vector in [0x4f, 0x50, 0x90] {
         interrupts::set_handler(vector, |frame| {
             ORDER.store(ORDER.load(SeqCst) << 8 | frame.vector, SeqCst);
@@ -55,9 +52,7 @@ pub fn a_vector_stays_in_service_until_its_eoi() {
 pub fn an_nmi_comes_with_interrupts_off() {
     for count in 1..=2 {
         apic::send_ipi(apic::id(), apic::NMI);
-        check!(time::eventually(
-            || interrupts::count(interrupts::NMI) == count
-        ));
+        check!(time::eventually(|| interrupts::count(interrupts::NMI) == count));
     }
 }
 
@@ -66,9 +61,6 @@ pub fn an_illegal_vector_is_an_error() {
     apic::send_ipi(apic::id(), 5);
     for expected in [SENT_ILLEGAL_VECTOR, 0] {
         apic::write(apic::ERROR_STATUS, 0);
-        check_eq!(
-            apic::read(apic::ERROR_STATUS) & SENT_ILLEGAL_VECTOR,
-            expected
-        );
+        check_eq!(apic::read(apic::ERROR_STATUS) & SENT_ILLEGAL_VECTOR, expected);
     }
 }

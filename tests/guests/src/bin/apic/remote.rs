@@ -64,18 +64,13 @@ pub fn ipis_reach_the_cpus_that_they_name() {
         let total = interrupts::count(VECTOR) + cpus.count_ones();
         apic::send_ipi(destination, mode | u32::from(VECTOR));
         interrupts::expect(VECTOR, total);
-        check_eq!(
-            (destination, mode, REACHED.swap(0, SeqCst)),
-            (destination, mode, cpus)
-        );
+        check_eq!((destination, mode, REACHED.swap(0, SeqCst)), (destination, mode, cpus));
     }
 }
 
 pub fn an_nmi_wakes_a_cpu_that_halted_with_interrupts_off() {
     smp::start(OTHER_CPU, || ());
-    interrupts::set_handler(interrupts::NMI, |_| {
-        _ = REACHED.fetch_or(1 << apic::id(), SeqCst)
-    });
+    interrupts::set_handler(interrupts::NMI, |_| _ = REACHED.fetch_or(1 << apic::id(), SeqCst));
     for _ in 0..2 {
         let total = interrupts::count(interrupts::NMI) + 1;
         apic::send_ipi(OTHER_CPU, apic::NMI);

@@ -21,10 +21,7 @@ fn start(entry: u32) -> u64 {
     apic::write(DIVIDE, apic::DIVIDE_BY_1);
     apic::write(LVT_TIMER, entry);
     let start = rdtsc();
-    apic::write(
-        INITIAL_COUNT,
-        (time::ticks(PERIOD) / ticks_per_count()) as u32,
-    );
+    apic::write(INITIAL_COUNT, (time::ticks(PERIOD) / ticks_per_count()) as u32);
     start
 }
 
@@ -33,11 +30,9 @@ pub fn the_count_falls_at_the_divided_rate() {
     apic::write(LVT_TIMER, apic::MASKED);
     apic::write(DIVIDE, DIVIDE_BY_128);
     apic::write(INITIAL_COUNT, u32::MAX);
-    time::check_rate(
-        time::ticks_per_second() / ticks_per_count() / 128,
-        u32::MAX,
-        || !apic::read(CURRENT_COUNT),
-    );
+    time::check_rate(time::ticks_per_second() / ticks_per_count() / 128, u32::MAX, || {
+        !apic::read(CURRENT_COUNT)
+    });
     apic::write(INITIAL_COUNT, 0);
     check_eq!(apic::read(CURRENT_COUNT), 0);
 }

@@ -9,15 +9,8 @@ use crate::child::Command;
 use crate::model::{Launched, NOWHERE, address, call, failure};
 
 /// Retired and later calls, gaps in the table, and known calls with other bits wrong.
-const UNKNOWN: [u64; 7] = [
-    0x8000_0050,
-    0x8000_0044,
-    0x8000_0090,
-    0x8000_00ff,
-    0,
-    0x8000_0100,
-    0x1_8000_0000,
-];
+const UNKNOWN: [u64; 7] =
+    [0x8000_0050, 0x8000_0044, 0x8000_0090, 0x8000_00ff, 0, 0x8000_0100, 0x1_8000_0000];
 
 #[derive(Clone, Copy, Debug)]
 pub enum Caller {
@@ -93,10 +86,7 @@ pub fn only_a_post_launched_vm_that_exists_is_a_target() {
                 && **id != SetMemoryRegions
         };
         for &id in Id::ALL.iter().filter(by_parameter) {
-            check_eq!(
-                (id, call(id, vm.into(), address(&mut argument))),
-                (id, failure(error))
-            );
+            check_eq!((id, call(id, vm.into(), address(&mut argument))), (id, failure(error)));
         }
         let mut batch = RegionBatch {
             vm_id: vm,
@@ -104,28 +94,15 @@ pub fn only_a_post_launched_vm_that_exists_is_a_target() {
             regions: address(&mut argument),
             ..RegionBatch::default()
         };
+        check_eq!(call(SetMemoryRegions, address(&mut batch), 0), failure(error));
         check_eq!(
-            call(SetMemoryRegions, address(&mut batch), 0),
-            failure(error)
-        );
-        check_eq!(
-            call(
-                GetCpuPowerState,
-                u64::from(vm as u8) << 24,
-                address(&mut argument)
-            ),
+            call(GetCpuPowerState, u64::from(vm as u8) << 24, address(&mut argument)),
             failure(error)
         );
     }
 }
 
 pub fn a_launched_vm_has_only_the_calls_of_its_flags() {
-    check_eq!(
-        Launched::start(GuestFlags::empty()).ask(Command::CallAsPlain, 0),
-        0
-    );
-    check_eq!(
-        Launched::start(GuestFlags::SECURE_WORLD).ask(Command::CallAsSecure, 0),
-        0
-    );
+    check_eq!(Launched::start(GuestFlags::empty()).ask(Command::CallAsPlain, 0), 0);
+    check_eq!(Launched::start(GuestFlags::SECURE_WORLD).ask(Command::CallAsSecure, 0), 0);
 }

@@ -41,36 +41,24 @@ pub fn a_vm_is_created_only_as_the_scenario_allows() {
         creation("child", 0, GuestFlags::REAL_TIME),
         creation("child", 0, GuestFlags::LAPIC_PASSTHROUGH),
     ] {
-        check_eq!(
-            call(Id::CreateVm, address(&mut request), 0),
-            failure(Errno::Invalid)
-        );
+        check_eq!(call(Id::CreateVm, address(&mut request), 0), failure(Errno::Invalid));
     }
     for (identity, expected) in [
         ([0; 16], (1, 2, 0b11)),
         (VmCreation::STANDARD_UUIDS[0], (1, 2, 0b11)),
         (VmCreation::REAL_TIME_UUID, (2, 1, 0b100)),
     ] {
-        let mut request = VmCreation {
-            identity,
-            io_request_page: 0x1234,
-            ..VmCreation::default()
-        };
+        let mut request = VmCreation { identity, io_request_page: 0x1234, ..VmCreation::default() };
         check_eq!(call(Id::CreateVm, address(&mut request), 0), 0);
         let _vm = Launched { id: request.vm_id };
         check_eq!(
-            (
-                (request.vm_id, request.vcpu_count, request.cpu_affinity),
-                request.io_request_page
-            ),
+            ((request.vm_id, request.vcpu_count, request.cpu_affinity), request.io_request_page),
             (expected, 0x1234)
         );
         check!(call(Id::CreateVm, address(&mut request), 0) < 0);
     }
     for (cpu, apic_id) in [(SAME_CPU, 0), (OTHER_CPU, 1)] {
-        let vm = Launched::create(creation("child", cpu, NO_FLAGS))
-            .equipped()
-            .booted();
+        let vm = Launched::create(creation("child", cpu, NO_FLAGS)).equipped().booted();
         check_eq!(vm.ask(Command::ApicId, 0), apic_id);
     }
 }
@@ -82,35 +70,17 @@ pub fn each_step_needs_its_state() {
         [Id::StartVm, Id::ResetVm, Id::CreateVcpu].map(|id| vm.call(id, 0)),
         [refused, refused, 0]
     );
-    let good = VcpuRegs {
-        cr0: 0x30,
-        ..VcpuRegs::default()
-    };
+    let good = VcpuRegs { cr0: 0x30, ..VcpuRegs::default() };
     for mut bad in [
         VcpuRegs { vcpu: 1, ..good },
-        VcpuRegs {
-            cr0: 1 << 40,
-            ..good
-        },
-        VcpuRegs {
-            cr0: 1 << 31,
-            ..good
-        },
-        VcpuRegs {
-            cr4: 1 << 50,
-            ..good
-        },
+        VcpuRegs { cr0: 1 << 40, ..good },
+        VcpuRegs { cr0: 1 << 31, ..good },
+        VcpuRegs { cr4: 1 << 50, ..good },
     ] {
-        check_eq!(
-            vm.call_with(Id::SetVcpuRegs, &mut bad),
-            failure(Errno::Invalid)
-        );
+        check_eq!(vm.call_with(Id::SetVcpuRegs, &mut bad), failure(Errno::Invalid));
     }
     for mut page in [REQUEST_PAGE + 8, NOWHERE & !0xfff] {
-        check_eq!(
-            vm.call_with(Id::SetIoRequestPage, &mut page),
-            failure(Errno::Invalid)
-        );
+        check_eq!(vm.call_with(Id::SetIoRequestPage, &mut page), failure(Errno::Invalid));
     }
     poke(REQUEST_PAGE, [0_u64; 512]);
     let vm = vm.equipped();
@@ -118,10 +88,7 @@ pub fn each_step_needs_its_state() {
 
     let vm = vm.booted();
     vm.next_request();
-    check_eq!(
-        [Id::StartVm, Id::ResetVm].map(|id| vm.call(id, 0)),
-        [refused; 2]
-    );
+    check_eq!([Id::StartVm, Id::ResetVm].map(|id| vm.call(id, 0)), [refused; 2]);
     check_eq!(vm.call_with(Id::SetVcpuRegs, &mut { good }), refused);
     check_eq!(vm.call_with(Id::SetIoRequestPage, &mut { SPARE }), refused);
     // A pause does not wait for the request, and nothing resumes a paused VM.
@@ -156,33 +123,13 @@ pub fn a_vm_that_cannot_go_on_tells_its_device_model() {
 
 pub fn a_running_real_time_vm_is_out_of_reach() {
     let refused = failure(Errno::NotPermitted);
-    let vm = Launched::create(creation("rt", 0, NO_FLAGS))
-        .equipped()
-        .booted();
+    let vm = Launched::create(creation("rt", 0, NO_FLAGS)).equipped().booted();
     check_eq!(vm.next_request().completion_polling, 1);
-    check_eq!(
-        vm.call_with(
-            Id::InjectMsi,
-            &mut Msi {
-                address: 0xfee0_2000,
-                data: 0x52
-            }
-        ),
-        refused
-    );
-    check_eq!(
-        [Id::SetIrqLine, Id::NotifyRequestFinish].map(|id| vm.call(id, 0)),
-        [refused; 2]
-    );
-    check_eq!(
-        vm.call_with(Id::WriteProtectPage, &mut WriteProtection::default()),
-        refused
-    );
+    check_eq!(vm.call_with(Id::InjectMsi, &mut Msi { address: 0xfee0_2000, data: 0x52 }), refused);
+    check_eq!([Id::SetIrqLine, Id::NotifyRequestFinish].map(|id| vm.call(id, 0)), [refused; 2]);
+    check_eq!(vm.call_with(Id::WriteProtectPage, &mut WriteProtection::default()), refused);
     check_eq!(vm.set_regions(&mut [region(0, SPARE, PAGE_SIZE)]), refused);
-    check_eq!(
-        [Id::PauseVm, Id::ResetVm].map(|id| vm.call(id, 0)),
-        [0, refused]
-    );
+    check_eq!([Id::PauseVm, Id::ResetVm].map(|id| vm.call(id, 0)), [0, refused]);
     check_eq!(vm.ask(Command::ApicId, 0), 2);
 
     vm.order(Command::PowerOff, 0);
@@ -191,10 +138,7 @@ pub fn a_running_real_time_vm_is_out_of_reach() {
     vm.order(Command::ResetByKeyboard, 0);
     vm.expect(IoKind::Port, Direction::Write, KEYBOARD_PORT.into(), 1);
     let vm = vm.rebooted();
-    check_eq!(
-        [Id::PauseVm, Id::ResetVm].map(|id| vm.call(id, 0)),
-        [0, refused]
-    );
+    check_eq!([Id::PauseVm, Id::ResetVm].map(|id| vm.call(id, 0)), [0, refused]);
 }
 
 pub fn a_cpu_that_is_given_up_stops() {

@@ -19,10 +19,7 @@ fn translate(vm: &Launched, gpa: u64) -> Option<u64> {
 }
 
 fn deletion(gpa: u64) -> MemoryRegion {
-    MemoryRegion {
-        operation: RegionOperation::Delete as u32,
-        ..region(gpa, 0, PAGE_SIZE)
-    }
+    MemoryRegion { operation: RegionOperation::Delete as u32, ..region(gpa, 0, PAGE_SIZE) }
 }
 
 #[track_caller]
@@ -57,10 +54,7 @@ pub fn regions_come_and_go_while_the_vm_runs() {
 
 pub fn a_bad_batch_changes_nothing() {
     let vm = Launched::create(creation("child", 0, GuestFlags::empty())).equipped();
-    let (good, end) = (
-        region(WINDOW, SPARE, PAGE_SIZE),
-        boot::ram().last().unwrap().end,
-    );
+    let (good, end) = (region(WINDOW, SPARE, PAGE_SIZE), boot::ram().last().unwrap().end);
     for bad in [
         region(WINDOW + 1, SPARE, PAGE_SIZE),
         region(WINDOW, SPARE + 1, PAGE_SIZE),
@@ -69,20 +63,11 @@ pub fn a_bad_batch_changes_nothing() {
         region(!0xfff, SPARE, 2 * PAGE_SIZE),
         region(WINDOW, SPARE, !0xfff),
         region(WINDOW, end - PAGE_SIZE, 2 * PAGE_SIZE),
-        MemoryRegion {
-            operation: 3,
-            ..good
-        },
-        MemoryRegion {
-            attributes: 0b10,
-            ..good
-        },
+        MemoryRegion { operation: 3, ..good },
+        MemoryRegion { attributes: 0b10, ..good },
         deletion(2 * WINDOW),
     ] {
-        check_eq!(
-            (bad, vm.set_regions(&mut [good, bad])),
-            (bad, failure(Errno::Invalid))
-        );
+        check_eq!((bad, vm.set_regions(&mut [good, bad])), (bad, failure(Errno::Invalid)));
     }
     check!(vm.set_regions(&mut []) < 0);
     // The hypervisor, the pre-launched VMs and the board's devices all lie above its RAM.
@@ -100,19 +85,12 @@ pub fn a_write_to_a_protected_page_goes_to_the_device_model() {
     let set = |gpa, protect| {
         vm.call_with(
             Id::WriteProtectPage,
-            &mut WriteProtection {
-                protect,
-                gpa,
-                ..WriteProtection::default()
-            },
+            &mut WriteProtection { protect, gpa, ..WriteProtection::default() },
         )
     };
     vm.ask(Command::Poke, PAGE);
     poke(RAM + PAGE, 1_u64);
-    check_eq!(
-        [set(PAGE + 1, 1), set(WINDOW, 1)],
-        [failure(Errno::Invalid); 2]
-    );
+    check_eq!([set(PAGE + 1, 1), set(WINDOW, 1)], [failure(Errno::Invalid); 2]);
     check_eq!(set(PAGE, 1), 0);
 
     vm.order(Command::Poke, PAGE);

@@ -73,20 +73,13 @@ impl Launched {
     }
 
     pub fn start(flags: GuestFlags) -> Self {
-        Self::create(creation(
-            "child",
-            OTHER_CPU,
-            flags | GuestFlags::HYPERVISOR_CONSOLE,
-        ))
-        .equipped()
-        .booted()
+        Self::create(creation("child", OTHER_CPU, flags | GuestFlags::HYPERVISOR_CONSOLE))
+            .equipped()
+            .booted()
     }
 
     pub fn equipped(self) -> Self {
-        check_eq!(
-            self.call_with(Id::SetIoRequestPage, &mut { REQUEST_PAGE }),
-            0
-        );
+        check_eq!(self.call_with(Id::SetIoRequestPage, &mut { REQUEST_PAGE }), 0);
         check_eq!(self.set_regions(&mut [region(0, RAM, RAM_SIZE)]), 0);
         self
     }
@@ -95,12 +88,7 @@ impl Launched {
     pub fn booted(self) -> Self {
         const MAGIC: [u8; 4] = 0x1bad_b002_u32.to_le_bytes();
         let (_, file) = boot::modules().next().expect("a module");
-        let header = 4 * file
-            .as_chunks()
-            .0
-            .iter()
-            .position(|word| *word == MAGIC)
-            .unwrap();
+        let header = 4 * file.as_chunks().0.iter().position(|word| *word == MAGIC).unwrap();
         let [_, _, _, header_at, start, data_end, end, entry] =
             peek::<[u32; 8]>(file[header..].as_ptr() as u64).map(u64::from);
         let data = &file[header - (header_at - start) as usize..][..(data_end - start) as usize];
@@ -155,20 +143,14 @@ impl Launched {
 
     #[track_caller]
     pub fn next_request(&self) -> IoRequest {
-        assert!(
-            time::eventually(|| self.slot_state(0) == Ok(IoState::Pending)),
-            "no request came"
-        );
+        assert!(time::eventually(|| self.slot_state(0) == Ok(IoState::Pending)), "no request came");
         peek(REQUEST_PAGE)
     }
 
     pub fn finish(&self, value: u64) {
         let polls = peek::<IoRequest>(REQUEST_PAGE).completion_polling == 1;
         poke(REQUEST_PAGE + IoRequest::VALUE_OFFSET as u64, value);
-        poke(
-            REQUEST_PAGE + IoRequest::STATE_OFFSET as u64,
-            IoState::Complete as u32,
-        );
+        poke(REQUEST_PAGE + IoRequest::STATE_OFFSET as u64, IoState::Complete as u32);
         if !polls {
             check_eq!(self.call(Id::NotifyRequestFinish, 0), 0);
         }
@@ -179,12 +161,7 @@ impl Launched {
     pub fn expect(&self, kind: IoKind, direction: Direction, address: u64, size: u64) -> u64 {
         let request = self.next_request();
         check_eq!(
-            (
-                request.kind,
-                request.direction,
-                request.address,
-                request.size
-            ),
+            (request.kind, request.direction, request.address, request.size),
             (kind as u32, direction as u32, address, size)
         );
         request.value
@@ -213,17 +190,11 @@ impl Launched {
 
     #[track_caller]
     pub fn expect_power_off(&self) {
-        check_eq!(
-            self.expect(IoKind::Port, Direction::Write, 0x404, 2),
-            0x3400
-        );
+        check_eq!(self.expect(IoKind::Port, Direction::Write, 0x404, 2), 0x3400);
     }
 
     pub fn rebooted(self) -> Self {
-        check_eq!(
-            [Id::PauseVm, Id::ResetVm].map(|id| self.call(id, 0)),
-            [0; 2]
-        );
+        check_eq!([Id::PauseVm, Id::ResetVm].map(|id| self.call(id, 0)), [0; 2]);
         self.booted()
     }
 }

@@ -16,38 +16,24 @@ pub fn each_access_is_forwarded_once_and_announced() {
     vm.order(Command::Increment, REGISTER + 8);
     vm.expect(IoKind::Mmio, Direction::Read, REGISTER + 8, 4);
     vm.finish(41);
-    check_eq!(
-        vm.expect(IoKind::Mmio, Direction::Write, REGISTER + 8, 4),
-        42
-    );
+    check_eq!(vm.expect(IoKind::Mmio, Direction::Write, REGISTER + 8, 4), 42);
     vm.finish(0);
     vm.result();
-    check!(time::eventually(|| interrupts::count(
-        DEFAULT_UPCALL_VECTOR
-    ) > upcalls));
+    check!(time::eventually(|| interrupts::count(DEFAULT_UPCALL_VECTOR) > upcalls));
 
     for vector in [0x1f, 0x100, 1 << 32 | 0x60] {
-        check_eq!(
-            call(Id::SetCallbackVector, vector, 0),
-            failure(Errno::Invalid)
-        );
+        check_eq!(call(Id::SetCallbackVector, vector, 0), failure(Errno::Invalid));
     }
     interrupts::set_handler(VECTOR, |_| apic::end_of_interrupt());
     check_eq!(call(Id::SetCallbackVector, VECTOR.into(), 0), 0);
     vm.order(Command::WriteString, u64::from_le_bytes(*b"in order"));
     for &byte in b"in order" {
-        check_eq!(
-            vm.expect(IoKind::Port, Direction::Write, COMMAND_PORT.into(), 1),
-            byte.into()
-        );
+        check_eq!(vm.expect(IoKind::Port, Direction::Write, COMMAND_PORT.into(), 1), byte.into());
         vm.finish(0);
     }
     vm.result();
     check!(time::eventually(|| interrupts::count(VECTOR) > 0));
-    check_eq!(
-        call(Id::SetCallbackVector, DEFAULT_UPCALL_VECTOR.into(), 0),
-        0
-    );
+    check_eq!(call(Id::SetCallbackVector, DEFAULT_UPCALL_VECTOR.into(), 0), 0);
 
     // The hypervisor keeps the PICs, the console, and accesses that Linux would complain of.
     for port in [0x21, 0x3ff, 0xcf8] {
@@ -70,12 +56,7 @@ pub fn the_page_decides_nothing_but_the_value() {
     let vm = Launched::start(GuestFlags::empty());
     vm.order(Command::ReadPort, 0x6000);
     vm.expect(IoKind::Port, Direction::Read, 0x6000, 1);
-    for state in [
-        IoState::Pending as u32,
-        IoState::Processing as u32,
-        IoState::Free as u32,
-        99,
-    ] {
+    for state in [IoState::Pending as u32, IoState::Processing as u32, IoState::Free as u32, 99] {
         poke(
             REQUEST_PAGE,
             IoRequest {
@@ -97,50 +78,24 @@ pub fn lines_and_messages_interrupt_the_vm() {
     use LineOperation::*;
     let vm = Launched::start(GuestFlags::empty());
     vm.next_request();
-    for (operation, edges) in [
-        (High, 1),
-        (High, 1),
-        (FallingPulse, 2),
-        (Low, 2),
-        (RaisingPulse, 3),
-        (High, 4),
-    ] {
-        check_eq!(
-            vm.call(
-                Id::SetIrqLine,
-                IrqLine {
-                    gsi: PIN.into(),
-                    operation
-                }
-                .into()
-            ),
-            0
-        );
+    for (operation, edges) in
+        [(High, 1), (High, 1), (FallingPulse, 2), (Low, 2), (RaisingPulse, 3), (High, 4)]
+    {
+        check_eq!(vm.call(Id::SetIrqLine, IrqLine { gsi: PIN.into(), operation }.into()), 0);
         check_eq!(vm.ask(Command::CountInterrupts, LINE_VECTOR.into()), edges);
     }
     for line in [48, 256 + u64::from(PIN), 4 << 32] {
         check_eq!(vm.call(Id::SetIrqLine, line), failure(Errno::Invalid));
     }
     // To another address, to an APIC that the VM lacks, and to its own.
-    for (address, result, count) in [
-        (0xfed0_1000, failure(Errno::Invalid), 0),
-        (0xfee0_0000, 0, 0),
-        (0xfee0_1000, 0, 1),
-    ] {
+    for (address, result, count) in
+        [(0xfed0_1000, failure(Errno::Invalid), 0), (0xfee0_0000, 0, 0), (0xfee0_1000, 0, 1)]
+    {
         check_eq!(
-            vm.call_with(
-                Id::InjectMsi,
-                &mut Msi {
-                    address,
-                    data: MESSAGE_VECTOR.into()
-                }
-            ),
+            vm.call_with(Id::InjectMsi, &mut Msi { address, data: MESSAGE_VECTOR.into() }),
             result
         );
-        check_eq!(
-            vm.ask(Command::CountInterrupts, MESSAGE_VECTOR.into()),
-            count
-        );
+        check_eq!(vm.ask(Command::CountInterrupts, MESSAGE_VECTOR.into()), count);
     }
     check_eq!(interrupts::count(MESSAGE_VECTOR), 0);
 }

@@ -32,10 +32,7 @@ fn map(first: u64, second: u64) {
 }
 
 fn page_fault(error_code: u64) -> Result<(), Fault> {
-    Err(Fault {
-        vector: 14,
-        error_code,
-    })
+    Err(Fault { vector: 14, error_code })
 }
 
 /// Copies `count` bytes from a device, so that the destination is the emulator's to check.
@@ -52,23 +49,14 @@ pub fn a_fault_on_the_second_page_comes_before_the_first_is_written() {
         asm!("movsd", inout("rsi") UNCLAIMED => _, inout("rdi") WINDOW + PAGE - 2 => _)
     };
     poke(DATA + PAGE - 2, 0u16);
-    for (second, error_code) in [
-        (0, 6),
-        (DATA | PRESENT | USER, 7),
-        (DATA | PRESENT | WRITABLE, 7),
-        (OPEN | 1 << 63, 0xf),
-    ] {
+    for (second, error_code) in
+        [(0, 6), (DATA | PRESENT | USER, 7), (DATA | PRESENT | WRITABLE, 7), (OPEN | 1 << 63, 0xf)]
+    {
         map(DATA | OPEN, second);
         check_eq!(in_ring3(copy), page_fault(error_code));
-        check_eq!(
-            (read_cr2(), peek::<u16>(DATA + PAGE - 2)),
-            (WINDOW + PAGE, 0)
-        );
+        check_eq!((read_cr2(), peek::<u16>(DATA + PAGE - 2)), (WINDOW + PAGE, 0));
     }
-    check_eq!(
-        catch(|| copy_from_device(1 << 62, 1)),
-        Err(Fault::GENERAL_PROTECTION)
-    );
+    check_eq!(catch(|| copy_from_device(1 << 62, 1)), Err(Fault::GENERAL_PROTECTION));
 }
 
 pub fn a_rep_that_faults_keeps_its_progress() {
@@ -88,10 +76,7 @@ pub fn a_rep_that_faults_keeps_its_progress() {
 pub fn emulated_accesses_mark_pages() {
     map(DATA | OPEN, DATA | OPEN);
     copy_from_device(WINDOW, 1);
-    check_eq!(
-        peek::<[u64; 2]>(TABLE).map(|entry| entry & ACCESSED_DIRTY),
-        [ACCESSED_DIRTY, 0]
-    );
+    check_eq!(peek::<[u64; 2]>(TABLE).map(|entry| entry & ACCESSED_DIRTY), [ACCESSED_DIRTY, 0]);
 }
 
 /// For each debug exception so far, its causes and where it came.
@@ -112,10 +97,7 @@ fn traps(code: impl FnOnce() -> u64) -> impl Iterator<Item = (u64, u64)> {
     let start = code();
     interrupts::clear_handler(1);
     let (traps, count) = *TRAPS.lock();
-    traps
-        .into_iter()
-        .take(count)
-        .map(move |(causes, rip)| (causes, rip - start))
+    traps.into_iter().take(count).map(move |(causes, rip)| (causes, rip - start))
 }
 
 fn check_traps(mut actual: impl Iterator<Item = (u64, u64)>, expected: &[(u64, u64)]) {
@@ -142,10 +124,7 @@ pub fn single_steps_trap_after_each_emulated_instruction() {
         }
         start
     });
-    check_traps(
-        actual,
-        &[2, 4, 4, 6, 8, 11, 14, 16, 21, 23, 24].map(|rip| (STEP, rip)),
-    );
+    check_traps(actual, &[2, 4, 4, 6, 8, 11, 14, 16, 21, 23, 24].map(|rip| (STEP, rip)));
 }
 
 pub fn data_breakpoints_see_device_accesses() {

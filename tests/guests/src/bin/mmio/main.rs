@@ -88,21 +88,11 @@ impl Form {
         first_byte: Option<fn(u64) -> u8>,
     ) {
         poke(SPARE, contents);
-        let expected = (
-            self.run(mode, routine, SPARE),
-            first_byte.map(|_| peek::<u8>(SPARE)),
-        );
-        let actual = (
-            self.run(mode, routine, device),
-            first_byte.map(|read| read(device)),
-        );
-        let text = core::str::from_utf8(&self.text)
-            .unwrap_or("")
-            .trim_end_matches(['\0', ' ', ';']);
-        check!(
-            actual == expected,
-            "{mode:?}: {text} gave {actual:x?}, not {expected:x?}"
-        );
+        let expected = (self.run(mode, routine, SPARE), first_byte.map(|_| peek::<u8>(SPARE)));
+        let actual = (self.run(mode, routine, device), first_byte.map(|read| read(device)));
+        let text =
+            core::str::from_utf8(&self.text).unwrap_or("").trim_end_matches(['\0', ' ', ';']);
+        check!(actual == expected, "{mode:?}: {text} gave {actual:x?}, not {expected:x?}");
     }
 }
 
@@ -123,13 +113,7 @@ fn every_32_bit_form_stores_its_result() {
     each_form(|mode, form| {
         if form.size == 4 {
             poke(IOAPIC_INDEX, 0x35u32);
-            form.compare(
-                mode,
-                ROUTINES,
-                IOAPIC_INDEX,
-                0x35,
-                Some(|at| peek::<u32>(at) as u8),
-            );
+            form.compare(mode, ROUTINES, IOAPIC_INDEX, 0x35, Some(|at| peek::<u32>(at) as u8));
         }
     });
 }
@@ -139,13 +123,7 @@ fn instructions_and_operands_cross_pages() {
     each_form(|mode, form| {
         if form.size != 0 {
             poke(last_byte, 0x35u8);
-            form.compare(
-                mode,
-                ROUTINES + PAGE - 1,
-                last_byte,
-                !0xff | 0x35,
-                Some(peek),
-            );
+            form.compare(mode, ROUTINES + PAGE - 1, last_byte, !0xff | 0x35, Some(peek));
         }
     });
 }
@@ -165,43 +143,21 @@ fn string_port_io_moves_each_byte() {
     for mode in Mode::ALL {
         let run = |code: [u8; 3], registers| {
             poke(ROUTINES, code);
-            modes::call(
-                mode,
-                ROUTINES,
-                Registers {
-                    rdx: SCRATCH.into(),
-                    ..registers
-                },
-            )
+            modes::call(mode, ROUTINES, Registers { rdx: SCRATCH.into(), ..registers })
         };
         const REP_OUTSB: [u8; 3] = [0xf3, 0x6e, 0xc3];
         const REP_INSB: [u8; 3] = [0xf3, 0x6c, 0xc3];
         const BACKWARDS: u64 = 1 << 10;
         let edge = SPARE + PAGE;
         poke(edge - 2, *b"abcd");
-        let after = run(
-            REP_OUTSB,
-            Registers {
-                rsi: edge - 2,
-                rcx: 3,
-                ..Registers::default()
-            },
-        );
+        let after = run(REP_OUTSB, Registers { rsi: edge - 2, rcx: 3, ..Registers::default() });
         check_eq!((after.rsi, after.rcx, inb(SCRATCH)), (edge + 1, 0, b'c'));
         outb(SCRATCH, b'x');
         let after = run(
             REP_INSB,
-            Registers {
-                rdi: edge,
-                rcx: 2,
-                flags: BACKWARDS,
-                ..Registers::default()
-            },
+            Registers { rdi: edge, rcx: 2, flags: BACKWARDS, ..Registers::default() },
         );
-        check_eq!(
-            (after.rdi, after.rcx, peek::<[u8; 4]>(edge - 2)),
-            (edge - 2, 0, *b"axxd")
-        );
+        check_eq!((after.rdi, after.rcx, peek::<[u8; 4]>(edge - 2)), (edge - 2, 0, *b"axxd"));
     }
     // From a device to a port.
     // SAFETY: this writes to the scratch register alone.

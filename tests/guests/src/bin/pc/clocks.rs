@@ -12,10 +12,7 @@ const RTC_PIN: u8 = 8;
 fn start_pit(counter: u8, mode: u8, count: u16) {
     const BOTH_BYTES: u8 = 0x30;
     outb(PIT_CONTROL, counter << 6 | BOTH_BYTES | mode << 1);
-    count
-        .to_le_bytes()
-        .into_iter()
-        .for_each(|byte| outb(0x40 + u16::from(counter), byte));
+    count.to_le_bytes().into_iter().for_each(|byte| outb(0x40 + u16::from(counter), byte));
 }
 
 pub fn the_pit_and_the_acpi_timer_keep_time_with_the_tsc() {
@@ -51,9 +48,7 @@ pub fn the_pit_wakes_a_halted_cpu() {
 
 pub fn the_rtc_shows_the_hosts_date() {
     cmos::write(cmos::B, cmos::SET | cmos::BINARY | cmos::HOURS_24);
-    let date = cmos::DATE
-        .iter()
-        .fold(0, |date, &index| date * 100 + u64::from(cmos::read(index)));
+    let date = cmos::DATE.iter().fold(0, |date, &index| date * 100 + u64::from(cmos::read(index)));
     // Two dates, for a test that runs at midnight.
     check!(
         [boot::number("today"), boot::number("tomorrow")].contains(&Some(date)),
@@ -70,10 +65,7 @@ pub fn the_rtc_interrupts_periodically() {
     cmos::write(cmos::B, cmos::PERIODIC | cmos::HOURS_24);
     for count in 1..=10 {
         interrupts::expect(VECTOR, count);
-        check_eq!(
-            cmos::read(cmos::C) & (cmos::IRQ | cmos::PERIODIC),
-            cmos::IRQ | cmos::PERIODIC
-        );
+        check_eq!(cmos::read(cmos::C) & (cmos::IRQ | cmos::PERIODIC), cmos::IRQ | cmos::PERIODIC);
     }
     check!(time::since(start) > Duration::from_secs(9) / 1025);
     cmos::write(cmos::B, cmos::HOURS_24);
@@ -85,14 +77,9 @@ pub fn the_rtc_updates_into_a_leap_day_and_rings_its_alarm() {
     const DIVIDER_RUNNING: u8 = 0x20;
     const DONT_CARE: u8 = 0xc0;
     cmos::write(cmos::A, DIVIDER_IN_RESET);
-    let registers = cmos::DATE
-        .into_iter()
-        .chain(cmos::TIME)
-        .chain(cmos::ALARM_TIME);
+    let registers = cmos::DATE.into_iter().chain(cmos::TIME).chain(cmos::ALARM_TIME);
     let values = [0x20, 0x48, 0x02, 0x28, 0x23, 0x59, 0x59, 0, DONT_CARE, 0];
-    registers
-        .zip(values)
-        .for_each(|(index, value)| cmos::write(index, value));
+    registers.zip(values).for_each(|(index, value)| cmos::write(index, value));
     cmos::read(cmos::C);
     ioapic::route(RTC_PIN, VECTOR, 0);
     cmos::write(cmos::B, cmos::ALARM | cmos::HOURS_24);

@@ -30,10 +30,7 @@ pub fn the_pics_interrupt_in_order_of_priority() {
         pulse(irq);
     }
     interrupts::expect(VECTORS + 11, 1);
-    check_eq!(
-        (interrupts::count(VECTORS + 5), inb(MASTER), inb(SLAVE)),
-        (0, 1 << 2, 1 << 3)
-    );
+    check_eq!((interrupts::count(VECTORS + 5), inb(MASTER), inb(SLAVE)), (0, 1 << 2, 1 << 3));
     outb(SLAVE, EOI);
     outb(MASTER, EOI);
     interrupts::expect(VECTORS + 5, 1);
