@@ -43,6 +43,7 @@ lint: setup
 	scripts/bare-metal-cargo clippy --locked --features bare-metal --package bulkhead-guests -- -D warnings
 	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
 	shellcheck $(SHELL_SCRIPTS)
+	cd tools/config/web && npm ci --silent --no-audit --no-fund && npm run --silent lint
 	cd tools/config/web && npm ci --silent && npm run --silent lint
 
 host-tests: setup
@@ -81,4 +82,5 @@ run-setup: build-setup
 
 setup: run-setup
 	@scripts/install-packages $(TEST_PACKAGES)
+	@command -v npm >/dev/null || scripts/install-packages npm
 	@cargo nextest --version >/dev/null 2>&1 || cargo install --locked cargo-nextest
