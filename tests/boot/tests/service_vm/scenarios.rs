@@ -54,7 +54,10 @@ fn soak_a_safety_vm_runs_beside_the_service_vm_and_its_guest() {
 #[ignore = "takes minutes in Bochs"]
 fn soak_the_service_vm_launches_debian_on_vmx() {
     let mut run = Boot::config(Backend::Vmx, "sdc.toml").timeout(3000).succeeds();
-    expect_clean_linux(&mut run, "service", 1);
+    // The Service VM sees the board's own PCI, and Linux warns of every board without ECAM.
+    let warning = run.expect_line("service", "kernel log: ");
+    assert!(warning.contains("fail to add MMCONFIG information"), "{warning}");
+    assert_eq!(run.log("service").matches("kernel log: ").count(), 1);
     expect_clean_linux(&mut run, "cockpit", 1);
     run.expect(HYPERVISOR, "cockpit: destroyed");
 }
