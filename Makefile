@@ -44,7 +44,6 @@ lint: setup
 	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
 	shellcheck $(SHELL_SCRIPTS)
 	cd tools/config/web && npm ci --silent --no-audit --no-fund && npm run --silent lint
-	cd tools/config/web && npm ci --silent && npm run --silent lint
 
 host-tests: setup
 	cargo nextest run --locked --workspace $(addprefix --exclude ,$(BOOT_TESTS)) \
