@@ -19,9 +19,13 @@ const SOURCES: &[&str] = &[
     "Cargo.lock",
 ];
 
+fn directory(variable: &str) -> PathBuf {
+    env::var_os(variable).expect("cargo names this directory for every build script").into()
+}
+
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
-    let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));
+    let out = directory("OUT_DIR");
     let [hypervisor, device_model] = ["hypervisor", "device-model"].map(|name| out.join(name));
     let embed = cfg!(feature = "embed")
         && env::var("PROFILE").is_ok_and(|profile| profile == "release")
@@ -33,7 +37,8 @@ fn main() {
         return;
     }
 
-    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
+    // Asked for now and not compiled in, since a target directory may outlive its checkout.
+    let root = directory("CARGO_MANIFEST_DIR").join("../..");
     for source in SOURCES {
         println!("cargo::rerun-if-changed={}", root.join(source).display());
     }
