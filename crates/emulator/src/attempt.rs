@@ -14,6 +14,7 @@ use x86_64::registers::{
 use crate::{
     Machine, Paging,
     state::{CpuState, Exception, Register, SegmentRegister, SegmentRights},
+    suspended::Findings,
 };
 
 /// The local and global enable bits of the four breakpoints in DR7.
@@ -29,7 +30,8 @@ pub(crate) struct Attempt<'a, M> {
     pub flags: RFlags,
     /// The debug traps that are due when the instruction ends.
     pub traps: Dr6Flags,
-    dr7: Dr7Value,
+    pub dr7: Dr7Value,
+    pub findings: Findings,
 }
 
 impl<'a, M: Machine> Attempt<'a, M> {
@@ -44,6 +46,7 @@ impl<'a, M: Machine> Attempt<'a, M> {
             flags,
             traps: single_step(flags),
             dr7: Dr7Value::from_bits_truncate(cpu.get(Register::Debug(7))),
+            findings: Findings::default(),
             machine,
         }
     }

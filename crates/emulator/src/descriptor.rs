@@ -51,7 +51,7 @@ fn unpack(selector: u16, descriptor: u64) -> Segment {
 
 impl<M: Machine> Attempt<'_, M> {
     /// The descriptor that `selector` names. One beyond its table gives the fault `vector`.
-    pub fn descriptor(&mut self, selector: u16, vector: u8) -> Result<Segment, Stop> {
+    pub fn descriptor(&self, selector: u16, vector: u8) -> Result<Segment, Stop> {
         let (table, offset) = self.table_entry(selector);
         let missing = selector & LOCAL != 0 && table.rights.contains(Rights::UNUSABLE);
         if missing || offset + 7 > table.limit.into() {
@@ -111,7 +111,7 @@ impl<M: Machine> Attempt<'_, M> {
             }
             if register != Ldtr && !segment.rights.contains(Rights::ACCESSED) {
                 segment.rights |= Rights::ACCESSED;
-                self.store(self.locate_type(selector)?, segment.rights.bits().into())?;
+                self.write_ram(self.locate_type(selector)?, &segment.rights.bits().to_le_bytes());
             }
         }
         self.cpu_mut().set_segment(register, segment);

@@ -3,14 +3,16 @@
 use iced_x86::{Code, ConditionCode, Instruction, Mnemonic, OpKind};
 
 use crate::{
-    Machine, Stop,
+    Machine, Stop, Suspended,
     alu::{bits, holds, mask, sign_extend},
     attempt::Attempt,
     fetch::Fetched,
+    memory::Place,
     operand::{Gpr, memory_operand, segment_register},
     paging::Access,
     sse::SseMove,
     state::{CpuState, Exception, SegmentRegister, SegmentRights, gpr},
+    suspended::Rest,
 };
 
 /// Emulates the instruction at RIP: a string instruction, an access to a system register, or an
@@ -21,13 +23,21 @@ use crate::{
 pub fn emulate(machine: &mut impl Machine) -> Result<(), Stop> {
     let mut attempt = Attempt::new(machine);
     let fetched = attempt.fetch()?;
-    match fetched.instruction.is_string_instruction() {
-        true => attempt.run_string(&fetched.instruction),
-        false => attempt.run(&fetched),
-    }
+    attempt.execute(fetched)
 }
 
 impl<M: Machine> Attempt<'_, M> {
+    pub fn execute(&mut self, fetched: Fetched) -> Result<(), Stop> {
+        let outcome = match fetched.instruction.is_string_instruction() {
+            true => self.run_string(&fetched.instruction),
+            false => self.run(&fetched),
+        };
+        if outcome == Err(Stop::Pending) {
+            self.machine.suspend(Suspended(Rest::Instruction(fetched, self.findings)));
+        }
+        outcome
+    }
+
     fn run(&mut self, fetched: &Fetched) -> Result<(), Stop> {
         use Mnemonic::*;
         let instruction = &fetched.instruction;
@@ -50,10 +60,7 @@ impl<M: Machine> Attempt<'_, M> {
             Mov | Movzx | Movsx | Movsxd | Movbe | Movnti | Xlatb => self.copy(instruction)?,
             _ if instruction.condition_code() != ConditionCode::None => self.select(instruction)?,
             _ if let Some(form) = SseMove::of(instruction) => self.move_sse(instruction, form)?,
-            Push => {
-                let (value, size) = self.source(instruction, 0)?;
-                self.push(value, size)?;
-            }
+            Push => self.push_operand(instruction)?,
             Pop => self.pop(instruction)?,
             _ if instruction.is_call_near_indirect() || instruction.is_jmp_near_indirect() => {
                 next = self.branch(instruction)?;
@@ -130,13 +137,26 @@ impl<M: Machine> Attempt<'_, M> {
         Gpr::new(gpr::RSP, size)
     }
 
-    pub(crate) fn push(&mut self, value: u64, size: usize) -> Result<(), Stop> {
+    /// Where a push of `size` bytes would go.
+    pub fn locate_push(&mut self, size: usize) -> Result<Place, Exception> {
         let pointer = self.stack_pointer();
         let top = pointer.get(self.cpu()).wrapping_sub(size as u64) & mask(pointer.size);
-        let place = self.locate(SegmentRegister::Ss, top, size, Access::Write)?;
-        self.store(place, value.into())?;
+        self.locate(SegmentRegister::Ss, top, size, Access::Write)
+    }
+
+    pub fn push(&mut self, slot: Place, value: u64) -> Result<(), Stop> {
+        self.store(slot, value.into())?;
+        let pointer = self.stack_pointer();
+        let top = pointer.get(self.cpu()).wrapping_sub(slot.size as u64);
         pointer.set(self.cpu_mut(), top);
         Ok(())
+    }
+
+    fn push_operand(&mut self, instruction: &Instruction) -> Result<(), Stop> {
+        let source = self.operand(instruction, 0, Access::Read)?;
+        let slot = self.locate_push(source.size())?;
+        let value = self.read(source)?;
+        self.push(slot, value)
     }
 
     fn pop(&mut self, instruction: &Instruction) -> Result<(), Stop> {
@@ -155,10 +175,12 @@ impl<M: Machine> Attempt<'_, M> {
 
     /// A near CALL or JMP through memory. Gives the target.
     fn branch(&mut self, instruction: &Instruction) -> Result<u64, Stop> {
-        let (target, size) = self.source(instruction, 0)?;
+        let source = self.operand(instruction, 0, Access::Read)?;
+        let slot = instruction.is_call_near_indirect().then(|| self.locate_push(source.size()));
+        let (slot, target) = (slot.transpose()?, self.read(source)?);
         self.linear(SegmentRegister::Cs, target, 1, Access::Fetch)?;
-        if instruction.is_call_near_indirect() {
-            self.push(instruction.next_ip(), size)?;
+        if let Some(slot) = slot {
+            self.push(slot, instruction.next_ip())?;
         }
         Ok(target)
     }

@@ -22,6 +22,7 @@ mod ram;
 mod sse;
 pub mod state;
 mod string;
+mod suspended;
 mod system;
 mod task;
 
@@ -33,4 +34,5 @@ pub use paging::Paging;
 pub use plain_move::emulate_mmio;
 pub use ram::{Page, Ram, read_page, write_page};
 pub use state::TaskSwitchCause;
+pub use suspended::Suspended;
 pub use task::{GateEvent, switch_task};

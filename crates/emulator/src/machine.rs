@@ -1,7 +1,7 @@
 //! The machine around the emulated CPU, and the ways in which an instruction can stop short.
 
 use crate::{
-    Ram,
+    Ram, Suspended,
     state::{CpuState, Exception},
 };
 
@@ -10,9 +10,9 @@ pub(crate) const MAX_LENGTH: usize = 15;
 
 /// A device has yet to answer.
 ///
-/// The emulator abandons the instruction, having changed no register and no RAM since the last
-/// [`Machine::next_iteration`]. Run again, it repeats the same accesses, at most eight, in the same
-/// order. The machine answers those that had completed without troubling their devices again.
+/// The emulator suspends the instruction, having changed no register and no operand in RAM since
+/// the last [`Machine::next_iteration`]. Resumed, it repeats the same accesses, at most eight, in
+/// the same order. The machine answers those that had completed without troubling their devices.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Pending;
 
@@ -32,6 +32,9 @@ pub trait Machine: Ram {
     fn write_mmio(&mut self, address: u64, size: u8, value: u64) -> Result<(), Pending>;
     fn read_port(&mut self, port: u16, size: u8) -> Result<u64, Pending>;
     fn write_port(&mut self, port: u16, size: u8, value: u64) -> Result<(), Pending>;
+
+    /// Keeps an instruction that is about to give [`Stop::Pending`], to resume it later.
+    fn suspend(&mut self, instruction: Suspended);
 
     /// An iteration of a REP instruction is over, and its accesses will never be repeated.
     /// Answering `false` returns to the guest before the next one.

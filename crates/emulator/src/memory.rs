@@ -8,6 +8,7 @@ use x86_64::registers::{control::Cr0Flags, debug::BreakpointCondition, rflags::R
 
 use crate::{
     Machine, Pending, Stop, Unsupported,
+    alu::{bits, mask},
     attempt::Attempt,
     paging::{Access, Actor},
     ram::{WORD, page_offset, page_room, read_page, write_page},
@@ -15,7 +16,7 @@ use crate::{
 };
 
 /// Where an operand lies in guest-physical memory.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Place {
     pub size: usize,
     first: u64,
@@ -113,8 +114,12 @@ impl<M: Machine> Attempt<'_, M> {
             Access::Write => self.watch(linear, size, &[DataReadsWrites, DataWrites]),
             _ => self.watch(linear, size, &[DataReadsWrites]),
         }
+        if let Some(place) = self.findings.places.get((linear, size, access)) {
+            return Ok(place);
+        }
         let next_page = self.wrap(linear.wrapping_add(page_room(linear) as u64));
-        self.place([linear, next_page], size, access, self.actor())
+        let place = self.place([linear, next_page], size, access, self.actor())?;
+        Ok(self.findings.places.keep((linear, size, access), place))
     }
 
     /// Locates part of a descriptor table or TSS, which the CPU reaches as the supervisor. These
@@ -132,16 +137,19 @@ impl<M: Machine> Attempt<'_, M> {
         };
         let linear = wrap(base.wrapping_add(offset));
         let next_page = wrap(linear.wrapping_add(page_room(linear) as u64));
-        let place = self.place([linear, next_page], size, access, Actor::Supervisor)?;
+        self.in_ram(self.place([linear, next_page], size, access, Actor::Supervisor)?, access)
+    }
+
+    pub fn in_ram(&self, place: Place, access: Access) -> Result<Place, Stop> {
         match self.device_address(place, access) {
             Some(address) => Err(Unsupported::TableOutsideRam(address).into()),
             None => Ok(place),
         }
     }
 
-    pub fn read_system(&mut self, base: u64, offset: u64, size: usize) -> Result<u64, Stop> {
+    pub fn read_system(&self, base: u64, offset: u64, size: usize) -> Result<u64, Stop> {
         let place = self.locate_system(base, offset, size, Access::Read)?;
-        Ok(self.load(place)? as u64)
+        Ok(self.value_in_ram(place) as u64)
     }
 
     fn place(
@@ -180,47 +188,55 @@ impl<M: Machine> Attempt<'_, M> {
     }
 
     pub fn load(&mut self, place: Place) -> Result<u128, Pending> {
-        let mut bytes = [0; size_of::<u128>()];
-        self.load_bytes(place, &mut bytes)?;
-        Ok(u128::from_le_bytes(bytes))
+        let mut value = match self.findings.contents.get(place) {
+            Some(value) => value,
+            None => self.findings.contents.keep(place, self.value_in_ram(place)),
+        };
+        for (address, piece) in place.pieces() {
+            if self.machine.page(address).is_none() {
+                for (address, part) in device_accesses(address, piece) {
+                    let read = self.machine.read_mmio(address, part.len() as u8)?;
+                    value |= u128::from(read & mask(part.len())) << bits(part.start);
+                }
+            }
+        }
+        Ok(value)
     }
 
     pub fn store(&mut self, place: Place, value: u128) -> Result<(), Pending> {
-        self.store_bytes(place, &value.to_le_bytes())
-    }
-
-    pub fn load_bytes(&mut self, place: Place, bytes: &mut [u8]) -> Result<(), Pending> {
+        // Devices go first, so that RAM is untouched if one of them keeps us waiting.
         for (address, piece) in place.pieces() {
-            if let Some(page) = self.machine.page(address) {
-                read_page(page, page_offset(address), &mut bytes[piece]);
-                continue;
-            }
-            for (address, part) in device_accesses(address, piece) {
-                let size = part.len();
-                let value = self.machine.read_mmio(address, size as u8)?;
-                bytes[part].copy_from_slice(&value.to_le_bytes()[..size]);
+            if self.machine.writable_page(address).is_none() {
+                for (address, part) in device_accesses(address, piece) {
+                    let written = (value >> bits(part.start)) as u64 & mask(part.len());
+                    self.machine.write_mmio(address, part.len() as u8, written)?;
+                }
             }
         }
+        self.write_ram(place, &value.to_le_bytes());
         Ok(())
     }
 
-    pub fn store_bytes(&mut self, place: Place, bytes: &[u8]) -> Result<(), Pending> {
-        // Devices go first, so that RAM is untouched if one of them keeps us waiting.
+    /// Bytes that lie outside RAM are zero.
+    pub fn value_in_ram(&self, place: Place) -> u128 {
+        let mut bytes = [0; size_of::<u128>()];
+        self.read_ram(place, &mut bytes);
+        u128::from_le_bytes(bytes)
+    }
+
+    pub fn read_ram(&self, place: Place, bytes: &mut [u8]) {
         for (address, piece) in place.pieces() {
-            if self.machine.writable_page(address).is_some() {
-                continue;
-            }
-            for (address, part) in device_accesses(address, piece) {
-                let (size, mut value) = (part.len(), [0; WORD]);
-                value[..size].copy_from_slice(&bytes[part]);
-                (self.machine).write_mmio(address, size as u8, u64::from_le_bytes(value))?;
+            if let Some(page) = self.machine.page(address) {
+                read_page(page, page_offset(address), &mut bytes[piece]);
             }
         }
+    }
+
+    pub fn write_ram(&self, place: Place, bytes: &[u8]) {
         for (address, piece) in place.pieces() {
             if let Some(page) = self.machine.writable_page(address) {
                 write_page(page, page_offset(address), &bytes[piece]);
             }
         }
-        Ok(())
     }
 }

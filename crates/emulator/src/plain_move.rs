@@ -4,7 +4,7 @@
 //! address. So only the instruction's own page needs a walk. Anything unusual goes to [`emulate`].
 
 use crate::{
-    Machine, Stop,
+    Machine, Stop, Suspended,
     alu::{mask, sign_extend},
     attempt::{BREAKPOINTS_ENABLED, retire_from},
     emulate,
@@ -12,6 +12,7 @@ use crate::{
     operand::Gpr,
     ram::{page_offset, page_room},
     state::{CpuState, Register, SegmentRegister, gpr},
+    suspended::Rest,
 };
 
 const OPERAND_SIZE_PREFIX: u8 = 0x66;
@@ -37,18 +38,52 @@ pub fn emulate_mmio(machine: &mut impl Machine, address: u64, write: bool) -> Re
         && usize::from(plain.size) <= page_room(address)
         && matches!(plain.action, Action::Store(_)) == write
     {
-        match plain.action {
-            Action::Store(value) => machine.write_mmio(address, plain.size, value)?,
-            Action::Load(register) => {
-                let value = machine.read_mmio(address, plain.size)? & mask(plain.size.into());
-                register.set(machine.cpu_mut(), value);
-            }
-        }
-        return Ok(retire_from(machine.cpu_mut(), code.rip, plain.length as u8)?);
+        let PlainMove { action, size, length, .. } = plain;
+        return Move { action, address, size, length }.run(machine, code.rip);
     }
     emulate(machine)
 }
 
+/// A plain move that is ready to run. It needs nothing more from RAM.
+#[derive(Clone, Copy)]
+pub(crate) struct Move {
+    action: Action,
+    address: u64,
+    size: u8,
+    length: usize,
+}
+
+impl Move {
+    #[inline(always)]
+    pub fn run(self, machine: &mut impl Machine, rip: u64) -> Result<(), Stop> {
+        let Self { action, address, size, length } = self;
+        match action {
+            Action::Store(value) => {
+                if machine.write_mmio(address, size, value).is_err() {
+                    Self { action: Action::Store(value), address, size, length }.suspend(machine);
+                    return Err(Stop::Pending);
+                }
+            }
+            Action::Load(register) => {
+                let Ok(value) = machine.read_mmio(address, size) else {
+                    Self { action: Action::Load(register), address, size, length }.suspend(machine);
+                    return Err(Stop::Pending);
+                };
+                register.set(machine.cpu_mut(), value & mask(size.into()));
+            }
+        }
+        Ok(retire_from(machine.cpu_mut(), rip, length as u8)?)
+    }
+
+    /// Callers pass a move that they build anew, so that the one they run can stay in registers.
+    #[cold]
+    #[inline(never)]
+    fn suspend(self, machine: &mut impl Machine) {
+        machine.suspend(Suspended(Rest::Move(self)));
+    }
+}
+
+#[derive(Clone, Copy)]
 enum Action {
     Load(Gpr),
     Store(u64),

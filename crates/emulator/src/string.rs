@@ -11,6 +11,7 @@ use crate::{
     operand::{Gpr, Operand, segment_register},
     paging::Access,
     state::{CpuState, Exception, SegmentRegister, gpr},
+    suspended::Findings,
 };
 
 /// The most iterations between two visits to the guest, where interrupts get their turn.
@@ -77,6 +78,7 @@ impl<M: Machine> Attempt<'_, M> {
             self.iterate(instruction, kind)?;
             (left, batch) = (left - 1, batch + 1);
             counter.set(self.cpu_mut(), left);
+            self.findings = Findings::default();
             let may_go_on = self.machine.next_iteration();
             if kind == Kind::Compare && self.flags.contains(ZERO) != instruction.has_repe_prefix() {
                 break;
@@ -145,7 +147,7 @@ impl<M: Machine> Attempt<'_, M> {
             return Ok(());
         }
         let tss = self.cpu().segment(SegmentRegister::Tr);
-        let mut read_word = |offset| match tss.rights.contains(TSS_32_BIT) {
+        let read_word = |offset| match tss.rights.contains(TSS_32_BIT) {
             true if offset < u64::from(tss.limit) => self.read_system(tss.base, offset, 2),
             _ => Err(Exception::GENERAL_PROTECTION.into()),
         };

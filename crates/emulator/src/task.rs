@@ -146,24 +146,26 @@ impl<M: Machine> Attempt<'_, M> {
             flags |= RFlags::RESUME_FLAG;
         }
         let mut image = [0; LARGEST_TSS];
-        self.load_bytes(outgoing, &mut image)?;
+        self.read_ram(outgoing, &mut image);
         self.save(&old_format, &mut image, length, flags);
-        self.store_bytes(outgoing, &image)?;
+        self.write_ram(outgoing, &image);
         let value = match nests {
             true => old.selector.into(),
-            false => self.load(link_or_old_type)? & !u128::from(TSS_BUSY.bits()),
+            false => self.value_in_ram(link_or_old_type) & !u128::from(TSS_BUSY.bits()),
         };
-        self.store(link_or_old_type, value)?;
+        self.write_ram(link_or_old_type, &value.to_le_bytes());
         if !returns {
             new.rights |= TSS_BUSY;
-            self.store(new_type, new.rights.bits().into())?;
+            self.write_ram(new_type, &new.rights.bits().to_le_bytes());
         }
-        self.load_bytes(incoming, &mut image)?;
+        self.read_ram(incoming, &mut image);
         self.cpu_mut().set_segment(Tr, new);
         self.enter(&format, &image, nests)?;
 
         if let GateEvent::Exception(Exception { error_code: Some(code), .. }) = event {
-            self.push(code.into(), format.slot)?;
+            // The switch is done, so it cannot wait for a device and be tried again.
+            let slot = self.locate_push(format.slot)?;
+            self.push(self.in_ram(slot, Access::Write)?, code.into())?;
         }
         self.linear(Cs, format.get(&image, Format::IP), 1, Access::Fetch)?;
         // Delivering an event takes the place of the single-step trap.
@@ -175,7 +177,7 @@ impl<M: Machine> Attempt<'_, M> {
         Ok(self.finish()?)
     }
 
-    fn new_task(&mut self, selector: u16, returns: bool) -> Result<Segment, Stop> {
+    fn new_task(&self, selector: u16, returns: bool) -> Result<Segment, Stop> {
         let (kind, vector) = match returns {
             true => (TSS | TSS_BUSY, Exception::INVALID_TSS),
             false => (TSS, Exception::PROTECTION_FAULT),

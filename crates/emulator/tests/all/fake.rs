@@ -6,7 +6,7 @@ use std::{
 };
 
 use bulkhead_emulator::{
-    Machine, Page, Pending, Ram, Stop, emulate, read_page,
+    Machine, Page, Pending, Ram, Stop, Suspended, emulate, read_page,
     state::{CpuState, Exception, Register, Segment, SegmentRegister, SegmentRights},
     write_page,
 };
@@ -87,6 +87,7 @@ pub struct Fake {
     device_bytes: BTreeMap<u64, u8>,
     answered: Vec<(Seen, u64)>,
     replayed: usize,
+    suspended: Option<Suspended>,
     tables_used: u64,
 }
 
@@ -221,10 +222,15 @@ impl Fake {
         bytes.fold(0, |value, byte| value << 8 | u64::from(byte))
     }
 
-    /// Makes one attempt. A slow device's answers are kept until the instruction is over.
+    /// Makes one attempt: at the suspended instruction if there is one, else with `run`. A slow
+    /// device's answers are kept until the instruction is over.
     pub fn attempt(&mut self, run: impl FnOnce(&mut Self) -> Result<(), Stop>) -> Result<(), Stop> {
         self.replayed = 0;
-        let outcome = run(self);
+        let outcome = match self.suspended.take() {
+            Some(instruction) => instruction.resume(self),
+            None => run(self),
+        };
+        assert_eq!(self.suspended.is_some(), outcome == Err(Stop::Pending));
         if outcome != Err(Stop::Pending) {
             self.answered.clear();
         }
@@ -305,6 +311,9 @@ impl Machine for Fake {
     }
     fn write_port(&mut self, port: u16, size: u8, value: u64) -> Result<(), Pending> {
         self.access(Seen::Out(port, size, value)).map(drop)
+    }
+    fn suspend(&mut self, instruction: Suspended) {
+        self.suspended = Some(instruction);
     }
     fn next_iteration(&mut self) -> bool {
         self.answered.clear();

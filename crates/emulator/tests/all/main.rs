@@ -8,3 +8,4 @@ mod instructions;
 mod like_the_host;
 mod paging;
 mod tasks;
+mod waiting;

@@ -129,6 +129,16 @@ fn a_gate_saves_where_its_event_resumes_and_pushes_the_error_code() {
 }
 
 #[test]
+fn an_error_code_is_not_pushed_to_a_device() {
+    let mut fake = two_tasks();
+    set_field(&mut fake, 0x38, DEVICE as u32 + 4);
+    let event = GateEvent::Exception(Exception::GENERAL_PROTECTION);
+    let outcome = switch_task(&mut fake, NEW, Cause::Gate, event);
+    assert_eq!(outcome, Err(Unsupported::TableOutsideRam(DEVICE).into()));
+    assert_eq!(fake.seen, []);
+}
+
+#[test]
 fn a_16_bit_task_is_entered_and_left() {
     let mut fake = two_tasks();
     describe(&mut fake, NEW, NEW_TSS, 0x2b, 0x81);

@@ -1,14 +1,14 @@
 //! Sends a post-launched VM's unclaimed accesses to the device model.
 //!
-//! A vCPU has no stack to wait on. So the instruction is abandoned, and handled again once the
-//! answer has come. A journal then replays the accesses that were already made, so that no device
-//! sees one twice.
+//! A vCPU has no stack to wait on. So the instruction is suspended, and run again once the answer
+//! has come. A journal then replays the accesses that were already made, so that no device sees one
+//! twice.
 
 use core::sync::atomic::Ordering::{Acquire, Release};
 
 use bulkhead_abi::io::{Direction, IoKind, IoRequest, IoState};
 use bulkhead_devices::{Space, Width};
-use bulkhead_emulator::{Pending, write_page};
+use bulkhead_emulator::{Pending, Suspended, write_page};
 use zerocopy::IntoBytes;
 
 use super::{Vcpu, Wait};
@@ -94,12 +94,15 @@ pub(super) struct Journal {
     recorded: usize,
     replayed: usize,
     asked: Option<(Slot, Access)>,
+    /// The instruction, if it is the emulator that runs it.
+    pub(super) suspended: Option<Suspended>,
 }
 
 impl Journal {
     #[inline(always)]
     pub(super) fn clear(&mut self) {
         (self.recorded, self.replayed) = (0, 0);
+        self.suspended = None;
     }
 
     fn replay(&mut self, access: Access) -> Option<u64> {
@@ -108,7 +111,7 @@ impl Journal {
                 self.replayed += 1;
                 Some(*value)
             }
-            // Another vCPU has changed the instruction or its page tables.
+            // The Service VM has lent or taken back the memory under an operand.
             _ => {
                 self.recorded = self.replayed;
                 None

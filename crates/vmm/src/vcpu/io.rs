@@ -4,7 +4,7 @@
 //! device model. If nobody does, a read gives all ones and a write is dropped.
 
 use bulkhead_devices::{Space, Width};
-use bulkhead_emulator::{Machine, Pending, Ram, state::Exception};
+use bulkhead_emulator::{Machine, Pending, Ram, Suspended, state::Exception};
 
 use super::{Access, Vcpu, Wait};
 use crate::{address::Page, apic::registers, arch::ArchVcpu};
@@ -152,6 +152,12 @@ impl<A: ArchVcpu> Machine for Vcpu<A> {
 
     fn write_port(&mut self, port: u16, size: u8, value: u64) -> Result<(), Pending> {
         self.access(Access::write(Space::Port, port.into(), width_of(size), value)).map(drop)
+    }
+
+    fn suspend(&mut self, instruction: Suspended) {
+        if let Some(journal) = &mut self.device_model {
+            journal.suspended = Some(instruction);
+        }
     }
 
     fn next_iteration(&mut self) -> bool {

@@ -35,7 +35,7 @@ impl<A: ArchVcpu> Vcpu<A> {
         self.mailbox.enter(State::Running);
         self.timer = *timer;
         if let Some(exit) = self.unfinished.take() {
-            self.handle_slowly(exit);
+            self.resume(exit);
         }
         if self.wait.is_none() {
             self.plain().prepare_entry();
@@ -56,6 +56,18 @@ impl<A: ArchVcpu> Vcpu<A> {
     #[inline(always)]
     pub fn plain(&mut self) -> &mut Vcpu {
         self
+    }
+
+    /// Goes on with the instruction that has waited for the device model.
+    #[inline(never)]
+    fn resume(&mut self, exit: Exit) {
+        let suspended = self.device_model.as_mut().and_then(|journal| journal.suspended.take());
+        let Some(instruction) = suspended else {
+            return self.handle_slowly(exit);
+        };
+        if let Err(stop) = self.emulate(|vcpu| instruction.resume(vcpu)) {
+            self.plain().interrupted(exit, stop);
+        }
     }
 
     /// Keeps a second copy of the handlers out of the loop's own code.

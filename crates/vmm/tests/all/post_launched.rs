@@ -3,7 +3,10 @@ use bulkhead_abi::{
     io::{IoRequest, IoState},
     pad_text,
 };
-use bulkhead_emulator::state::{Register, gpr::RAX};
+use bulkhead_emulator::state::{
+    Register,
+    gpr::{RAX, RDX},
+};
 use bulkhead_scenario::{
     Flag,
     VmKind::{PostLaunched, Service},
@@ -125,6 +128,25 @@ fn a_read_modify_write_reaches_the_device_model_once_each_way() {
     assert_eq!(
         (request(&rig).state, rig.guest(GUEST).borrow().registers[&Register::Rip]),
         (IoState::Free as u32, 0x1004)
+    );
+}
+
+#[test]
+fn a_write_reaches_the_device_model_once_though_its_source_and_its_code_change() {
+    let mut rig = rig(1, &[Flag::IoCompletionPolling]);
+    launch(&mut rig, "guest");
+    // outsb, from address 0 to port 0x70
+    rig.poke(1, 0x1000, &0x6eu8);
+    rig.poke(1, 0, &1u8);
+    rig.exit(GUEST, Exit::Emulate, &[(RDX, 0x70)]).unwrap();
+    assert_eq!((request(&rig).address, request(&rig).value), (0x70, 1));
+    rig.poke(1, 0x1000, &0xccu8);
+    rig.poke(1, 0, &2u8);
+    complete(&mut rig, 0);
+    rig.settle();
+    assert_eq!(
+        (request(&rig).state, rig.guest(GUEST).borrow().registers[&Register::Rip]),
+        (IoState::Free as u32, 0x1001)
     );
 }
 
