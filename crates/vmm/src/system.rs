@@ -13,7 +13,7 @@ use core::{
 };
 
 use bulkhead_abi::{DEFAULT_UPCALL_VECTOR, GuestFlags};
-use bulkhead_scenario::{Flag, MAX_VMS, Scenario, Severity};
+use bulkhead_scenario::{Flag, MAX_VMS, Scenario, Severity, VmKind};
 use flatten_objects::FlattenObjects;
 use spin::{Mutex, Once, RwLock};
 
@@ -51,6 +51,8 @@ struct Record {
     failed: AtomicBool,
     log: Mutex<Throttle>,
     vault: Vault,
+    /// Stands in for [`Vmm::management`], if the VM has no need to take turns with others.
+    own_calls: Mutex<()>,
 }
 
 pub struct Vmm {
@@ -138,9 +140,7 @@ impl Vmm {
         // RAM at a fixed address is taken first, and the Service VM gets what is left.
         let mut order: Vec<_> =
             scenario.vms.iter().enumerate().filter(|(_, vm)| vm.starts_at_boot()).collect();
-        order.sort_by_key(|(_, vm)| {
-            (vm.kind == bulkhead_scenario::VmKind::Service, vm.host_address.is_none())
-        });
+        order.sort_by_key(|(_, vm)| (vm.kind == VmKind::Service, vm.host_address.is_none()));
         let problem = |(id, vm): (usize, &bulkhead_scenario::Vm)| {
             vmm.create_at_boot(id).err().map(|error| format!("{}: {error}", vm.name))
         };
@@ -196,6 +196,17 @@ impl Vmm {
 
     pub fn vault(&self, id: usize) -> &Vault {
         &self.records[id].vault
+    }
+
+    /// The lock that a VM's exclusive hypercalls take.
+    ///
+    /// One lock for all keeps two calls from changing the same VM, and two CPUs from waiting for
+    /// each other. But only a pre-launched VM's own first vCPU can change it, and that is never
+    /// part of a circle of waits if it has no other vCPU to wait for, or has its CPU to itself.
+    pub(crate) fn exclusion_for(&self, id: usize) -> &Mutex<()> {
+        let vm = &self.scenario.vms[id];
+        let is_apart = vm.kind == VmKind::PreLaunched && (vm.cpus.len() == 1 || !vm.shares_cpus());
+        if is_apart { &self.records[id].own_calls } else { &self.management }
     }
 
     pub(crate) fn provide_vault(&self, id: usize) -> Result<(), BuildError> {

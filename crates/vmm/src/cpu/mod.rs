@@ -180,14 +180,12 @@ impl<A: ArchVcpu> Cpu<A> {
         let mut deadline = NEVER;
         self.tended.retain(|vm| {
             let due = vm.devices_due() <= now;
-            if due && vm.state() == vm::State::Destroyed {
-                return false;
-            }
             if due {
                 vm.tick_devices();
             }
             deadline = deadline.min(vm.devices_due());
-            true
+            // Asked after the tick, which may have swallowed the wake-up that announces the end.
+            !(due && vm.state() == vm::State::Destroyed)
         });
         deadline
     }

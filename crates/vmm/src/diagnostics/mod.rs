@@ -104,17 +104,17 @@ impl Diagnostics {
     }
 }
 
-/// Whether the Service VM must learn nothing of this VM.
+/// Whether the Service VM must learn nothing of this VM, by what the scenario says of it.
 pub fn is_private(vm: &bulkhead_scenario::Vm) -> bool {
     vm.kind == VmKind::PreLaunched || vm.has(Flag::SecureWorld) || vm.severity() > Severity::Service
 }
 
 /// The CPUs that may be profiled: those whose counters can tell nothing of a private VM.
 pub fn public_cpus(vmm: &Vmm) -> impl Iterator<Item = usize> {
-    let is_real_time = move |cpu| {
-        vmm.vms().any(|vm| vm.outranks_service() && vm.vcpus.iter().any(|vcpu| vcpu.cpu == cpu))
+    let runs_private = move |cpu| {
+        vmm.vms().any(|vm| vm.is_private() && vm.vcpus.iter().any(|vcpu| vcpu.cpu == cpu))
     };
     let is_public =
-        move |&cpu: &usize| !vmm.scenario.vms_on(cpu).any(is_private) && !is_real_time(cpu);
+        move |&cpu: &usize| !vmm.scenario.vms_on(cpu).any(is_private) && !runs_private(cpu);
     (0..vmm.cpus.len()).filter(|&cpu| vmm.host.is_online(cpu)).filter(is_public)
 }

@@ -11,7 +11,7 @@ use super::{Call, ensure, post_launched};
 use crate::{
     Vmm,
     vcpu::{self, Requests, Vcpu},
-    vm::{State, Vm},
+    vm::{Ending, State, Vm},
 };
 
 pub fn bitmap(cpus: &[usize]) -> u64 {
@@ -121,8 +121,9 @@ pub fn create(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
 /// memory back whatever the answer. So it works in every state, and for every rank.
 pub fn destroy(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
     let vm = call.target()?;
+    let end = if vm.farewell() == Some(Ending::PowerOff) { "powered off" } else { "destroyed" };
     vcpu.vm.vmm.destroy(vm);
-    vm.report(Level::Info, format_args!("destroyed"));
+    vm.report(Level::Info, format_args!("{end}"));
     Ok(())
 }
 

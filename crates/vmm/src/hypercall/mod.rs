@@ -181,8 +181,7 @@ pub fn call(vcpu: &mut Vcpu, ring: u8, id: u64, parameters: [u64; 2]) -> Reply {
         return Reply::Done(Errno::Invalid.to_register());
     };
     // Its holder may be waiting for this very vCPU to read its mailbox, so it must not spin here.
-    let vmm = vcpu.vm.vmm;
-    let _exclusion = match row.exclusive.then(|| vmm.management.try_lock()) {
+    let _exclusion = match row.exclusive.then(|| vcpu.vm.exclusion.try_lock()) {
         Some(None) => return Reply::Again,
         guard => guard,
     };

@@ -9,7 +9,7 @@ use zerocopy::IntoBytes;
 
 use super::{Call, ensure, relative_id};
 use crate::{
-    diagnostics::{Errand, Profiler, check_operations, is_private, perform, public_cpus},
+    diagnostics::{Errand, Profiler, check_operations, perform, public_cpus},
     vcpu::Vcpu,
     vm::Vm,
 };
@@ -74,7 +74,7 @@ fn list_vms(vcpu: &Vcpu, address: u64) -> Result<(), Errno> {
         }
         Some(entry)
     };
-    let public = vmm.vms().filter(|vm| !is_private(vm.config));
+    let public = vmm.vms().filter(|vm| !vm.is_private());
     let entries: Vec<_> = public.filter_map(|vm| describe(&vm)).collect();
     let count = entries.len() as u32;
     vcpu.store(address, [count.as_bytes(), entries.as_bytes()].concat().as_slice())

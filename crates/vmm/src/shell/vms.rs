@@ -9,7 +9,7 @@ use alloc::{
 };
 
 use bulkhead_devices::IoApic;
-use bulkhead_scenario::{Flag, VmKind};
+use bulkhead_scenario::VmKind;
 
 use super::{
     Answer,
@@ -150,7 +150,7 @@ impl Reader {
 }
 
 fn guard_secrets(arguments: &Arguments, vm: &Vm) -> Result<(), Error> {
-    match vm.config.has(Flag::SecureWorld) {
+    match vm.has_secure_world() {
         true => arguments.need_host_access(),
         false => Ok(()),
     }

@@ -1,6 +1,5 @@
 //! A vCPU's side of the debugger: it holds, steps and reports as its thread is told.
 
-use bulkhead_abi::GuestFlags;
 use bulkhead_emulator::{code_address, state::Register};
 use spin::Mutex;
 use x86_64::registers::{debug::Dr6Flags, rflags::RFlags};
@@ -23,8 +22,7 @@ impl Vcpu {
     pub(super) fn follow_debugger(&mut self) {
         // The Service VM can give a VM a secure world that its scenario does not.
         let debugger = self.vm.vmm.debugger_of(self.vm.id);
-        let Some(debugger) = debugger.filter(|_| !self.vm.flags.contains(GuestFlags::SECURE_WORLD))
-        else {
+        let Some(debugger) = debugger.filter(|_| !self.vm.has_secure_world()) else {
             return;
         };
         let debuggee = &mut debugger.lock().debuggee;

@@ -52,6 +52,8 @@ impl Vcpu {
         self.reset_registers();
         self.apic.power_on();
         self.follow_apic_mode();
+        // What was posted before or while it was stopped is meant for a guest that is gone.
+        self.mailbox.edge.drain().chain(self.mailbox.level.drain()).for_each(drop);
         self.ram.clear();
         self.pending = Requests::FLUSH_TLB;
         let entry = self.mailbox.entry.lock().take();
@@ -76,7 +78,6 @@ impl Vcpu {
         self.stop_secure_world();
         self.apic.power_on();
         self.follow_apic_mode();
-        self.mailbox.edge.drain().chain(self.mailbox.level.drain()).for_each(drop);
         (self.wait, self.unfinished, self.pending) = (None, None, Requests::empty());
         self.mailbox.enter(State::Free);
     }

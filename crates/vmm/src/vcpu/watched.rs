@@ -10,7 +10,7 @@ use zerocopy::IntoBytes;
 use super::Vcpu;
 use crate::{
     arch::{ArchVcpu, Exit},
-    diagnostics::{Event, is_private},
+    diagnostics::Event,
     hypercall::relative_id,
 };
 
@@ -19,7 +19,7 @@ impl<A: ArchVcpu> Vcpu<A> {
     #[inline(never)]
     pub(super) fn run_watched(&mut self) {
         let (vmm, cpu, diagnostics) = (self.vm.vmm, self.mailbox.cpu, self.diagnostics);
-        let is_public = !is_private(self.vm.config) && !self.vm.outranks_service();
+        let is_public = !self.vm.is_private();
         let vm_id = relative_id(vmm, self.vm.id).unwrap_or_default();
         while !self.doorbell.has_rung() {
             if is_public {

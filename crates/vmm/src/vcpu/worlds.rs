@@ -8,7 +8,7 @@ use alloc::boxed::Box;
 use core::{any::Any, mem};
 
 use bulkhead_abi::{
-    Errno, GuestFlags,
+    Errno,
     secure::{KeyInfo, SECURE_MEMORY_BASE, SecureBoot, SecureStartup},
 };
 use bulkhead_emulator::state::gpr::*;
@@ -59,7 +59,7 @@ pub(super) struct Worlds {
 
 impl Worlds {
     pub(super) fn new<A: ArchVcpu>(vm: &Vm, vcpu: usize) -> Option<Box<Self>> {
-        let has_two = vcpu == 0 && vm.flags.contains(GuestFlags::SECURE_WORLD);
+        let has_two = vcpu == 0 && vm.has_secure_world();
         Some(Box::new(Self {
             vault: has_two.then(|| vm.vmm.vault(vm.id).claim(vm.host))?.ok()?,
             secure: None,

@@ -114,6 +114,7 @@ impl Vm {
             controllers,
             io,
             console: vmm.console.channel(id).clone(),
+            exclusion: vmm.exclusion_for(id),
             console_uart,
             tender: &vmm.cpus[tender],
             devices_due: AtomicU64::new(NEVER),

@@ -1,12 +1,10 @@
 //! A post-launched VM's line to its device model: the page of I/O requests, and the upcall.
 
-use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
-
 use bulkhead_abi::{GuestFlags, MAX_VCPUS, io::IoState};
 use bulkhead_devices::{AcpiPm, ResetPorts, Space, Width};
-use spin::RwLock;
+use spin::{Mutex, RwLock};
 
-use super::{State, Vm};
+use super::{Ending, State, Vm};
 use crate::{
     address::Page,
     vcpu::{Access, Slot},
@@ -27,17 +25,17 @@ const RESET: Access = Access::write(
 #[derive(Default)]
 pub(super) struct Link {
     page: RwLock<Option<&'static Page>>,
-    /// The guest has asked to power off or to reset.
-    has_given_up: AtomicBool,
+    /// The end that the guest has asked its device model for.
+    farewell: Mutex<Option<Ending>>,
 }
 
-/// Whether an access asks for the VM's end.
-fn is_farewell(access: Access) -> bool {
-    let (Space::Port, Some(value)) = (access.space, access.written) else {
-        return false;
-    };
-    (access.address == POWER_OFF.address && value & SLEEP_BITS == ENTER_S5)
-        || ResetPorts::resets(access.address, value as u8)
+/// The end of the VM that an access asks for, if any.
+fn ending_asked_by(access: Access) -> Option<Ending> {
+    let value = access.written.filter(|_| access.space == Space::Port)?;
+    if access.address == POWER_OFF.address && value & SLEEP_BITS == ENTER_S5 {
+        return Some(Ending::PowerOff);
+    }
+    ResetPorts::resets(access.address, value as u8).then_some(Ending::Reboot)
 }
 
 impl Vm {
@@ -53,7 +51,7 @@ impl Vm {
 
     /// Forgets all requests. Zeros would mean that every slot holds one.
     pub fn free_request_slots(&self) {
-        self.device_model.has_given_up.store(false, SeqCst);
+        *self.device_model.farewell.lock() = None;
         if let Some(page) = *self.device_model.page.read() {
             (0..MAX_VCPUS).for_each(|index| Slot { page, index }.set_state(IoState::Free));
         }
@@ -66,17 +64,21 @@ impl Vm {
 
     /// Whether the VM runs, and may not be stopped or changed by the Service VM.
     pub fn is_protected(&self) -> bool {
-        self.outranks_service()
-            && self.state() == State::Running
-            && !self.device_model.has_given_up.load(SeqCst)
+        self.outranks_service() && self.state() == State::Running && self.farewell().is_none()
+    }
+
+    /// The end that the guest has asked for since it was last reset.
+    pub fn farewell(&self) -> Option<Ending> {
+        *self.device_model.farewell.lock()
     }
 
     /// Sends a vCPU's access, and returns the slot where the answer will be.
     pub fn ask_device_model(&self, vcpu: usize, access: Access) -> Option<Slot> {
         let page = self.device_model.page.read();
         let slot = Slot { page: (*page)?, index: vcpu };
-        if is_farewell(access) {
-            self.device_model.has_given_up.store(true, SeqCst);
+        // Once the VM has stopped, it is the hypervisor that asks.
+        if let Some(ending) = ending_asked_by(access).filter(|_| self.is_powered()) {
+            *self.device_model.farewell.lock() = Some(ending);
         }
         slot.fill(access, self.polls_for_completion());
         self.vmm.upcall();

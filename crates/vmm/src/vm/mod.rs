@@ -29,6 +29,7 @@ use crate::{
     Vmm,
     console::Channel,
     cpu::Inbox,
+    diagnostics::is_private,
     host::Host,
     memory::GuestMemory,
     passthrough::Attachment,
@@ -49,6 +50,8 @@ pub struct Vm {
     /// Its PCI devices, its links, and its share of the board.
     pub io: Arc<Attachment>,
     pub console: Arc<Channel>,
+    /// Held through each of its exclusive hypercalls.
+    pub exclusion: &'static Mutex<()>,
     console_uart: Option<Arc<Uart>>,
     /// The CPU that ticks its devices, and when they next want that.
     tender: &'static Inbox,
@@ -81,6 +84,16 @@ impl Vm {
     /// Whether the Service VM may not disturb it.
     pub fn outranks_service(&self) -> bool {
         self.config.severity() > Severity::Service || self.flags.contains(GuestFlags::REAL_TIME)
+    }
+
+    /// Whether the Service VM must learn nothing of it. Its creator may have added flags that the
+    /// scenario does not give it.
+    pub fn is_private(&self) -> bool {
+        is_private(self.config) || self.outranks_service() || self.has_secure_world()
+    }
+
+    pub fn has_secure_world(&self) -> bool {
+        self.flags.contains(GuestFlags::SECURE_WORLD)
     }
 
     /// Logs something about this VM, unless it has made the log say too much of late.

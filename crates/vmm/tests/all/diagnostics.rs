@@ -1,6 +1,6 @@
 //! What no emulator has the hardware for: performance counters, the trace hub, classes of service.
 
-use bulkhead_abi::{Id, profiling::*, trace::*};
+use bulkhead_abi::{GuestFlags, Id, profiling::*, trace::*};
 use bulkhead_devices::Width;
 use bulkhead_emulator::state::gpr::RAX;
 use bulkhead_scenario::{CacheAllocation, Scenario, VmKind};
@@ -9,7 +9,10 @@ use bulkhead_vmm::{
     vm::{Ending, State},
 };
 
-use crate::fake::{LOAD_ADDRESS, Rig, config};
+use crate::{
+    fake::{LOAD_ADDRESS, Rig, config},
+    post_launched::{create, start_created},
+};
 
 const PARAMETERS: u64 = 0x1000;
 const RING: u64 = 0x2000;
@@ -129,6 +132,22 @@ fn a_pre_launched_vms_exits_reach_the_shells_trace_but_not_the_ring() {
     let history = rig.vmm.diagnostics.cpus[2].history.as_ref().unwrap();
     assert!(history.events().iter().any(|event| (event.vm, event.detail) == (1, 0x77)));
     assert_eq!(tail(rig), 0);
+}
+
+#[test]
+fn a_secure_world_that_the_service_vm_has_granted_is_not_traced_for_it() {
+    for (flags, is_traced) in [(GuestFlags::empty(), true), (GuestFlags::SECURE_WORLD, false)] {
+        let mut scenario = Scenario::default();
+        scenario.vms.push(config("service", VmKind::Service, &[0]));
+        scenario.vms.push(config("guest", VmKind::PostLaunched, &[1]));
+        scenario.hypervisor.tracing = true;
+        let rig = &mut Rig::start(scenario).unwrap();
+        attach(rig, 1, BufferKind::Trace, 32);
+        assert_eq!(create(rig, "guest", flags), 0);
+        start_created(rig);
+        rig.exit((1, 0), Exit::Cpuid, &[]).unwrap();
+        assert_eq!(tail(rig) != 0, is_traced);
+    }
 }
 
 #[test]

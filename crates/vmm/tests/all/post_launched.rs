@@ -46,7 +46,7 @@ fn set_regions(rig: &mut Rig, vm_id: u16, regions: &[MemoryRegion]) -> i64 {
     rig.call(Id::SetMemoryRegions, rig.poke(0, SCRATCH, &batch), 0)
 }
 
-fn create(rig: &mut Rig, name: &str, flags: GuestFlags) -> i64 {
+pub fn create(rig: &mut Rig, name: &str, flags: GuestFlags) -> i64 {
     let request = VmCreation {
         identity: pad_text(name).unwrap(),
         flags: flags.bits(),
@@ -58,6 +58,11 @@ fn create(rig: &mut Rig, name: &str, flags: GuestFlags) -> i64 {
 /// Creates and starts a VM in real mode with a megabyte of RAM, and gives its ID.
 pub fn launch(rig: &mut Rig, name: &str) -> u64 {
     assert_eq!(create(rig, name, GuestFlags::empty()), 0);
+    start_created(rig)
+}
+
+/// Starts the VM that has just been created.
+pub fn start_created(rig: &mut Rig) -> u64 {
     let id = rig.peek::<VmCreation>(0, SCRATCH).unwrap().vm_id;
     assert_eq!(set_regions(rig, id, &[lend(0, LENT + (u64::from(id - 1) << 20), 1 << 20)]), 0);
     let (id, page) = (u64::from(id), REQUESTS + u64::from(id - 1) * 0x1000);
@@ -207,6 +212,39 @@ fn a_triple_fault_asks_the_device_model_to_power_off() {
         (request(&rig).address, request(&rig).size, request(&rig).value),
         (0x404, 2, 0x3400)
     );
+}
+
+#[test]
+fn the_log_says_powered_off_only_if_the_guest_asked_for_that() {
+    let power_off = Exit::PortWrite { port: 0x404, size: 2 };
+    for (exit, last_line) in [
+        (power_off, "guest: powered off\n"),
+        (Exit::TripleFault, "guest: destroyed\n"),
+        (Exit::Halt, "guest: destroyed\n"),
+    ] {
+        let mut rig = rig(1, &[]);
+        launch(&mut rig, "guest");
+        rig.exit(GUEST, exit, &[(RAX, 0x3400)]).unwrap();
+        rig.pass(10);
+        assert_eq!([Id::PauseVm, Id::DestroyVm].map(|id| rig.call(id, 1, 0)), [0; 2]);
+        let log = rig.log();
+        assert!(log.ends_with(last_line), "{log}");
+    }
+}
+
+#[test]
+fn an_interrupt_sent_to_a_paused_vm_does_not_reach_its_next_run() {
+    let mut rig = rig(1, &[]);
+    launch(&mut rig, "guest");
+    let inject = |rig: &mut Rig, data| {
+        let message = bulkhead_abi::Msi { address: 0xfeef_f000, data };
+        assert_eq!(rig.call(Id::InjectMsi, 1, rig.poke(0, SCRATCH, &message)), 0);
+    };
+    assert_eq!(rig.call(Id::PauseVm, 1, 0), 0);
+    inject(&mut rig, 0x80);
+    assert_eq!([Id::ResetVm, Id::StartVm].map(|id| rig.call(id, 1, 0)), [0; 2]);
+    inject(&mut rig, 0x40);
+    assert_eq!(rig.guest(GUEST).borrow().delivered, [Event::Interrupt(0x40)]);
 }
 
 #[test]

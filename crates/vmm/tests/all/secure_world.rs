@@ -169,6 +169,17 @@ fn a_bad_request_leaves_the_normal_world_as_it_was() {
 }
 
 #[test]
+fn a_pre_launched_vm_does_not_wait_for_the_service_vms_calls() {
+    let mut rig = Rig::start(scenario(SeedSource::File)).unwrap();
+    let _management_call = rig.vmm.management.lock();
+    let (normal, secure) = (rig.guest((0, 0)), initialize(&mut rig, 0));
+    assert_eq!(secure.borrow().registers[&Register::Rip], SECURE_MEMORY_BASE + 0x1000);
+    call(&mut rig, &secure, Id::WorldSwitch);
+    normal.borrow_mut().general[RAX] = u64::MAX;
+    assert_eq!(call(&mut rig, &normal, Id::SaveRestoreSecureWorld), 0);
+}
+
+#[test]
 fn a_crash_in_the_secure_world_logs_none_of_its_registers() {
     let mut rig = Rig::start(scenario(SeedSource::File)).unwrap();
     let secure = initialize(&mut rig, 0);

@@ -59,5 +59,5 @@ fn soak_the_service_vm_launches_debian_on_vmx() {
     assert!(warning.contains("fail to add MMCONFIG information"), "{warning}");
     assert_eq!(run.log("service").matches("kernel log: ").count(), 1);
     expect_clean_linux(&mut run, "cockpit", 1);
-    run.expect(HYPERVISOR, "cockpit: destroyed");
+    run.expect(HYPERVISOR, "cockpit: powered off");
 }
