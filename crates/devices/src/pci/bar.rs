@@ -90,7 +90,7 @@ pub struct NoRoom {
 }
 
 /// What is still free of a host bridge's windows.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct BarAllocator {
     pub ports: Range<u64>,
     /// Below 4 GiB.

@@ -2,8 +2,7 @@
 //! ends of links. It exists for the whole run, whether or not the VM does.
 
 use alloc::{sync::Arc, vec::Vec};
-use core::ops::Range;
-use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use bulkhead_devices::pci::{ConfigSpace, Identity, Inert, PciBus};
 use bulkhead_devices::{self as devices, Board, Space, Uart, Width, Window};
@@ -11,14 +10,12 @@ use bulkhead_loader::{PciRoot, SerialPort};
 use bulkhead_scenario::{Bdf, LinkEnd, Vm, VmKind};
 use spin::Mutex;
 
-use super::dma::Dma;
 use super::function::Assigned;
 use super::guest::{Contact, Guest};
 use super::holdings::{Holdings, Member};
 use super::inventory::Inventory;
 use super::links::{End, Links};
 use super::refusal::{Reason, Refusal, Subject};
-use super::report::Occasional;
 use super::reset::reset;
 use super::routes::{Routes, Target};
 use super::source::Source;
@@ -27,17 +24,17 @@ const PLACEHOLDER: &str = "placeholder";
 
 pub struct Attachment {
     pub(super) vm: usize,
-    pub(super) inventory: Arc<Inventory>,
-    pub(super) links: Arc<Links>,
-    pub(super) contact: Arc<Contact>,
+    pub(super) inventory: &'static Inventory,
+    pub(super) links: &'static Links,
+    pub(super) contact: &'static Contact,
     pub(super) routes: Arc<Routes>,
-    pub(super) dma: Dma,
+    /// Whether its DMA domain follows its RAM.
+    pub(super) mirrored: AtomicBool,
     pub(super) bus: PciBus,
     pub(super) root: PciRoot,
     /// Physical ports outside of any BAR.
     pub(super) ports: Vec<Window>,
     pub(super) holdings: Mutex<Holdings>,
-    pub(super) complaints: Occasional,
 }
 
 impl Attachment {
@@ -93,7 +90,7 @@ impl Attachment {
                 Err(self.refusal(Subject::Window(window), Reason::Unmappable))
             }
             None => (holdings.assigned())
-                .try_for_each(|function| self.dma.attach(&function.physical))
+                .try_for_each(|function| self.attach_dma(function.physical))
                 .map_err(|error| self.refusal(Subject::Dma, error)),
         };
         if result.is_err() {
@@ -123,7 +120,7 @@ impl Attachment {
         self.forget_lines(|_| true);
         // The Service VM's devices go to nobody else, and one of them may be showing our messages.
         if self.config().kind != VmKind::Service {
-            let functions = holdings.assigned().map(|function| &*function.physical);
+            let functions = holdings.assigned().map(|function| function.physical);
             reset(self.inventory.hardware, functions);
         }
     }
@@ -243,16 +240,7 @@ impl Attachment {
         self.routes.retarget();
     }
 
-    /// The VM's RAM has changed in this range. No device reaches the old pages once this returns.
-    pub fn ram_changed(&self, range: Range<u64>) {
-        if let Err(error) = self.dma.mirror(range) {
-            self.complain(&self.refusal(Subject::Dma, error));
-        }
-    }
-
-    pub(super) fn complain(&self, refusal: &Refusal) {
-        if let Some(count) = self.complaints.note() {
-            log::warn!("{refusal}{count}");
-        }
+    pub(super) fn complain(&self, subject: Subject, reason: impl Into<Reason>) {
+        self.inventory.complain(Some(self.vm), format_args!("{}", self.refusal(subject, reason)));
     }
 }

@@ -1,59 +1,54 @@
 //! The DMA domain of one VM, which mirrors its RAM from the moment that it first has a device.
 
-use alloc::sync::Arc;
 use core::ops::Range;
-use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use core::sync::atomic::Ordering::SeqCst;
 
-use super::guest::Contact;
 use super::inventory::Inventory;
 use super::physical::Physical;
-use super::{Domain, Iommu};
+use super::refusal::Subject;
+use super::{Attachment, Domain, Iommu};
 use crate::arch::{OutOfFrames, Rights};
 
 /// Has only the memory that firmware reserved, for the devices that it still uses.
 const FIRMWARE: Domain = 1;
 const EVERYTHING: Range<u64> = 0..1 << 48;
 
-pub struct Dma {
-    vm: usize,
-    inventory: Arc<Inventory>,
-    contact: Arc<Contact>,
-    mirrored: AtomicBool,
-}
-
-impl Dma {
-    pub fn new(vm: usize, inventory: Arc<Inventory>, contact: Arc<Contact>) -> Self {
-        Self { vm, inventory, contact, mirrored: AtomicBool::new(false) }
-    }
-
+impl Attachment {
     fn domain(&self) -> Domain {
         FIRMWARE + 1 + self.vm as Domain
     }
 
     /// Lets a function reach this VM's RAM, and nothing else.
-    pub fn attach(&self, function: &Physical) -> Result<(), OutOfFrames> {
+    pub(super) fn attach_dma(&self, function: &Physical) -> Result<(), OutOfFrames> {
         let Some(iommu) = self.inventory.iommu_over(function) else {
             return Ok(());
         };
         if !self.mirrored.swap(true, SeqCst) {
-            self.mirror(EVERYTHING).inspect_err(|_| self.clear())?;
+            self.mirror(EVERYTHING).inspect_err(|_| self.clear_dma())?;
         }
         if Some(self.vm) == self.inventory.service {
-            map_reserved(&self.inventory, iommu, self.domain(), function)?;
+            map_reserved(self.inventory, iommu, self.domain(), function)?;
         }
         attach(iommu, function, Some(self.domain()))
     }
 
     /// Blocks a function's DMA.
-    pub fn detach(&self, function: &Physical) {
+    pub(super) fn detach_dma(&self, function: &Physical) {
         if let Some(iommu) = self.inventory.iommu_over(function) {
             // Attaching to no domain takes no frames.
             attach(iommu, function, None).ok();
         }
     }
 
+    /// The VM's RAM has changed in this range. No device reaches the old pages once this returns.
+    pub fn ram_changed(&self, range: Range<u64>) {
+        if let Err(error) = self.mirror(range) {
+            self.complain(Subject::Dma, error);
+        }
+    }
+
     /// Makes a range of the domain agree with the VM's RAM. On failure it has less, never more.
-    pub fn mirror(&self, range: Range<u64>) -> Result<(), OutOfFrames> {
+    fn mirror(&self, range: Range<u64>) -> Result<(), OutOfFrames> {
         let (true, Ok(iommu)) = (self.mirrored.load(SeqCst), &self.inventory.iommu) else {
             return Ok(());
         };
@@ -72,7 +67,7 @@ impl Dma {
     }
 
     /// Empties the domain.
-    pub fn clear(&self) {
+    pub(super) fn clear_dma(&self) {
         if let (true, Ok(iommu)) = (self.mirrored.swap(false, SeqCst), &self.inventory.iommu) {
             iommu.unmap(self.domain(), EVERYTHING);
             iommu.commit(self.domain());

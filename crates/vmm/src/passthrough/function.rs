@@ -26,7 +26,7 @@ use super::source::Source;
 const HIDDEN: [u16; 8] = [0x0d, 0x0f, 0x10, 0x12, 0x13, 0x15, 0x1b, 0x1f];
 
 pub struct Assigned {
-    pub physical: Arc<Physical>,
+    pub physical: &'static Physical,
     pub config: ConfigSpace,
     /// A bit for each dword that `config` answers.
     shadowed: u64,
@@ -40,8 +40,8 @@ pub struct Assigned {
 
 impl Assigned {
     /// With `whole_pages`, a small BAR that has its page to itself fills it, so that it needs no exits.
-    pub fn new(physical: Arc<Physical>, routes: Arc<Routes>, whole_pages: bool) -> Self {
-        let mut config = header(&physical);
+    pub fn new(physical: &'static Physical, routes: Arc<Routes>, whole_pages: bool) -> Self {
+        let mut config = header(physical);
         for bar in physical.placed_bars() {
             let grows = whole_pages && bar.alone && is_mappable(bar);
             let size = bar.bar.size.max(if grows { PAGE } else { 0 });
@@ -63,7 +63,7 @@ impl Assigned {
     }
 
     fn shadow_capabilities(&mut self) {
-        let physical = self.physical.clone();
+        let physical = self.physical;
         if let Some(at) = physical.capability(capability::MSI) {
             let msi = MsiCapability::new(at, physical.read(at + 2, Width::Word));
             self.shadow(msi.extent());
@@ -236,7 +236,7 @@ impl PciFunction for Assigned {
         } else if self.is_shadowed(offset) {
             return self.config.read(offset, width);
         } else if dword >= LEGACY_SIZE
-            && extended_capabilities(&self.physical).any(|c| c.1 == dword && HIDDEN.contains(&c.0))
+            && extended_capabilities(self.physical).any(|c| c.1 == dword && HIDDEN.contains(&c.0))
         {
             // The null capability keeps the list whole.
             self.physical.read(dword, Width::Dword) & !0xffff

@@ -9,15 +9,12 @@ use bulkhead_loader::{Ecam, IntxRoute};
 use bulkhead_scenario::{Bdf, InterruptPassthrough, PciFunction, VmKind};
 use spin::Mutex;
 
-use super::dma::Dma;
 use super::function::{Assigned, likeness};
-use super::guest::Contact;
 use super::holdings::{Device, Direct, Holdings, Link, Member};
 use super::inventory::Inventory;
 use super::links::Links;
 use super::physical::{Physical, Role, class};
 use super::refusal::{Reason, Refusal, Subject};
-use super::report::Occasional;
 use super::routes::Routes;
 use super::scan::share_a_page;
 use super::{Attachment, Line, layout};
@@ -55,25 +52,23 @@ impl Attachment {
     /// Adds every reason why the VM cannot have something to `refusals`.
     pub(super) fn new(
         vm: usize,
-        inventory: &Arc<Inventory>,
-        links: &Arc<Links>,
-        contact: &Arc<Contact>,
+        inventory: &'static Inventory,
+        links: &'static Links,
         refusals: &mut Vec<Refusal>,
     ) -> Self {
         let (root, free) = layout::windows(inventory, inventory.scenario.vms[vm].kind);
-        let mut holdings = Holdings::new(free.clone());
+        let mut holdings = Holdings { free, ..Holdings::default() };
         let mut attachment = Self {
             vm,
-            inventory: inventory.clone(),
-            links: links.clone(),
-            contact: contact.clone(),
-            routes: Arc::new(Routes::new(vm, inventory.clone(), contact.clone())),
-            dma: Dma::new(vm, inventory.clone(), contact.clone()),
+            inventory,
+            links,
+            contact: &inventory.contacts[vm],
+            routes: Arc::new(Routes::new(vm, inventory)),
+            mirrored: false.into(),
             bus: PciBus::new(root.ecam.map_or(0..0, Ecam::range)),
             root,
             ports: Vec::new(),
-            holdings: Mutex::new(Holdings::new(free)),
-            complaints: Occasional::default(),
+            holdings: Mutex::default(),
         };
         refusals.extend(attachment.furnish_ranges(&mut holdings));
         refusals.extend(attachment.furnish_functions(&mut holdings));
@@ -149,7 +144,7 @@ impl Attachment {
     }
 
     fn furnish_functions(&mut self, holdings: &mut Holdings) -> Vec<Refusal> {
-        let (inventory, vm) = (self.inventory.clone(), self.config());
+        let (inventory, vm) = (self.inventory, self.config());
         let mut refusals = Vec::new();
         for (slot, what) in inventory.scenario.pci_functions(vm) {
             let PciFunction::Passthrough(index) = what else {
@@ -170,9 +165,8 @@ impl Attachment {
             } else if function.owner() == Some(self.vm) {
                 // Another VM that needs the same line is refused, if this function needs it too.
                 let line = self.inventory.own_line(function, self.vm).ok();
-                let refuse =
-                    |reason| Refusal { vm: &vm.name, subject: Subject::Function(slot), reason };
-                refusals.extend(self.take(holdings, function, slot, line).err().map(refuse));
+                let reason = self.take(holdings, function, slot, line).err();
+                refusals.extend(reason.map(|reason| self.refusal(Subject::Function(slot), reason)));
             }
         }
         refusals
@@ -181,7 +175,7 @@ impl Attachment {
     fn take_listed(
         &mut self,
         holdings: &mut Holdings,
-        function: &Arc<Physical>,
+        function: &'static Physical,
         slot: Bdf,
     ) -> Vec<Reason> {
         let mut reasons = self.inventory.objections(function, self.vm);
@@ -198,12 +192,12 @@ impl Attachment {
     fn take(
         &mut self,
         holdings: &mut Holdings,
-        physical: &Arc<Physical>,
+        physical: &'static Physical,
         slot: Bdf,
         line: Option<Line>,
     ) -> Result<(), Reason> {
         let in_place = self.config().kind == VmKind::Service;
-        let mut function = Assigned::new(physical.clone(), self.routes.clone(), !in_place);
+        let mut function = Assigned::new(physical, self.routes.clone(), !in_place);
         if in_place {
             let bars = physical.placed_bars();
             bars.for_each(|bar| function.config.place_bar(bar.index, bar.address));
@@ -302,8 +296,7 @@ impl Attachment {
             }
         };
         self.dismiss(holdings, is_it).ok();
-        let intx = None;
-        self.admit(holdings, Member { slot, device, intx })
+        self.admit(holdings, Member { slot, device, intx: None })
     }
 
     pub(super) fn check_slot(&self, slot: Bdf) -> Result<(), Reason> {

@@ -44,7 +44,7 @@ impl Handover<'_> {
                 Reason::OutOfFrames(_) | Reason::NoRoom(_) => Errno::NoMemory,
                 _ => Errno::Invalid,
             };
-            self.target.complain(&self.target.refusal(subject, reason));
+            self.target.complain(subject, reason);
             errno
         })
     }
@@ -60,15 +60,15 @@ impl Handover<'_> {
                 return Err(reason);
             }
             target.check_slot(slot)?;
-            let mut function = Assigned::new(physical.clone(), target.routes.clone(), true);
+            let mut function = Assigned::new(physical, target.routes.clone(), true);
             place(holdings, &mut function.config, request.bars)?;
             function.show_intx(request.interrupt_pin, request.interrupt_line);
 
             let lent = service.dismiss(&mut service.holdings.lock(), |member| member.is(address));
             let lent = lent.map_err(|_| Reason::Taken(&target.config().name))?;
             physical.set_owner(Some(target.vm));
-            reset(target.inventory.hardware, [&**physical].into_iter());
-            if let Err(error) = target.dma.attach(physical) {
+            reset(target.inventory.hardware, [physical].into_iter());
+            if let Err(error) = target.attach_dma(physical) {
                 self.give_back(lent);
                 return Err(error.into());
             }
@@ -102,9 +102,9 @@ impl Handover<'_> {
         if let Some(Assigned { physical, .. }) = member.assigned() {
             physical.set_owner(Some(service.vm));
             // If it cannot join the Service VM's domain, it must still leave the other.
-            service.dma.detach(physical);
-            if let Err(error) = service.dma.attach(physical) {
-                service.complain(&service.refusal(Subject::Function(physical.address), error));
+            service.detach_dma(physical);
+            if let Err(error) = service.attach_dma(physical) {
+                service.complain(Subject::Function(physical.address), error);
             }
         }
         let mut holdings = service.holdings.lock();
@@ -252,9 +252,9 @@ impl Handover<'_> {
         let windows = holdings.windows.clone();
         self.return_windows(&mut holdings, &windows);
         while target.dismiss(&mut holdings, |_| true).is_ok() {}
-        target.dma.clear();
+        target.clear_dma();
         target.routes.delay(0);
-        holdings.free = layout::windows(&target.inventory, target.config().kind).1;
+        holdings.free = layout::windows(target.inventory, target.config().kind).1;
         holdings.windows = target.listed_windows();
         target.contact.set(None);
         // The same links fitted at boot.

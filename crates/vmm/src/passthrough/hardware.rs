@@ -79,10 +79,13 @@ pub struct Fault {
     pub reason: u8,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum FaultKind {
+    #[error("a DMA read of {0:#x}")]
     Read(u64),
+    #[error("a DMA write to {0:#x}")]
     Write(u64),
+    #[error("an interrupt")]
     Interrupt,
 }
 

@@ -99,6 +99,7 @@ impl Direct {
     }
 }
 
+#[derive(Default)]
 pub struct Holdings {
     pub members: Vec<Member>,
     /// Registers outside of any PCI function.
@@ -113,18 +114,6 @@ pub struct Holdings {
 }
 
 impl Holdings {
-    pub fn new(free: BarAllocator) -> Self {
-        Self {
-            members: Vec::new(),
-            windows: Vec::new(),
-            lines: Vec::new(),
-            free,
-            borrowed_members: Vec::new(),
-            borrowed_windows: Vec::new(),
-            mapped: Vec::new(),
-        }
-    }
-
     pub fn assigned(&self) -> impl Iterator<Item = &Assigned> {
         self.members.iter().filter_map(Member::assigned)
     }

@@ -1,18 +1,19 @@
 //! What the board has, and the rules for who may have which part of it.
 
-use alloc::{string::String, sync::Arc, vec::Vec};
-use core::ops::Range;
-use core::sync::atomic::Ordering::SeqCst;
+use alloc::{string::String, vec::Vec};
+use core::{fmt, ops::Range, sync::atomic::Ordering::SeqCst};
 
 use bulkhead_devices::{Space, Window};
 use bulkhead_scenario::{Bdf, PciPassthrough, Scenario, VmKind};
+use spin::Mutex;
 
+use super::guest::Contact;
 use super::physical::{Physical, Role, class};
 use super::refusal::Reason;
 use super::scan::{PAGE, overlap, range_of, scan, share_a_page};
 use super::vectors::Vectors;
 use super::{Hardware, Iommu, Line};
-use crate::host::Host;
+use crate::{host::Host, throttle::Throttle};
 
 pub struct Inventory {
     pub scenario: &'static Scenario,
@@ -20,11 +21,15 @@ pub struct Inventory {
     pub hardware: &'static dyn Hardware,
     /// Or why there is none.
     pub iommu: Result<&'static dyn Iommu, String>,
-    pub functions: Vec<Arc<Physical>>,
+    pub functions: Vec<Physical>,
+    /// One for each VM of the scenario.
+    pub contacts: Vec<Contact>,
     pub vectors: Vectors,
     /// The index of the Service VM.
     pub service: Option<usize>,
     reserved: Vec<(Window, &'static str)>,
+    /// One for each VM, and a last one for devices that are no VM's.
+    throttles: Vec<Mutex<Throttle>>,
 }
 
 impl Inventory {
@@ -48,10 +53,12 @@ impl Inventory {
             host,
             hardware,
             iommu,
-            functions: functions.into_iter().map(Arc::new).collect(),
+            functions,
+            contacts: scenario.vms.iter().map(|_| Contact::default()).collect(),
             vectors: Vectors::new(host.apic_ids().len()),
             service,
             reserved,
+            throttles: (0..=scenario.vms.len()).map(|_| Mutex::default()).collect(),
         };
         for function in (inventory.functions.iter()).filter(|f| f.role == Role::Endpoint) {
             let listed = inventory.entry(function).map(|(vm, _)| vm);
@@ -65,9 +72,19 @@ impl Inventory {
         &self.scenario.vms[vm].name
     }
 
-    pub fn function(&self, address: Bdf) -> Result<&Arc<Physical>, Reason> {
-        let found = self.functions.iter().find(|f| f.address == address);
-        found.ok_or(Reason::Missing)
+    /// Logs something that a VM or its devices can repeat without end.
+    pub fn complain(&self, vm: Option<usize>, message: fmt::Arguments) {
+        let throttle = &self.throttles[vm.unwrap_or(self.scenario.vms.len())];
+        let admitted = throttle.lock().admit(self.host.now(), self.host.ticks_per_second());
+        match admitted {
+            None => {}
+            Some(0) => log::warn!("{message}"),
+            Some(count) => log::warn!("{message} ({count} messages suppressed)"),
+        }
+    }
+
+    pub fn function(&self, address: Bdf) -> Result<&Physical, Reason> {
+        self.functions.iter().find(|f| f.address == address).ok_or(Reason::Missing)
     }
 
     /// The VM for which the scenario lists a function, and that entry.
@@ -85,7 +102,7 @@ impl Inventory {
             let owner = function.owner()?;
             let listed = self.entry(function).filter(|_| Some(owner) == self.service);
             let owner = listed.map_or(owner, |entry| entry.0);
-            (owner != vm).then_some((&**function, owner))
+            (owner != vm).then_some((function, owner))
         })
     }
 

@@ -41,7 +41,7 @@ fn physical_windows(inventory: &Inventory) -> (PciRoot, BarAllocator) {
     let low_ram = ram.iter().filter(|range| range.start < HIGH_RAM_START);
     let low = end_of(low_ram).next_multiple_of(MIB)..LOW_WINDOW_END;
     let functions = inventory.functions.iter();
-    let mut used: Vec<_> = functions.flat_map(|f| memory_in_use(f)).collect();
+    let mut used: Vec<_> = functions.flat_map(memory_in_use).collect();
     let above = |end: u64| end.max(HIGH_RAM_START).next_multiple_of(GIB);
     let high_free = above(end_of(used.iter().chain(&ram)));
     let high_free = high_free..high_free + 4 * GIB;

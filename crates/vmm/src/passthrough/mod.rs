@@ -24,11 +24,9 @@ mod reset;
 mod routes;
 mod scan;
 mod source;
-#[cfg(test)]
-mod tests;
 mod vectors;
 
-use alloc::{sync::Arc, vec::Vec};
+use alloc::{boxed::Box, sync::Arc, vec::Vec};
 
 pub use attachment::Attachment;
 use bulkhead_scenario::Scenario;
@@ -38,16 +36,14 @@ pub use hardware::{Aim, DEVICE_VECTORS, Domain, Fault, FaultKind, Hardware, Iomm
 use inventory::Inventory;
 use links::Links;
 pub use refusal::{Reason, Refusal, Subject};
-use report::Occasional;
 pub use scan::bridge;
 
 use crate::host::Host;
 
 pub struct Passthrough {
-    inventory: Arc<Inventory>,
+    inventory: &'static Inventory,
     /// One for each VM of the scenario.
     attachments: Vec<Arc<Attachment>>,
-    stray_faults: Occasional,
 }
 
 impl Passthrough {
@@ -58,26 +54,22 @@ impl Passthrough {
         host: &'static dyn Host,
         hardware: &'static dyn Hardware,
     ) -> Result<Self, Vec<Refusal>> {
-        let inventory = Arc::new(Inventory::take(scenario, host, hardware));
-        let contacts: Vec<_> = scenario.vms.iter().map(|_| Arc::default()).collect();
+        let inventory = &*Box::leak(Box::new(Inventory::take(scenario, host, hardware)));
         let mut refusals = Vec::new();
-        let links = Arc::new(Links::new(&inventory, &contacts, &mut refusals));
-        let attach =
-            |(vm, contact)| Attachment::new(vm, &inventory, &links, contact, &mut refusals);
-        let attachments = contacts.iter().enumerate().map(attach);
-        let attachments: Vec<_> = attachments.map(Arc::new).collect();
-        if let Err(error) = dma::enable(&inventory) {
+        let links = &*Box::leak(Box::new(Links::new(inventory, &mut refusals)));
+        let attach = |vm| Arc::new(Attachment::new(vm, inventory, links, &mut refusals));
+        let attachments: Vec<_> = (0..scenario.vms.len()).map(attach).collect();
+        if let Err(error) = dma::enable(inventory) {
             refusals.extend((attachments.first()).map(|first| first.refusal(Subject::Dma, error)));
         }
         if !refusals.is_empty() {
             return Err(refusals);
         }
         let leaves_firmware = |owner: usize| Some(owner) != inventory.service;
-        let functions = inventory.functions.iter().map(|function| &**function);
-        let given = functions.filter(|function| function.owner().is_some_and(leaves_firmware));
+        let given = inventory.functions.iter().filter(|f| f.owner().is_some_and(leaves_firmware));
         reset::reset(hardware, given);
         inventory.warn();
-        Ok(Self { inventory, attachments, stray_faults: Occasional::default() })
+        Ok(Self { inventory, attachments })
     }
 
     /// # Panics

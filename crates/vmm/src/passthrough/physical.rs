@@ -9,7 +9,6 @@ use bulkhead_devices::{Width, Window};
 use bulkhead_scenario::Bdf;
 
 use super::Hardware;
-use super::report::Occasional;
 use super::scan::share_a_page;
 
 /// Class and subclass.
@@ -79,7 +78,6 @@ pub struct Physical {
     pub wiring: Wiring,
     /// Its INTx leads to its VM. If not, it is kept from asserting it.
     pub drives_line: AtomicBool,
-    pub faults: Occasional,
     capabilities: Vec<(u8, u16)>,
     owner: AtomicUsize,
 }
@@ -98,7 +96,6 @@ impl Physical {
             role: Role::Chipset,
             wiring: Wiring::default(),
             drives_line: AtomicBool::new(false),
-            faults: Occasional::default(),
             capabilities: Vec::new(),
             owner: AtomicUsize::new(NOBODY),
         };

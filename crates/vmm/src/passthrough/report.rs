@@ -1,7 +1,6 @@
 //! What passthrough tells the user: blocked accesses, and the shell's listings.
 
 use core::fmt::{self, Write};
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bulkhead_devices::Width;
 use bulkhead_devices::pci::registers;
@@ -9,55 +8,19 @@ use bulkhead_scenario::Bdf;
 
 use super::physical::Role;
 use super::routes::Target;
-use super::{Fault, FaultKind, Passthrough};
-
-/// Counts something that a guest can repeat without end, and picks the few times to log it.
-#[derive(Default)]
-pub struct Occasional(AtomicU64);
-
-/// Ends a message with how often it has happened, once that is not every time.
-pub struct Tally(u64);
-
-impl Occasional {
-    const ALWAYS_LOGGED: u64 = 8;
-
-    pub fn note(&self) -> Option<Tally> {
-        let count = self.0.fetch_add(1, Relaxed) + 1;
-        (count <= Self::ALWAYS_LOGGED || count.is_power_of_two()).then_some(Tally(count))
-    }
-}
-
-impl fmt::Display for Tally {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match self.0 {
-            ..=Occasional::ALWAYS_LOGGED => Ok(()),
-            count => write!(f, " ({count} such messages so far)"),
-        }
-    }
-}
-
-impl fmt::Display for FaultKind {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match self {
-            Self::Read(page) => write!(f, "a DMA read of {page:#x}"),
-            Self::Write(page) => write!(f, "a DMA write to {page:#x}"),
-            Self::Interrupt => f.write_str("an interrupt"),
-        }
-    }
-}
+use super::{Fault, Passthrough};
 
 impl Passthrough {
     pub(super) fn report(&self, fault: Fault) {
-        let Fault { requester, kind, reason } = fault;
-        let mut functions = self.inventory.functions.iter();
+        let (inventory, Fault { requester, kind, reason }) = (self.inventory, fault);
+        let mut functions = inventory.functions.iter();
         let function = functions.find(|f| f.role == Role::Endpoint && f.requester() == requester);
-        let owner = function.and_then(|function| function.owner());
-        let owner = owner.map_or("no VM", |vm| self.inventory.name(vm));
-        if let Some(count) = function.map_or(&self.stray_faults, |f| &f.faults).note() {
-            log::warn!(
-                "the IOMMU blocked {kind} by {requester} of {owner} (reason {reason:#x}){count}"
-            );
-        }
+        let vm = function.and_then(|function| function.owner());
+        let owner = vm.map_or("no VM", |vm| inventory.name(vm));
+        inventory.complain(
+            vm,
+            format_args!("the IOMMU blocked {kind} by {requester} of {owner} (reason {reason:#x})"),
+        );
     }
 
     /// Lists the board's PCI functions, and then each VM's.

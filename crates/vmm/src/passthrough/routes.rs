@@ -6,15 +6,14 @@
 //!
 //! The VM's IOAPIC calls in here, so nothing is delivered while the routes are locked.
 
-use alloc::{collections::BTreeMap, sync::Arc, vec::Vec};
+use alloc::{collections::BTreeMap, vec::Vec};
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use bulkhead_devices::Msi;
 use spin::Mutex;
 
-use super::guest::{Contact, Destination, Guest};
+use super::guest::{Destination, Guest};
 use super::inventory::Inventory;
-use super::report::Occasional;
 use super::source::Source;
 use super::{Aim, Origin};
 
@@ -68,23 +67,15 @@ struct State {
 
 pub struct Routes {
     pub vm: usize,
-    inventory: Arc<Inventory>,
-    contact: Arc<Contact>,
+    inventory: &'static Inventory,
     state: Mutex<State>,
     any_throttled: AtomicBool,
-    complaints: Occasional,
 }
 
 impl Routes {
-    pub fn new(vm: usize, inventory: Arc<Inventory>, contact: Arc<Contact>) -> Self {
-        Self {
-            vm,
-            inventory,
-            contact,
-            state: Mutex::new(State { routes: BTreeMap::new(), budget: Budget::USUAL }),
-            any_throttled: AtomicBool::new(false),
-            complaints: Occasional::default(),
-        }
+    pub fn new(vm: usize, inventory: &'static Inventory) -> Self {
+        let state = Mutex::new(State { routes: BTreeMap::new(), budget: Budget::USUAL });
+        Self { vm, inventory, state, any_throttled: AtomicBool::new(false) }
     }
 
     /// Changes the routes, and then delivers the interrupts that the change gives back.
@@ -92,7 +83,7 @@ impl Routes {
         &self,
         change: impl FnOnce(&mut State, &dyn Guest) -> T,
     ) {
-        self.contact.with(|guest| {
+        self.inventory.contacts[self.vm].with(|guest| {
             let due = change(&mut self.state.lock(), guest);
             for (source, target) in due {
                 match target {
@@ -216,9 +207,8 @@ impl Routes {
     }
 
     fn complain(&self, source: Source, what: &str) {
-        if let Some(count) = self.complaints.note() {
-            log::warn!("{}: {source} {what}{count}", self.inventory.name(self.vm));
-        }
+        let name = self.inventory.name(self.vm);
+        self.inventory.complain(Some(self.vm), format_args!("{name}: {source} {what}"));
     }
 
     /// The host has taken an interrupt of `source`.
@@ -259,7 +249,7 @@ impl Routes {
             return;
         };
         // If the device still asserts the line, the host takes it again.
-        self.contact.with(|guest| guest.set_irq(pin, false));
+        self.inventory.contacts[self.vm].with(|guest| guest.set_irq(pin, false));
         if let Some(route) = self.state.lock().routes.get_mut(&source) {
             route.in_service = false;
             source.mask(self.inventory.hardware, route.is_masked());

@@ -10,7 +10,7 @@ use crate::address::HostPhys;
 use crate::passthrough::guest::Contact;
 
 struct Peer {
-    contact: Arc<Contact>,
+    contact: &'static Contact,
     /// Written only when the peer gets a new function, so readers do not wait.
     function: RwLock<Weak<Ivshmem>>,
 }
@@ -22,7 +22,7 @@ pub struct Region {
 }
 
 impl Region {
-    pub fn new(start: HostPhys, size: u64, peers: impl Iterator<Item = Arc<Contact>>) -> Self {
+    pub fn new(start: HostPhys, size: u64, peers: impl Iterator<Item = &'static Contact>) -> Self {
         let peers = peers.map(|contact| Peer { contact, function: RwLock::default() });
         Self { start, size, peers: peers.collect() }
     }

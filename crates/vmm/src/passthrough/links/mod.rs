@@ -10,7 +10,6 @@ use bulkhead_scenario::Size;
 pub use memory::Region;
 pub use serial::End;
 
-use super::guest::Contact;
 use super::inventory::Inventory;
 use super::refusal::{Reason, Refusal, Subject};
 
@@ -21,16 +20,12 @@ pub struct Links {
 }
 
 impl Links {
-    /// Claims and zeroes the shared memory. `contacts` has one entry for each VM.
-    pub fn new(
-        inventory: &Inventory,
-        contacts: &[Arc<Contact>],
-        refusals: &mut Vec<Refusal>,
-    ) -> Self {
+    /// Claims and zeroes the shared memory.
+    pub fn new(inventory: &'static Inventory, refusals: &mut Vec<Refusal>) -> Self {
         let Inventory { scenario, host, .. } = *inventory;
         let contact = |name: &str| {
-            let index = scenario.vm_index(name);
-            index.map_or_else(Arc::default, |index| contacts[index].clone())
+            &inventory.contacts
+                [scenario.vm_index(name).expect("a valid scenario links its own VMs")]
         };
         let regions = scenario.shared_memory.iter().map(|memory| {
             let size = memory.size.0 as usize;

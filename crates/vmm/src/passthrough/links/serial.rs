@@ -14,7 +14,7 @@ use crate::passthrough::guest::Contact;
 const CAPACITY: usize = 4096;
 
 struct Side {
-    contact: Arc<Contact>,
+    contact: &'static Contact,
     inbox: ByteQueue,
     awaits_input: AtomicBool,
     awaits_room: AtomicBool,
@@ -35,7 +35,7 @@ pub struct End {
 }
 
 impl End {
-    pub fn pair(contacts: [Arc<Contact>; 2]) -> [Arc<Self>; 2] {
+    pub fn pair(contacts: [&'static Contact; 2]) -> [Arc<Self>; 2] {
         let [a, b] = contacts.map(|contact| {
             Arc::new(Side {
                 contact,
