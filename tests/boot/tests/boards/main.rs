@@ -3,6 +3,7 @@
 mod failures;
 mod firmware;
 mod matrix;
+mod monitor;
 mod odd;
 mod screen;
 mod stub;

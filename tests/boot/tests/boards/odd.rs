@@ -3,6 +3,7 @@
 use bulkhead_boot_tests::Backend::{Svm, Vmx};
 use bulkhead_boot_tests::{Boot, HYPERVISOR, Run, scratch, tool};
 
+use crate::monitor::Monitor;
 use crate::stub::Stub;
 use crate::{ends, figure, firmware, hello, scenario};
 
@@ -73,11 +74,14 @@ fn a_console_in_memory_gets_registers_four_bytes_apart() {
     const BASE: u64 = 0x5_0000;
     const LINE_STATUS: u64 = BASE + 4 * 5;
     let settings = format!("console = {{ mmio = {BASE} }}\nconsole_stride = 4");
-    let (run, mut stub) =
-        Stub::at_entry(firmware::as_written(Boot::new(Svm, &scenario(&settings, "0"))));
+    let boot = firmware::as_written(Boot::new(Svm, &scenario(&settings, "0")));
+    let (boot, mut monitor) = Monitor::attach(boot);
+    let (run, mut stub) = Stub::at_entry(boot);
     stub.write(BASE, &[0xff; 32]);
     stub.set_word(LINE_STATUS, 0x60);
-    crate::screen::await_text(&mut stub, "end of run, status 0");
+    stub.resume();
+    crate::screen::await_text(&mut monitor, "end of run, status 0");
+    stub.pause();
     let (last_byte, eight_bits) = (stub.word(BASE), stub.word(BASE + 4 * 3));
     assert_eq!([last_byte, eight_bits], [b'\n'.into(), 3]);
     assert_eq!(run.log(HYPERVISOR), "");

@@ -7,22 +7,20 @@ use bulkhead_boot_tests::wait_for;
 use font8x8::legacy::BASIC_LEGACY;
 
 use crate::hello;
-use crate::stub::Stub;
+use crate::monitor::Monitor;
 
-/// Runs the machine until `look` finds `text`, and leaves it paused. Returns all that was seen.
-fn await_seen(stub: &mut Stub, text: &str, look: impl Fn(&mut Stub) -> String) -> String {
+/// Waits until `look` finds `text`, and returns all that it saw.
+fn await_seen(text: &str, mut look: impl FnMut() -> String) -> String {
     wait_for(text, || {
-        stub.resume();
-        // Each look stops the machine, so leave it time to get on.
-        std::thread::sleep(Duration::from_millis(500));
-        stub.pause();
-        Some(look(stub)).filter(|seen| seen.contains(text))
+        // A look takes the emulator's time, so leave it some to get on.
+        std::thread::sleep(Duration::from_millis(200));
+        Some(look()).filter(|seen| seen.contains(text))
     })
 }
 
-pub fn await_text(stub: &mut Stub, text: &str) -> String {
-    await_seen(stub, text, |stub| {
-        let cells = stub.read(0xb_8000, 80 * 25 * 2);
+pub fn await_text(monitor: &mut Monitor, text: &str) -> String {
+    await_seen(text, || {
+        let cells = monitor.dump(&format!("pmemsave 0xb8000 {}", 80 * 25 * 2));
         cells.iter().step_by(2).map(|&byte| char::from(byte)).collect()
     })
 }
@@ -46,9 +44,10 @@ fn recognize(ppm: &[u8]) -> String {
 
 #[test]
 fn the_boot_report_and_a_fatal_error_reach_the_vga_screen() {
-    let boot = hello(Svm, "0", "--no-com1", &["-cpu", "qemu64,-svm"]);
-    let (_run, mut stub) = Stub::start(boot);
-    let screen = await_text(&mut stub, "end of run, status 1");
+    let (boot, mut monitor) =
+        Monitor::attach(hello(Svm, "0", "--no-com1", &["-cpu", "qemu64,-svm"]));
+    let _run = boot.start();
+    let screen = await_text(&mut monitor, "end of run, status 1");
     for text in ["Bulkhead 0.", "no serial console", "error: this CPU"] {
         assert!(screen.contains(text), "{text:?} is not in {screen}");
     }
@@ -56,12 +55,8 @@ fn the_boot_report_and_a_fatal_error_reach_the_vga_screen() {
 
 #[test]
 fn the_boot_report_reaches_the_uefi_framebuffer() {
-    let boot = hello(Svm, "0", "--no-com1 --firmware uefi", &[]);
-    let dump = boot.path("screen.ppm");
-    let (_run, mut stub) = Stub::start(boot);
-    let screen = await_seen(&mut stub, "end of run, status 0", |stub| {
-        stub.monitor(&format!("screendump {}", dump.display()));
-        recognize(&std::fs::read(&dump).unwrap())
-    });
+    let (boot, mut monitor) = Monitor::attach(hello(Svm, "0", "--no-com1 --firmware uefi", &[]));
+    let _run = boot.start();
+    let screen = await_seen("end of run, status 0", || recognize(&monitor.dump("screendump")));
     assert!(screen.contains("[bulkhead] RAM: "), "{screen}");
 }

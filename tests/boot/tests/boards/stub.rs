@@ -48,6 +48,7 @@ impl Stub {
         self.send("c");
     }
 
+    /// Not for a machine that may be reading a disk: see [`crate::monitor`].
     pub fn pause(&mut self) {
         self.0.get_mut().write_all(b"\x03").unwrap();
         self.receive();
