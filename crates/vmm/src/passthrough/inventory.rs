@@ -218,7 +218,10 @@ impl Inventory {
 
     /// The line of a function's INTx, if `vm` can have it to itself.
     pub fn own_line(&self, function: &Physical, vm: usize) -> Result<Line, Reason> {
-        if let Some((other, _)) = self.entry(function).filter(|entry| entry.0 != vm) {
+        // An entry of the Service VM's only names the line, which goes along when it lends the function.
+        let listed_for = self.entry(function).map(|entry| entry.0);
+        if let Some(other) = listed_for.filter(|&other| other != vm && Some(other) != self.service)
+        {
             return Err(Reason::Taken(self.name(other)));
         }
         let line = self.intx_line(function)?;
