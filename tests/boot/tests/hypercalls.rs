@@ -63,3 +63,46 @@ fn every_call_keeps_its_rules_for_every_caller_and_ring(backend: Backend) {
     run.expect(HYPERVISOR, "child: exited with status 3");
 }
 on_both_backends!(every_call_keeps_its_rules_for_every_caller_and_ring);
+
+const LENDER: &str = r#"
+version = 1
+shared_memory = [{ name = "notes", size = "4K", peers = [{ vm = "service" }, { vm = "child" }] }]
+serial_link = [{ ends = [{ vm = "service", port = 0x2f8 }, { vm = "child" }] }]
+
+[[vm]]
+name = "child"
+kind = "post-launched"
+cpus = [0, 1]
+memory = "4M"
+
+[[vm]]
+name = "service"
+kind = "service"
+cpus = [0]
+memory = "32M"
+kernel = "guests/hypercalls"
+cmdline = "role=lender"
+module = [{ file = "guests/hypercalls" }]
+device = [{ type = "exit" }]
+passthrough.mmio = [{ address = 0xffff_f000, size = "4K" }]
+"#;
+
+/// Bochs has neither an IOMMU nor this device.
+const EDU: &str = r#"
+passthrough.pci = [{ address = "00:04.0", irq = 20 }]
+
+[emulator]
+iommu = true
+device = [{ type = "edu", address = "00:04.0" }]
+"#;
+
+fn devices_and_links_are_lent_and_taken_back(backend: Backend) {
+    let (board, last_test) = match backend {
+        Backend::Vmx => ("", "a_serial_link_is_placed_and_removed"),
+        Backend::Svm => (EDU, "its_interrupt_is_connected_counted_delayed_and_cut"),
+    };
+    let mut run = Boot::new(backend, &format!("{LENDER}{board}")).succeeds();
+    run.expect("service", &format!("ok devices::{last_test}"));
+    run.expect(HYPERVISOR, "it is not what the scenario lists");
+}
+on_both_backends!(devices_and_links_are_lent_and_taken_back);

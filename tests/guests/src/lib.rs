@@ -16,6 +16,7 @@ pub mod check;
 pub mod cmos;
 pub mod console;
 pub mod cpu;
+pub mod edu;
 pub mod fault;
 pub mod interrupts;
 pub mod ioapic;

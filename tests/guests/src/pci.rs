@@ -26,6 +26,10 @@ impl Function {
         (0..32).map(Self).find(|function| function.read(0) == id)
     }
 
+    pub fn in_ecam(self) -> u64 {
+        ECAM + (u64::from(self.0) << 15)
+    }
+
     /// Gives the data port.
     fn select(self, offset: u8) -> u16 {
         outl(0xcf8, 1 << 31 | u32::from(self.0) << 11 | u32::from(offset & !3));

@@ -10,22 +10,12 @@ use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use core::time::Duration;
 
 use bulkhead_guests::cpu::{self, inb, outb, peek, poke};
+use bulkhead_guests::edu::{self, *};
 use bulkhead_guests::pci::{self, Function, SharedMemory};
 use bulkhead_guests::time::{delay, eventually};
 use bulkhead_guests::{apic, boot, check, check_eq, guest, interrupts, ioapic, power, run};
 
 guest!(main);
-
-/// Registers of `edu`.
-const IDENTITY: u64 = 0x00;
-const INVERTER: u64 = 0x04;
-const RAISE: u64 = 0x60;
-const ACKNOWLEDGE: u64 = 0x64;
-const DMA_SOURCE: u64 = 0x80;
-const DMA_DESTINATION: u64 = 0x88;
-const DMA_COUNT: u64 = 0x90;
-const DMA_COMMAND: u64 = 0x98;
-const DMA_BUFFER: u64 = 0x4_0000;
 
 /// Registers of an NVMe controller.
 const VERSION: u64 = 0x08;
@@ -44,7 +34,7 @@ const SCRAWL: u64 = 0xbad0_bad0_bad0_bad0;
 static EDU_REGISTERS: AtomicU64 = AtomicU64::new(0);
 
 fn edu() -> Function {
-    Function::find(0x1234, 0x11e8).expect("edu")
+    edu::find().expect("edu")
 }
 
 fn nvme() -> Function {
@@ -83,7 +73,7 @@ fn main() {
 }
 
 fn stand_by(region: &SharedMemory) {
-    check_eq!(Function::find(0x1234, 0x11e8), None);
+    check_eq!(edu::find(), None);
     poke(PAGE, SECRET);
     apic::enable();
     region.function.route_msix(0, 0x40);
@@ -101,14 +91,10 @@ fn a_reboot_resets_the_devices() {
 }
 
 fn ecam_shows_what_the_ports_show() {
-    let ecam = pci::ECAM + (u64::from(edu().0) << 15);
+    let ecam = edu().in_ecam();
     for offset in (0..0x100).step_by(4) {
         check_eq!(peek::<u32>(ecam + offset), edu().read(offset as u8));
     }
-}
-
-fn answers(address: u64) -> bool {
-    peek::<u32>(address + IDENTITY) & 0xff == 0xed
 }
 
 fn a_bar_can_be_sized_moved_and_turned_off() {

@@ -8,13 +8,14 @@
 
 mod callers;
 mod child;
+mod devices;
 mod information;
 mod life;
 mod memory;
 mod model;
 mod requests;
 
-use bulkhead_guests::{boot, check_eq, guest, run};
+use bulkhead_guests::{boot, check_eq, edu, guest, run};
 use callers::Caller;
 
 guest!(main);
@@ -22,6 +23,7 @@ guest!(main);
 fn main() {
     match boot::argument("role") {
         Some("service") => service(),
+        Some("lender") => lender(),
         Some("plain") => check_eq!(Caller::Plain.wrong_cells(), 0),
         Some("secure") => check_eq!(Caller::Secure.wrong_cells(), 0),
         _ => child::obey(),
@@ -51,4 +53,19 @@ fn service() {
         memory::a_destroyed_vm_leaves_no_mapping,
         life::a_cpu_that_is_given_up_stops,
     ];
+}
+
+fn lender() {
+    model::listen_for_upcalls();
+    run![
+        devices::a_range_of_registers_goes_to_the_vm_and_comes_back,
+        devices::shared_memory_is_placed_and_removed,
+        devices::a_serial_link_is_placed_and_removed,
+    ];
+    if edu::find().is_some() {
+        run![
+            devices::a_function_goes_to_the_vm_and_comes_back,
+            devices::its_interrupt_is_connected_counted_delayed_and_cut,
+        ];
+    }
 }

@@ -160,7 +160,8 @@ impl Launched {
     #[track_caller]
     pub fn expect(&self, kind: IoKind, direction: Direction, address: u64, size: u64) -> u64 {
         let request = self.next_request();
-        check_eq!(
+        // Once the two are out of step, every later check would fail too.
+        assert_eq!(
             (request.kind, request.direction, request.address, request.size),
             (kind as u32, direction as u32, address, size)
         );
