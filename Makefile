@@ -81,5 +81,4 @@ run-setup: build-setup
 
 setup: run-setup
 	@scripts/install-packages $(TEST_PACKAGES)
-	@command -v npm >/dev/null || scripts/install-packages npm
 	@cargo nextest --version >/dev/null 2>&1 || cargo install --locked cargo-nextest
