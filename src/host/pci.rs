@@ -193,8 +193,8 @@ impl Hardware for Board {
         }
     }
 
-    fn wait(&self, milliseconds: u64, done: &dyn Fn() -> bool) {
-        clock::spin_until(1000 * milliseconds, done);
+    fn wait(&self, milliseconds: u64) {
+        clock::spin_until(1000 * milliseconds, || false);
     }
 
     fn line(&self, irq: u32) -> Option<Line> {

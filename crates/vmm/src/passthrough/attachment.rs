@@ -10,13 +10,14 @@ use bulkhead_loader::{PciRoot, SerialPort};
 use bulkhead_scenario::{Bdf, LinkEnd, Vm, VmKind};
 use spin::Mutex;
 
+use super::Line;
 use super::function::Assigned;
 use super::guest::{Contact, Guest};
 use super::holdings::{Holdings, Member};
 use super::inventory::Inventory;
 use super::links::{End, Links};
 use super::refusal::{Reason, Refusal, Subject};
-use super::reset::reset;
+use super::reset::Reset;
 use super::routes::{Routes, Target};
 use super::source::Source;
 
@@ -107,10 +108,21 @@ impl Attachment {
         self.refresh(&mut holdings);
     }
 
-    /// Ends the DMA and interrupts of a VM whose vCPUs have stopped, and resets its devices.
+    /// Like [`begin_stop`](Self::begin_stop), and keeps this CPU until the devices are reset.
     pub fn stop(&self) {
-        // A second caller waits here until the first is done.
-        let holdings = self.holdings.lock();
+        self.begin_stop();
+        self.holdings.lock().reset.finish(self.inventory.hardware);
+    }
+
+    /// Takes the next step of the devices' reset if it is due, and says whether that is over.
+    pub fn advance_stop(&self) -> bool {
+        // A caller of `stop` has the lock for all of the reset.
+        self.holdings.try_lock().is_some_and(|mut held| held.reset.advance(self.inventory.host))
+    }
+
+    /// Ends the DMA and interrupts of a VM whose vCPUs have stopped, and begins to reset its devices.
+    pub fn begin_stop(&self) {
+        let mut holdings = self.holdings.lock();
         if !self.contact.is_running() {
             return;
         }
@@ -120,22 +132,24 @@ impl Attachment {
         self.forget_lines(|_| true);
         // The Service VM's devices go to nobody else, and one of them may be showing our messages.
         if self.config().kind != VmKind::Service {
-            let functions = holdings.assigned().map(|function| function.physical);
-            reset(self.inventory.hardware, functions);
+            holdings.reset = Reset::begin(holdings.assigned().map(|function| function.physical));
         }
     }
 
     /// Makes mappings, lines and devices follow the holdings.
     pub(super) fn refresh(&self, holdings: &mut Holdings) {
         self.remap(holdings);
-        self.forget_lines(|source| !holdings.all_lines().any(|l| Source::Line(l.0) == source));
+        // While the Service VM had lent one of its functions, another VM may have got its line.
+        let is_ours = |(line, _): &(Line, u8)| !self.inventory.is_driven_by_other(*line, self.vm);
+        let lines = Vec::from_iter(holdings.all_lines().filter(is_ours));
+        self.forget_lines(|source| lines.iter().all(|&(line, _)| Source::Line(line) != source));
         for member in &holdings.members {
             if let Some(Assigned { physical, .. }) = member.assigned() {
-                physical.drives_line.store(member.intx.is_some(), SeqCst);
+                physical.drives_line.store(member.intx.as_ref().is_some_and(is_ours), SeqCst);
             }
         }
         if self.contact.is_running() {
-            for (line, pin) in holdings.all_lines() {
+            for (line, pin) in lines {
                 self.routes.set(Source::Line(line), Some(Target::Pin(pin)));
             }
             holdings.assigned().for_each(Assigned::sync);

@@ -216,7 +216,8 @@ impl Assigned {
             // The guest's next write here brings the BARs back, once it has waited for the reset.
             self.config.write(registers::COMMAND, Width::Word, 0);
         }
-        self.physical.write(offset, width, dword >> shift);
+        // No other vCPU may be between restoring the BARs and turning them on.
+        self.begin_change().inspect(|_| self.physical.write(offset, width, dword >> shift));
     }
 }
 

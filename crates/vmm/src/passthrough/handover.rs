@@ -17,7 +17,7 @@ use super::function::Assigned;
 use super::furnish::{checked_pin, legacy_channels, place};
 use super::holdings::{Device, Direct, Holdings, Link, Member};
 use super::refusal::{Reason, Subject};
-use super::reset::reset;
+use super::reset::Reset;
 use super::scan::PAGE;
 use super::{Attachment, Line, layout};
 
@@ -67,7 +67,7 @@ impl Handover<'_> {
             let lent = service.dismiss(&mut service.holdings.lock(), |member| member.is(address));
             let lent = lent.map_err(|_| Reason::Taken(&target.config().name))?;
             physical.set_owner(Some(target.vm));
-            reset(target.inventory.hardware, [physical].into_iter());
+            Reset::begin([physical]).finish(target.inventory.hardware);
             if let Err(error) = target.attach_dma(physical) {
                 self.give_back(lent);
                 return Err(error.into());
@@ -95,10 +95,8 @@ impl Handover<'_> {
         Ok(())
     }
 
-    fn give_back(self, mut member: Member) {
+    fn give_back(self, member: Member) {
         let service = self.service;
-        let is_free = |intx: &(Line, u8)| service.inventory.check_line(intx.0, service.vm).is_ok();
-        member.intx = member.intx.filter(is_free);
         if let Some(Assigned { physical, .. }) = member.assigned() {
             physical.set_owner(Some(service.vm));
             // If it cannot join the Service VM's domain, it must still leave the other.

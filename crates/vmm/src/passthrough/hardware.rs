@@ -46,8 +46,8 @@ pub trait Hardware: Sync {
     fn read(&self, space: Space, address: u64, width: Width) -> u64;
     fn write(&self, space: Space, address: u64, width: Width, value: u64);
 
-    /// Gives a device time, until that is up or the device is `done`.
-    fn wait(&self, milliseconds: u64, done: &dyn Fn() -> bool);
+    /// Gives a device time, during which this CPU does nothing else.
+    fn wait(&self, milliseconds: u64);
 
     /// The line of an ISA IRQ or a GSI as firmware describes it, if an IOAPIC has it.
     fn line(&self, irq: u32) -> Option<Line>;

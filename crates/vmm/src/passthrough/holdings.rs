@@ -9,6 +9,7 @@ use bulkhead_scenario::Bdf;
 use super::Line;
 use super::function::Assigned;
 use super::guest::Guest;
+use super::reset::Reset;
 use super::scan::overlap;
 use crate::address::HostPhys;
 use crate::arch::{Caching, Mapping, Rights};
@@ -111,6 +112,8 @@ pub struct Holdings {
     pub borrowed_members: Vec<Member>,
     pub borrowed_windows: Vec<Direct>,
     pub mapped: Vec<Direct>,
+    /// The latest reset of its functions.
+    pub reset: Reset,
 }
 
 impl Holdings {

@@ -228,6 +228,12 @@ impl Inventory {
         self.check_line(line, vm).map(|()| line)
     }
 
+    /// Whether a function of a VM other than `vm` may assert a line at this moment.
+    pub fn is_driven_by_other(&self, line: Line, vm: usize) -> bool {
+        let mut drivers = self.foreign(vm).filter(|(f, _)| f.drives_line.load(SeqCst));
+        drivers.any(|(f, _)| self.intx_line(f).is_ok_and(|other| other.gsi == line.gsi))
+    }
+
     /// Checks that no VM but `vm` uses a line.
     pub fn check_line(&self, line: Line, vm: usize) -> Result<(), Reason> {
         let is_it = |other: Option<Line>| other.is_some_and(|other| other.gsi == line.gsi);

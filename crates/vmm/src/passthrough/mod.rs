@@ -36,6 +36,7 @@ pub use hardware::{Aim, DEVICE_VECTORS, Domain, Fault, FaultKind, Hardware, Iomm
 use inventory::Inventory;
 use links::Links;
 pub use refusal::{Reason, Refusal, Subject};
+use reset::Reset;
 pub use scan::bridge;
 
 use crate::host::Host;
@@ -67,7 +68,7 @@ impl Passthrough {
         }
         let leaves_firmware = |owner: usize| Some(owner) != inventory.service;
         let given = inventory.functions.iter().filter(|f| f.owner().is_some_and(leaves_firmware));
-        reset::reset(hardware, given);
+        Reset::begin(given).finish(hardware);
         inventory.warn();
         Ok(Self { inventory, attachments })
     }

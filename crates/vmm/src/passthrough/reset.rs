@@ -10,6 +10,7 @@ use bulkhead_scenario::Bdf;
 use super::Hardware;
 use super::physical::Physical;
 use super::scan::bridge;
+use crate::host::Host;
 
 /// Offsets and bits in the PCI Express capability.
 pub mod express {
@@ -41,7 +42,8 @@ pub mod advanced {
 /// For requests in flight to finish, and for a function to stay in D3 or its bus in reset.
 const HOLD_MS: u64 = 10;
 const RECOVERY_MS: u64 = 100;
-const READY_WITHIN_MS: u64 = 1000;
+/// After that, a function that does not answer is asked each millisecond, this many times.
+const MOST_POLLS: u32 = 1000;
 
 /// Each has the offset of its capability, or the address of its bridge.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,6 +93,13 @@ impl Physical {
             for (index, &half) in (bar.index..).zip(&halves[..count]) {
                 self.write(registers::bar(index), Width::Dword, half);
             }
+            // A function drops writes until its reset is over. If that ended just now, turning the
+            // function on would make it decode from address 0.
+            let half = |index| u64::from(self.read(registers::bar(index), Width::Dword));
+            if (half(bar.index + 1) << 32 | half(bar.index)) & bar.bar.address_mask() != bar.address
+            {
+                return;
+            }
             command |= bar.bar.enable();
         }
         // A legacy disk controller decodes ports that no BAR describes.
@@ -118,29 +127,79 @@ impl Physical {
     }
 }
 
-/// Resets functions, all in the same wait, and leaves them silent.
-pub fn reset<'a>(hardware: &dyn Hardware, functions: impl Iterator<Item = &'a Physical>) {
-    let device_control = |function: &Physical| {
-        let offset = function.capability(capability::EXPRESS)? + express::DEVICE_CONTROL;
-        Some((offset, function.read(offset, Width::Word)))
-    };
-    let resets: Vec<_> = (functions.inspect(|function| function.silence()))
-        .filter_map(|function| Some((function, function.reset_method()?, device_control(function))))
-        .collect();
-    if resets.is_empty() {
-        return;
+/// A function that is being reset.
+struct Resetting {
+    function: &'static Physical,
+    method: Method,
+    /// The offset of its device control register, and the value before the reset.
+    device_control: Option<(u16, u32)>,
+}
+
+/// A reset of some functions, all in the same waits. It leaves them silent.
+#[derive(Default)]
+pub struct Reset {
+    unfinished: Vec<Resetting>,
+    steps: u32,
+    /// When the present wait began, if it is being timed.
+    since: Option<u64>,
+}
+
+impl Reset {
+    pub fn begin(functions: impl IntoIterator<Item = &'static Physical>) -> Self {
+        let begin = |function: &'static Physical| {
+            function.silence();
+            let method = function.reset_method()?;
+            let at =
+                function.capability(capability::EXPRESS).map(|at| at + express::DEVICE_CONTROL);
+            let device_control = at.map(|at| (at, function.read(at, Width::Word)));
+            function.drive_reset(method, true);
+            Some(Resetting { function, method, device_control })
+        };
+        Self { unfinished: functions.into_iter().filter_map(begin).collect(), ..Self::default() }
     }
-    for (begin, milliseconds) in [(true, HOLD_MS), (false, RECOVERY_MS)] {
-        (resets.iter()).for_each(|(function, method, _)| function.drive_reset(*method, begin));
-        hardware.wait(milliseconds, &|| false);
-    }
-    for (function, _, device_control) in resets {
-        let is_ready = || function.read(registers::COMMAND, Width::Dword) != u32::MAX;
-        hardware.wait(READY_WITHIN_MS, &is_ready);
-        // The payload size has to match that of the port above.
-        if let Some((offset, value)) = device_control {
-            function.write(offset, Width::Word, value & !express::RESET);
+
+    /// Keeps this CPU until the reset is over.
+    pub fn finish(&mut self, hardware: &dyn Hardware) {
+        while !self.unfinished.is_empty() {
+            hardware.wait(self.wait_ms());
+            self.step();
         }
-        function.restore(Command::INTX_DISABLE);
+    }
+
+    /// Takes the next step if it is due, and says whether the reset is over.
+    pub fn advance(&mut self, host: &dyn Host) -> bool {
+        let since = *self.since.get_or_insert(host.now());
+        if host.now() >= since + self.wait_ms() * host.ticks_per_second() / 1000 {
+            self.step();
+            self.since = Some(host.now());
+        }
+        self.unfinished.is_empty()
+    }
+
+    fn wait_ms(&self) -> u64 {
+        match self.steps {
+            0 => HOLD_MS,
+            1 => RECOVERY_MS,
+            _ => 1,
+        }
+    }
+
+    fn step(&mut self) {
+        self.steps = self.steps.saturating_add(1);
+        if self.steps == 1 {
+            self.unfinished.iter().for_each(|it| it.function.drive_reset(it.method, false));
+            return;
+        }
+        let is_over = |it: &mut Resetting| {
+            self.steps > MOST_POLLS
+                || it.function.read(registers::COMMAND, Width::Dword) != u32::MAX
+        };
+        for Resetting { function, device_control, .. } in self.unfinished.extract_if(.., is_over) {
+            // The payload size has to match that of the port above.
+            if let Some((offset, value)) = device_control {
+                function.write(offset, Width::Word, value & !express::RESET);
+            }
+            function.restore(Command::INTX_DISABLE);
+        }
     }
 }

@@ -41,6 +41,8 @@ pub struct Route {
     pub target: Option<Target>,
     pub aim: Option<Aim>,
     pub count: u64,
+    /// The vector that it holds on the CPU of `aim`.
+    host_vector: u8,
     remapping_entry: Option<u16>,
     /// Whether `aim` is where the guest wants the interrupt now.
     aimed: bool,
@@ -122,21 +124,27 @@ impl Routes {
 
     /// Masks some sources, and frees what they had.
     pub fn forget(&self, which: impl Fn(Source) -> bool) {
-        let mut state = self.state.lock();
-        let gone = state.routes.extract_if(.., |&source, _| which(source));
-        for (source, route) in gone {
+        let mut raised_pins = Vec::new();
+        for (source, route) in self.state.lock().routes.extract_if(.., |&source, _| which(source)) {
             source.turn_off(self.inventory.hardware);
             if let (Ok(iommu), Some(entry)) = (&self.inventory.iommu, route.remapping_entry) {
                 iommu.free_entry(entry);
             }
-            self.free(route.aim);
+            self.free_vector(&route);
+            if let (true, Some(Target::Pin(pin))) = (route.in_service, route.target) {
+                raised_pins.push(pin);
+            }
         }
+        // No EOI would lower them now.
+        raised_pins.into_iter().for_each(|pin| self.lower(pin));
     }
 
-    fn free(&self, aim: Option<Aim>) {
-        if let Some(aim) = aim.filter(|aim| !aim.direct) {
-            self.inventory.vectors.free(aim.cpu, aim.vector);
-        }
+    fn free_vector(&self, route: &Route) {
+        route.aim.inspect(|aim| self.inventory.vectors.free(aim.cpu, route.host_vector));
+    }
+
+    fn lower(&self, pin: u8) {
+        self.inventory.contacts[self.vm].with(|guest| guest.set_irq(pin, false));
     }
 
     /// Makes the hardware agree with a route. Gives an interrupt to deliver if one may have been
@@ -166,20 +174,20 @@ impl Routes {
     /// Aims a source anew, and leaves it masked.
     fn aim(&self, source: Source, route: &mut Route, to: Destination, guest_vector: u8) -> bool {
         let Destination { cpu, direct } = to;
-        let vector = match direct {
-            true => Some(guest_vector),
-            false => self.inventory.vectors.allocate(cpu, self.vm, source),
-        };
-        let aim = vector.map(|vector| Aim { cpu, vector, direct });
-        let Some((aim, message)) = aim.zip(aim.and_then(|aim| self.message(source, route, aim)))
-        else {
-            self.free(aim);
+        let Some(host_vector) = self.inventory.vectors.allocate(cpu, self.vm, source) else {
             self.complain(source, "gets no vector on that CPU, and stays masked");
+            return false;
+        };
+        let aim = Aim { cpu, vector: if direct { guest_vector } else { host_vector }, direct };
+        let Some(message) = self.message(source, route, aim) else {
+            self.inventory.vectors.free(cpu, host_vector);
+            self.complain(source, "cannot reach that CPU, and stays masked");
             return false;
         };
         source.mask(self.inventory.hardware, true);
         source.program(self.inventory.hardware, aim, message);
-        self.free(route.aim.replace(aim));
+        self.free_vector(route);
+        (route.aim, route.host_vector) = (Some(aim), host_vector);
         true
     }
 
@@ -249,7 +257,7 @@ impl Routes {
             return;
         };
         // If the device still asserts the line, the host takes it again.
-        self.inventory.contacts[self.vm].with(|guest| guest.set_irq(pin, false));
+        self.lower(pin);
         if let Some(route) = self.state.lock().routes.get_mut(&source) {
             route.in_service = false;
             source.mask(self.inventory.hardware, route.is_masked());

@@ -1,4 +1,7 @@
 //! Which interrupt source has which host vector. Each CPU has its own vectors, and its own lock.
+//!
+//! A source that goes straight to a guest's own vector holds a host vector all the same. That bounds
+//! the sources of each CPU, so that no VM can use up the interrupt remapping table.
 
 use alloc::vec::Vec;
 

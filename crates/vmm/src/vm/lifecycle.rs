@@ -58,7 +58,7 @@ pub enum State {
     Running,
     /// Some of its vCPUs may still run.
     Stopping(Ending),
-    /// Its last words are on their way to the console.
+    /// Its devices are being reset, and its last words are on their way to the console.
     Draining(Ending),
     /// The device model has yet to be told how it ended.
     Ended(Ending),
@@ -187,12 +187,12 @@ impl Vm {
                     return soon;
                 }
                 if move_to(State::Draining(ending)) {
-                    self.io.stop();
+                    self.io.begin_stop();
                     self.vmm.vm_stopped(self, ending);
                 }
                 return now;
             }
-            State::Draining(_) if !self.drain_console() => return soon,
+            State::Draining(_) if !(self.io.advance_stop() & self.drain_console()) => return soon,
             State::Draining(ending) => return self.conclude(ending, now),
             State::Ended(ending) if !self.tell_device_model(self.restarts_after(ending)) => {
                 return soon;

@@ -37,6 +37,9 @@ pub struct BoardState {
     /// Each routed line's aim, and whether it is masked.
     pub lines: BTreeMap<u32, (Aim, bool)>,
     pub resets: Vec<Bdf>,
+    /// How many of the next configuration writes are lost, as during a reset.
+    pub writes_to_drop: usize,
+    pub milliseconds_waited: u64,
 }
 
 impl FakeHardware {
@@ -68,6 +71,10 @@ impl Hardware for FakeHardware {
 
     fn write_config(&self, function: Bdf, offset: u16, width: Width, value: u32) {
         assert!(offset < registers::LEGACY_SIZE, "an extended write");
+        if self.state().writes_to_drop > 0 {
+            self.state().writes_to_drop -= 1;
+            return;
+        }
         let config = &self.functions[&function];
         config.write(offset, width, value);
         if offset == DEVICE_CONTROL && value & FUNCTION_RESET != 0 {
@@ -91,7 +98,9 @@ impl Hardware for FakeHardware {
         self.state().registers.insert(address, value);
     }
 
-    fn wait(&self, _milliseconds: u64, _done: &dyn Fn() -> bool) {}
+    fn wait(&self, milliseconds: u64) {
+        self.state().milliseconds_waited += milliseconds;
+    }
 
     fn line(&self, gsi: u32) -> Option<Line> {
         (gsi < 24).then_some(Line { gsi, level_triggered: gsi >= 16, active_low: gsi >= 16 })
@@ -136,6 +145,14 @@ pub struct IommuState {
 impl FakeIommu {
     pub fn state(&self) -> MutexGuard<'_, IommuState> {
         self.state.lock().unwrap()
+    }
+
+    /// The host memory that a requester's DMA reaches.
+    pub fn reach(&self, requester: Bdf) -> Vec<Range<u64>> {
+        let state = self.state();
+        let domain = state.domain_of.get(&requester);
+        let mappings = state.committed.iter().filter(|m| Some(&m.0) == domain);
+        mappings.map(|(_, range, target, _)| *target..target + (range.end - range.start)).collect()
     }
 
     /// Where a DMA write lands.

@@ -1,5 +1,6 @@
 //! The whole VMM on fakes of the machine and of a back end.
 
+pub mod cards;
 pub mod cpu;
 pub mod hardware;
 pub mod host;

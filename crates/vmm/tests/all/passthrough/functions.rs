@@ -3,10 +3,11 @@
 use bulkhead_devices::pci::registers::{self, COMMAND};
 use bulkhead_devices::{Space, Width};
 use bulkhead_scenario::{Bdf, MmioPassthrough, PortPassthrough, Size, VmKind};
+use bulkhead_vmm::vm::{Ending, State};
 use proptest::prelude::*;
 
 use super::rig::*;
-use crate::fake::hardware::EXPRESS;
+use crate::fake::{self, hardware::EXPRESS};
 
 const BUS_MASTER: u32 = 1 << 2;
 
@@ -80,6 +81,36 @@ fn a_device_is_reset_before_its_vm_starts_and_when_it_stops() {
     assert_eq!(rig.physical(CARD, COMMAND) & BUS_MASTER, 0);
     assert_eq!(rig.physical(CARD, registers::bar(0)) & !0xf, CARD_BAR as u32);
     assert!(rig.iommu().state().entries.is_empty());
+}
+
+#[test]
+fn a_vm_that_stops_leaves_its_cpu_free_while_its_device_is_reset() {
+    let mut control = fake::config("control", VmKind::PreLaunched, &[1]);
+    control.passthrough = vm("", VmKind::PreLaunched, &[CARD]).passthrough;
+    let vms = [control, fake::config("other", VmKind::PreLaunched, &[0])];
+    let mut rig = fake::Rig::on_board(scenario(vms), board([(CARD, card(CARD_BAR))])).unwrap();
+    rig.hardware.state().milliseconds_waited = 0;
+    rig.vm(0).stop(Ending::Stopped);
+    rig.pass(109);
+    assert_eq!(rig.vm(0).state(), State::Draining(Ending::Stopped));
+    rig.pass(10);
+    assert_eq!(rig.vm(0).state(), State::Off);
+    assert_eq!(rig.hardware.state().resets, [CARD, CARD]);
+    assert_eq!(rig.hardware.state().milliseconds_waited, 0);
+    let real_bar = rig.hardware.functions[&CARD].decoded(0);
+    assert_eq!(real_bar, Some(CARD_BAR..CARD_BAR + 0x4000));
+}
+
+#[test]
+fn a_guest_that_does_not_wait_for_its_reset_cannot_make_the_device_decode_at_zero() {
+    let (rig, vm) = Rig::with_card();
+    for lost in 0..4 {
+        vm.configure(SLOT, EXPRESS + 8, 1 << 15);
+        rig.hardware.state().writes_to_drop = lost;
+        vm.configure(SLOT, COMMAND, 0b10);
+        let is_placed = rig.physical(CARD, registers::bar(0)) & !0xf == CARD_BAR as u32;
+        assert_eq!(rig.physical(CARD, COMMAND) & 0b10 != 0, is_placed, "{lost} writes lost");
+    }
 }
 
 #[test]

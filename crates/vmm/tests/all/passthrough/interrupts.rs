@@ -3,11 +3,13 @@
 use std::sync::Arc;
 
 use bulkhead_abi::InterruptMonitor;
+use bulkhead_devices::Width;
+use bulkhead_devices::pci::Msix;
 use bulkhead_devices::pci::registers::{COMMAND, INTERRUPT_LINE};
 use bulkhead_scenario::{InterruptPassthrough, VmKind};
 
 use super::rig::*;
-use bulkhead_vmm::passthrough::{Aim, Origin};
+use bulkhead_vmm::passthrough::{Aim, DEVICE_VECTORS, Origin};
 
 const INTX_DISABLE: u32 = 1 << 10;
 const MSI_ENABLE: u32 = 1 << 16;
@@ -137,6 +139,21 @@ fn with_the_real_apic_a_message_goes_straight_to_the_guests_vector() {
         vm.configure(SLOT, MSI + 12, data);
         assert_eq!(rig.physical(CARD, MSI) & MSI_ENABLE, 0, "{what}");
     }
+}
+
+#[test]
+fn with_the_real_apic_a_vm_takes_no_more_remapping_entries_than_its_cpu_has_vectors() {
+    const VECTORS: u32 = 400;
+    let mut large = card(CARD_BAR);
+    large.define(MSIX + 2, Width::Word, VECTORS - 1, Msix::ENABLE);
+    let rig =
+        Rig::new(scenario([vm("control", VmKind::PreLaunched, &[CARD])]), board([(CARD, large)]));
+    let vm = rig.boot(0);
+    vm.state().has_real_apic = true;
+    for vector in 0..u64::from(VECTORS) {
+        vm.route_msix(SLOT, MSIX, vm.bar(SLOT, 0) + TABLE + 16 * vector, message(1, 0x71));
+    }
+    assert_eq!(rig.iommu().state().entries.len(), DEVICE_VECTORS.len());
 }
 
 #[test]

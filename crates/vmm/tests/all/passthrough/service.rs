@@ -173,6 +173,57 @@ fn a_line_is_lent_only_once_no_other_vm_uses_it() {
     assert_eq!(lending.service.state().irqs.len(), 1);
 }
 
+/// The Service VM, with functions that have only INTx and share line 19, and a VM to lend them to.
+fn with_shared_line(functions: &[Bdf]) -> (Rig, Arc<FakeVm>) {
+    let bars = functions.iter().zip([CARD_BAR, OTHER_BAR]);
+    let hardware = board(bars.map(|(&at, bar)| (at, plain(0, bar, 0x1000, 19))));
+    let vms = [vm("service", Service, &[]), vm("guest", PostLaunched, &[])];
+    let rig = Rig::new(scenario(vms), hardware);
+    let service = rig.boot(0);
+    rig.create(1);
+    (rig, service)
+}
+
+#[test]
+fn functions_that_share_a_line_all_get_it_back_when_they_return() {
+    const INTX_DISABLE: u32 = 1 << 10;
+    let functions = [CARD, OTHER_CARD];
+    let (rig, _service) = with_shared_line(&functions);
+    for function in functions {
+        rig.passthrough.handover(1).unwrap().assign_function(&request(function, function)).unwrap();
+    }
+    rig.passthrough.release(1);
+    assert_eq!(functions.map(|function| rig.physical(function, COMMAND) & INTX_DISABLE), [0, 0]);
+}
+
+#[test]
+fn lending_a_function_whose_interrupt_is_in_service_lowers_the_pin() {
+    let (rig, service) = with_shared_line(&[CARD]);
+    let vector = rig.hardware.state().lines[&19].0.vector;
+    rig.passthrough.interrupt(vector);
+    rig.passthrough.handover(1).unwrap().assign_function(&request(CARD, SLOT)).unwrap();
+    assert_eq!(service.state().irqs, [(19, true), (19, false)]);
+}
+
+#[test]
+fn a_function_that_returns_keeps_off_its_line_while_another_vm_has_that() {
+    let lending = Lending::new();
+    let (physical_bdf, virtual_bdf) = (OTHER_CARD.0, SLOT.0);
+    let intx = PassthroughInterrupt { physical_bdf, virtual_bdf, ..Default::default() };
+    lending.to(1).assign_function(&request(CARD, SLOT)).unwrap();
+    lending.rig.create(2);
+    lending.to(2).assign_function(&request(OTHER_CARD, SLOT)).unwrap();
+    lending.to(2).route_intx(&intx, true).unwrap();
+    let state = || {
+        let is_routed = lending.rig.hardware.state().lines.contains_key(&11);
+        (is_routed, lending.rig.physical(CARD, COMMAND) & 1 << 10 == 0)
+    };
+    lending.rig.passthrough.release(1);
+    assert_eq!(state(), (false, false));
+    lending.rig.passthrough.release(2);
+    assert_eq!(state(), (true, true));
+}
+
 #[test]
 fn only_listed_registers_can_be_lent_and_a_refusal_changes_nothing() {
     let lending = Lending::new();
