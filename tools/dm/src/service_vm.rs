@@ -1,11 +1,13 @@
 //! What the device model learns from the Service VM's `/sys` and `/proc`, and asks of them.
 
 use std::collections::BTreeMap;
-use std::fs;
 use std::path::PathBuf;
+use std::{fs, iter};
 
 use anyhow::{Context, Result, ensure};
-use bulkhead_devices::pci::registers::{CAPABILITIES, INTERRUPT_PIN, LEGACY_SIZE, capability};
+use bulkhead_devices::pci::registers::{
+    CAPABILITIES, HAS_CAPABILITIES, HEADER_SIZE, INTERRUPT_PIN, STATUS, capability,
+};
 use bulkhead_scenario::Bdf;
 
 const MADT_HEADER_SIZE: usize = 44;
@@ -65,14 +67,15 @@ impl ServiceVm {
     /// Whether a physical function can interrupt by its pin alone.
     pub fn needs_intx(&self, function: Bdf) -> Result<bool> {
         let config = self.read(&format!("{}/config", folder(function)))?;
-        let byte = |offset: usize| config.get(offset).copied().unwrap_or(0);
-        let first = byte(CAPABILITIES.into());
-        let offsets =
-            std::iter::successors(Some(first), |&offset| Some(byte(usize::from(offset) + 1)));
-        let mut offsets = offsets.take(LEGACY_SIZE.into()).take_while(|&offset| offset != 0);
-        let has_msi = offsets
-            .any(|offset| [capability::MSI, capability::MSIX].contains(&byte(offset.into())));
-        Ok(!has_msi && byte(INTERRUPT_PIN.into()) != 0)
+        let byte = |offset: u16| config.get(usize::from(offset)).copied().unwrap_or(0);
+        // A pointer's two lowest bits are reserved.
+        let follow = |at| Some(u16::from(byte(at) & !0b11)).filter(|&next| next >= HEADER_SIZE);
+        let has_list = u32::from(byte(STATUS)) & HAS_CAPABILITIES != 0;
+        let first = follow(CAPABILITIES).filter(|_| has_list);
+        // A broken device's list may loop.
+        let mut list = iter::successors(first, |at| follow(at + 1)).take(config.len());
+        let has_msi = list.any(|at| [capability::MSI, capability::MSIX].contains(&byte(at)));
+        Ok(!has_msi && byte(INTERRUPT_PIN) != 0)
     }
 
     /// Takes a physical function from its driver, if it has one.

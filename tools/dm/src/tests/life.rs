@@ -124,9 +124,10 @@ fn a_vm_that_will_not_reset_keeps_its_memory() {
 fn a_passed_through_device_leaves_its_driver_and_returns_to_it() {
     let host = Host::new();
     let mut space = [0; 256];
-    space[0x3d] = 1;
+    // The list of capabilities counts only if the status register says that there is one.
+    (space[0x3d], space[0x34], space[0x40]) = (1, 0x40, 0x11);
     host.write("sys/bus/pci/devices/0000:00:05.0/config", space);
-    (space[0x34], space[0x40]) = (0x40, 0x11);
+    space[0x06] = 0x10;
     host.write("sys/bus/pci/devices/0000:01:1f.2/config", space);
     host.write("nvme/unbind", "");
     symlink(host.path("nvme"), host.path("sys/bus/pci/devices/0000:01:1f.2/driver")).unwrap();
