@@ -120,11 +120,8 @@ impl Machine {
             // This fails for a VM that did not pause, which must keep its memory as it is.
             driver.call(Call::Reset)?;
             self.ram.scrub();
-            driver.call(Call::SetRegisters(self.files.load(
-                &self.settings,
-                &self.platform,
-                &self.ram,
-            )?))?;
+            let entry = self.files.load(&self.settings, &self.platform, &self.ram)?;
+            driver.call(Call::SetRegisters(entry))?;
         }
     }
 

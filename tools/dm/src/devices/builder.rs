@@ -9,7 +9,7 @@ use bulkhead_abi::{
     InterruptKind, PassthroughInterrupt, PciDevice, VirtualDevice, VirtualDeviceKind, pad_text,
 };
 use bulkhead_devices::pci::{BarAllocator, ConfigSpace, Identity, Inert, Ivshmem, PciBus};
-use bulkhead_devices::{AcpiPm, Board, Bus, Pit, ResetPorts, Rtc, Uart};
+use bulkhead_devices::{Board, Bus, Pit, ResetPorts, Rtc, Uart};
 use bulkhead_loader::{Ecam, IntxRoute, PciRoot, Platform, SerialPort, layout};
 use bulkhead_scenario::{Bdf, GUEST_IRQ_LINES};
 
@@ -25,6 +25,7 @@ use crate::virtio::{self, Block, Console, Entropy, Net, VirtioPci};
 /// The hypervisor places the BARs of its own functions above this.
 const OWN_WINDOW_END: u64 = layout::PCI_MEMORY.start.midpoint(layout::PCI_MEMORY.end);
 const PCI_LINES: Range<u32> = 16..GUEST_IRQ_LINES as u32;
+const PINS_PER_SLOT: u8 = 4;
 /// The ISA bridge of Intel's PIIX3.
 const ISA_BRIDGE: Identity = Identity {
     vendor: 0x8086,
@@ -92,9 +93,8 @@ impl<'a> Builder<'a> {
     fn add_isa_devices(&mut self) -> Result<()> {
         let board = self.devices.board.clone();
         let today = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as i64;
-        let power: Arc<AcpiPm> = self.devices.power.clone();
         let mut bus = Bus::default();
-        bus.add(power)?;
+        bus.add(self.devices.power.clone())?;
         bus.add(Arc::new(ResetPorts::default()))?;
         bus.add(Arc::new(Pit::default()))?;
         bus.add(Arc::new(Rtc::new(today, board.now())))?;
@@ -205,7 +205,7 @@ impl<'a> Builder<'a> {
         let gsi = PCI_LINES
             .clone()
             .find(is_free)
-            .filter(|_| pin < 4)
+            .filter(|_| pin < PINS_PER_SLOT)
             .context("no interrupt pin or line is left")?;
         let route = IntxRoute { slot: slot.device(), pin, gsi };
         self.intx.push(route);

@@ -81,6 +81,7 @@ fn parse_disk(options: &[&str]) -> Result<Disk> {
             ("writethru", _) => disk.write_through = true,
             // These ask for what every disk does.
             ("writeback" | "iothread", _) => {}
+            // `b` marks ACRN's boot disk, and may stand before the path.
             (path, _) if disk.path.as_os_str().is_empty() && path != "b" => disk.path = path.into(),
             _ => bail!("the option {option} is not supported"),
         }

@@ -21,6 +21,26 @@ const PATH: &str = "/dev/acrn_hsm";
 const KICK: Signal = Signal::SIGURG;
 
 const IOCTL_TYPE: u64 = 0xa2;
+const CREATE_VM: u64 = 0x10;
+const DESTROY_VM: u64 = 0x11;
+const START_VM: u64 = 0x12;
+const PAUSE_VM: u64 = 0x13;
+const RESET_VM: u64 = 0x15;
+const SET_VCPU_REGS: u64 = 0x16;
+const INJECT_MSI: u64 = 0x23;
+const SET_IRQLINE: u64 = 0x25;
+const NOTIFY_REQUEST_FINISH: u64 = 0x31;
+const CREATE_IOREQ_CLIENT: u64 = 0x32;
+const ATTACH_IOREQ_CLIENT: u64 = 0x33;
+const CLEAR_VM_IOREQ: u64 = 0x35;
+const SET_MEMSEG: u64 = 0x41;
+const SET_PTDEV_INTR: u64 = 0x53;
+const ASSIGN_PCIDEV: u64 = 0x55;
+const CREATE_VDEV: u64 = 0x59;
+const PM_GET_CPU_STATE: u64 = 0x60;
+const IOEVENTFD: u64 = 0x70;
+const IRQFD: u64 = 0x71;
+
 const MEMORY_IS_RAM: u32 = 0;
 const IOEVENTFD_REMOVE: u32 = 1 << 2;
 
@@ -51,6 +71,13 @@ struct Irqfd {
     fd: i32,
     flags: u32,
     message: bulkhead_abi::Msi,
+}
+
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+struct Finished {
+    reserved: u32,
+    vcpu: u32,
 }
 
 pub struct Hsm {
@@ -104,7 +131,8 @@ impl Hsm {
 
     fn wait(&self) -> io::Result<()> {
         self.waiting.store(true, SeqCst);
-        let result = if self.cancelled.load(SeqCst) { Ok(()) } else { self.plain(0x33) };
+        let result =
+            if self.cancelled.load(SeqCst) { Ok(()) } else { self.plain(ATTACH_IOREQ_CLIENT) };
         self.waiting.store(false, SeqCst);
         self.cancelled.store(false, SeqCst);
         result
@@ -116,22 +144,24 @@ impl Driver for Hsm {
         match call {
             Call::Create(creation, page) => {
                 creation.io_request_page = page.address();
-                self.exchange(0x10, size_of_val(creation), creation)
+                self.exchange(CREATE_VM, size_of_val(creation), creation)
             }
-            Call::Destroy => self.plain(0x11),
-            Call::Start => self.plain(0x12),
-            Call::Pause => self.plain(0x13),
-            Call::Reset => self.plain(0x15),
-            Call::SetRegisters(registers) => self.send(0x16, registers),
-            Call::InjectMsi(message) => self.send(0x23, message),
+            Call::Destroy => self.plain(DESTROY_VM),
+            Call::Start => self.plain(START_VM),
+            Call::Pause => self.plain(PAUSE_VM),
+            Call::Reset => self.plain(RESET_VM),
+            Call::SetRegisters(registers) => self.send(SET_VCPU_REGS, registers),
+            Call::InjectMsi(message) => self.send(INJECT_MSI, message),
             Call::SetLine(line) => self.by_value(
-                nix::request_code_write!(IOCTL_TYPE, 0x25, size_of::<u64>()),
+                nix::request_code_write!(IOCTL_TYPE, SET_IRQLINE, size_of::<u64>()),
                 line.into(),
             ),
-            Call::Finish { vcpu } => self.send(0x31, [0, vcpu as u32]),
-            Call::CreateClient => self.plain(0x32),
+            Call::Finish { vcpu } => {
+                self.send(NOTIFY_REQUEST_FINISH, Finished { reserved: 0, vcpu: vcpu as u32 })
+            }
+            Call::CreateClient => self.plain(CREATE_IOREQ_CLIENT),
             Call::Wait => self.wait(),
-            Call::ClearRequests => self.plain(0x35),
+            Call::ClearRequests => self.plain(CLEAR_VM_IOREQ),
             Call::MapRam(ram, range) => {
                 let mapping = MemoryMapping {
                     kind: MEMORY_IS_RAM,
@@ -140,31 +170,22 @@ impl Driver for Hsm {
                     own_address: ram.own_address(&range).ok_or(io::ErrorKind::InvalidInput)?,
                     length: range.end - range.start,
                 };
-                self.send(0x41, mapping)
+                self.send(SET_MEMSEG, mapping)
             }
-            Call::RouteInterrupt(interrupt) => self.send(0x53, interrupt),
-            Call::AssignPci(device) => self.send(0x55, device),
-            Call::AddVirtualDevice(device) => self.send(0x59, device),
+            Call::RouteInterrupt(interrupt) => self.send(SET_PTDEV_INTR, interrupt),
+            Call::AssignPci(device) => self.send(ASSIGN_PCIDEV, device),
+            Call::AddVirtualDevice(device) => self.send(CREATE_VDEV, device),
             Call::PowerState(query, answer) => {
                 answer[0] = query.into();
-                self.exchange(0x60, size_of::<u64>(), answer)
+                self.exchange(PM_GET_CPU_STATE, size_of::<u64>(), answer)
             }
             Call::Ioeventfd { event, address, bound } => {
                 let flags = if bound { 0 } else { IOEVENTFD_REMOVE };
-                self.send(
-                    0x70,
-                    Ioeventfd {
-                        fd: event.as_raw_fd(),
-                        flags,
-                        address,
-                        length: 2,
-                        reserved: 0,
-                        data: 0,
-                    },
-                )
+                let (fd, length) = (event.as_raw_fd(), size_of::<u16>() as u32);
+                self.send(IOEVENTFD, Ioeventfd { fd, flags, address, length, reserved: 0, data: 0 })
             }
             Call::BindIrqfd(event, message) => {
-                self.send(0x71, Irqfd { fd: event.as_raw_fd(), flags: 0, message })
+                self.send(IRQFD, Irqfd { fd: event.as_raw_fd(), flags: 0, message })
             }
         }
     }
