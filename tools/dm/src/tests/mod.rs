@@ -5,6 +5,7 @@ mod console;
 mod fake;
 mod flags;
 mod guest;
+mod hostile;
 mod life;
 mod net;
 mod ring;

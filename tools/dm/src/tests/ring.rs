@@ -29,7 +29,8 @@ pub struct Virtio<'a> {
     submitted: [Cell<u16>; 2],
 }
 
-fn rings(queue: usize) -> [u64; 3] {
+/// The descriptor table, the available ring and the used ring.
+pub fn rings(queue: usize) -> [u64; 3] {
     [0, 0x1000, 0x2000].map(|offset| 0x20_0000 + 0x1_0000 * queue as u64 + offset)
 }
 

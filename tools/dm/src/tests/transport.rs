@@ -1,7 +1,4 @@
-use proptest::prelude::*;
-use proptest::test_runner::{Config, RngSeed, TestRunner};
-
-use super::guest::{Host, config, eventually, mmio, port};
+use super::guest::{Host, config, eventually, mmio};
 use super::ring::*;
 
 const ENTROPY: &str = "-s 3,virtio-rnd";
@@ -112,45 +109,5 @@ fn a_malformed_ring_stops_the_device_until_it_is_reset() {
         virtio.set(offset, size, value);
     }
     stops_and_recovers();
-    guest.power_off();
-}
-
-#[test]
-fn no_access_and_no_ring_harms_the_device_model() {
-    let host = Host::new();
-    host.write("disk", [0; 4096]);
-    let mut guest = host.launch("-s 3,virtio-blk,~/disk,mq=2 -l com1,file:/dev/null");
-    let value = prop_oneof![0..20_u64, any::<u64>()];
-    let access =
-        (0..4_u8, prop_oneof![0..0x40_u64, 0..0x4000_u64], 0..10_u64, prop::option::of(value));
-    let descriptor = (
-        prop_oneof![DATA..DATA + 64, any::<u64>()],
-        prop_oneof![0..600_u32, any::<u32>()],
-        0..8_u16,
-        0..9_u16,
-    );
-    let case = (prop::collection::vec(access, 0..20), prop::collection::vec(descriptor, 1..8));
-    let settings = Config {
-        cases: 40,
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..Config::default()
-    };
-    let outcome = TestRunner::new(settings).run(&case, |(accesses, descriptors)| {
-        guest.write(config(SLOT, 0x10), 4, 0x8000_0000);
-        guest.write(config(SLOT, 0x14), 4, 0x8100_0000);
-        let virtio = Virtio::started(&guest, EVENT_IDX);
-        virtio.submit(0, &descriptors);
-        for (place, offset, size, written) in accesses {
-            let request = match place {
-                0 => config(SLOT, offset % 0x110),
-                1 => port(0x3f8 + offset % 8),
-                _ => mmio(virtio.bar + offset),
-            };
-            guest.access(request, size, written);
-        }
-        Ok(())
-    });
-    outcome.unwrap();
     guest.power_off();
 }
