@@ -134,7 +134,7 @@ fn dumps_a_trace_that_the_tool_reads(run: &mut Run) {
     let has_row =
         |vm: &str| table.lines().any(|row| row.starts_with(vm) && row.contains("port-write"));
     assert!(has_row("left") && has_row("right"), "{table}");
-    assert!(std::fs::read_to_string(timeline).unwrap().contains("right vCPU 0"));
+    assert!(std::fs::read_to_string(timeline).unwrap().contains("right vCPU0"));
 }
 
 #[test]

@@ -136,15 +136,19 @@ impl<'a> Dump<'a> {
             let (pid, next) = (u64::from(exit.cpu) + 1, 1000 + tracks.len());
             let tid = *tracks.entry((pid, exit.vm, exit.vcpu)).or_insert(next);
             let (ts, dur) = (self.micros(exit.time - start), self.micros(exit.cost));
-            let args = json!({ "detail": exit.detail, "ticks": exit.cost });
-            events.push(json!({ "ph": "X", "name": exit.reason, "pid": pid, "tid": tid, "ts": ts, "dur": dur, "args": args }));
+            events.push(json!({
+                "ph": "X", "name": exit.reason, "pid": pid, "tid": tid, "ts": ts, "dur": dur,
+                "args": { "detail": exit.detail, "ticks": exit.cost },
+            }));
         }
         for ((pid, vm, vcpu), tid) in tracks {
-            let names = [
-                ("process_name", format!("CPU {}", pid - 1)),
-                ("thread_name", format!("{vm} vCPU {vcpu}")),
-            ];
-            events.extend(names.map(|(kind, name)| json!({ "ph": "M", "name": kind, "pid": pid, "tid": tid, "args": { "name": name } })));
+            // Perfetto shows the ID after each name, so a number that stood alone would confuse.
+            let (cpu, vcpu) = (format!("CPU{}", pid - 1), format!("{vm} vCPU{vcpu}"));
+            for (kind, name) in [("process_name", cpu), ("thread_name", vcpu)] {
+                events.push(json!({
+                    "ph": "M", "name": kind, "pid": pid, "tid": tid, "args": { "name": name },
+                }));
+            }
         }
         json!({ "displayTimeUnit": "ns", "traceEvents": events })
     }

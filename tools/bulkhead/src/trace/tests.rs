@@ -30,10 +30,7 @@ fn the_timeline_has_a_named_track_for_each_vcpu() {
     let mmio = events.iter().find(|event| event["name"] == "mmio").unwrap();
     assert_eq!([&mmio["ts"], &mmio["dur"]], [2.0, 20.0]);
     let names = events.iter().filter(|event| event["ph"] == "M" && event["tid"] == mmio["tid"]);
-    assert_eq!(
-        Vec::from_iter(names.map(|event| &event["args"]["name"])),
-        ["CPU 1", "right vCPU 0"]
-    );
+    assert_eq!(Vec::from_iter(names.map(|event| &event["args"]["name"])), ["CPU1", "right vCPU0"]);
 }
 
 #[test]
