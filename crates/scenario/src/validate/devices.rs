@@ -234,7 +234,7 @@ fn virtio(at: &str, device: &Virtio, report: &mut Report) {
         ("backend", device.backend.is_some() && !is_console),
     ];
     report.refuse(at, "this device", &misplaced);
-    report.bound(at, "queues", device.queues, [1, 64]);
+    report.bound(at, "queues", device.queues, [1, 16]);
     for (key, missing) in
         [("path", needs_path && device.path.is_none()), ("tap", is_net && device.tap.is_none())]
     {

@@ -214,6 +214,39 @@ fn links_join_real_vms_at_free_places() {
 }
 
 #[test]
+fn what_the_device_model_would_refuse_is_found_before_the_boot() {
+    expect(
+        r#"[[vm]]
+        name = "service"
+        kind = "service"
+        kernel = "builtin:lean"
+        VM a [1]
+        kind = "post-launched"
+        virtio = [
+          { type = "net", tap = "tap0", mac = "01:00:00:00:00:01" }, #! multicast
+          { type = "net", tap = "tap0" }, #! two devices of "a" need this tap
+          { type = "net", tap = "a-name-that-is-too-long" }, #! 1 to 15 characters
+          { type = "block", path = "own", size = 100 }, #! not whole sectors
+          { type = "block", path = "base", read_only = true, queues = 17 }, #! from 1 to 16
+          { type = "console", backend = "stdio" },
+          { type = "console", backend = "stdio" }, #! need stdio
+          { type = "console", backend = "socket", path = "con" },
+          { type = "entropy", slot = "00:05.1" }, #! only if 00:05.0 holds
+        ]
+        VM b [2]
+        kind = "post-launched"
+        virtio = [
+          { type = "block", path = "own", read_only = true }, #! warning: "b" cannot run at the same time
+          { type = "block", path = "base", read_only = true },
+          { type = "console", backend = "stdio" },
+          { type = "console", backend = "socket", path = "con" }, #! warning: "b" cannot run
+          { type = "entropy", slot = "00:05.0" },
+          { type = "entropy", slot = "00:05.1" },
+        ]"#,
+    );
+}
+
+#[test]
 fn cache_masks_are_runs_of_ways_for_the_vms_own_cpus() {
     expect(
         r#"VM a [0, 1, 2]

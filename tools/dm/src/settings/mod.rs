@@ -114,11 +114,11 @@ impl Settings {
         self.identity()?;
         ensure!(self.kernel.is_some(), "the VM has no kernel: give -k FILE");
         ensure!(self.memory != 0, "the VM has no memory: give -m SIZE");
-        let is_possible = (Size::mib(2).0..1 << 46).contains(&self.memory)
+        let is_possible = (Size::mib(1).0..1 << 46).contains(&self.memory)
             && self.memory.is_multiple_of(PAGE_SIZE);
         ensure!(
             is_possible,
-            "the VM's memory is {}, and must be whole pages from 2M up to 64T",
+            "the VM's memory is {}, and must be whole pages from 1M up to 64T",
             Size(self.memory)
         );
 
