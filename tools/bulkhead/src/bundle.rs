@@ -1,17 +1,21 @@
 //! Every file that a boot loader needs for one scenario, and the script that has GRUB load them.
 
+#[cfg(test)]
+mod tests;
+
 use std::fmt::Write;
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
+use bulkhead_config::PendingFile;
 
 use crate::builtin::Images;
-use crate::files::{self, Draft};
-use crate::payload;
+use crate::{files, payload};
 
 const HYPERVISOR: &str = "bulkhead.elf";
 const SCENARIO: &str = "scenario.bin";
 pub const GRUB_SCRIPT: &str = "grub.cfg";
+const GRUB_PRELUDE: &str = include_str!("../assets/grub-prelude.cfg");
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Multiboot {
@@ -39,11 +43,13 @@ impl Bundle {
             Self { hypervisor: payload::hypervisor()?, modules: Vec::new(), multiboot };
         let compiled = images.loaded.compile()?;
         bundle.add(SCENARIO.into(), compiled.module);
-        for (tag, source) in compiled.images {
-            let owner = tag.split('.').next();
-            let owner = owner.and_then(|name| images.loaded.scenario.vm(name));
-            let contents = images.read(&source, owner)?;
-            bundle.add(tag, contents);
+        for vm in images.loaded.scenario.vms.iter().filter(|vm| vm.starts_at_boot()) {
+            for (tag, contents) in images.of(vm)? {
+                bundle.add(tag, contents);
+            }
+        }
+        if let Some((tag, file)) = compiled.seed {
+            bundle.add(tag, files::read(&file)?);
         }
         Ok(bundle)
     }
@@ -79,13 +85,20 @@ impl Bundle {
 
     /// Writes the files into `directory`, replacing none until all have been written.
     pub fn install(&self, directory: &Path) -> Result<()> {
+        let script = directory.join(GRUB_SCRIPT);
+        let mark = GRUB_PRELUDE.lines().next().unwrap_or_default();
+        ensure!(
+            !script.is_file() || files::read(&script)?.starts_with(mark.as_bytes()),
+            "{} is not Bulkhead's, so it stays\nhelp: name a directory that is for Bulkhead alone",
+            script.display()
+        );
         files::create_directory(directory)?;
-        let mut drafts = Vec::new();
+        let mut pending = Vec::new();
         self.for_each_file(|name, contents| {
-            drafts.push(Draft::new(&directory.join(name))?.fill(contents)?);
+            pending.push(PendingFile::new(&directory.join(name))?.fill(contents)?);
             Ok(())
         })?;
-        drafts.into_iter().try_for_each(Draft::commit)
+        Ok(pending.into_iter().try_for_each(PendingFile::commit)?)
     }
 
     /// What makes QEMU load the files from its working directory, with no boot loader.
@@ -100,7 +113,7 @@ impl Bundle {
             Multiboot::One => "",
             Multiboot::Two => "2",
         };
-        let mut script = include_str!("../assets/grub-prelude.cfg").to_owned();
+        let mut script = GRUB_PRELUDE.to_owned();
         let mut load = |command: &str, file: &str, string: &str| {
             let command = format!("{command} \"$config_directory/{file}\" {string}");
             let _ = writeln!(script, "if ! {command}; then fail {file}; fi");

@@ -18,6 +18,7 @@ Exit status:
   1    a VM crashed or reported failure, or the hypervisor did
   2    bad input, or something that the command needs is missing
   124  time ran out
+  130  Ctrl-C
 
 Environment:
   BULKHEAD_CACHE       where builtins are kept [default: ~/.cache/bulkhead]
@@ -118,10 +119,8 @@ pub enum Command {
 }
 
 fn builtin_names() -> impl TypedValueParser<Value = Builtin> {
-    let short = |builtin: Builtin| builtin.name().trim_start_matches("builtin:");
-    PossibleValuesParser::new(Builtin::ALL.map(short)).try_map(move |name| {
-        let mut all = Builtin::ALL.into_iter();
-        all.find(|&builtin| short(builtin) == name).ok_or(name)
+    PossibleValuesParser::new(Builtin::ALL.map(Builtin::short_name)).try_map(|name| {
+        Builtin::ALL.into_iter().find(|builtin| builtin.short_name() == name).ok_or(name)
     })
 }
 

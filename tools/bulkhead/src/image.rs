@@ -43,6 +43,5 @@ pub fn write(bundle: &Bundle, image: &Path) -> Result<()> {
     // Its own temporary files then go with ours, even if it is killed.
     command.env("TMPDIR", scratch.path());
     command.arg("--output").arg(image).arg(root);
-    process::run(&mut command, step)?;
-    Ok(())
+    process::run(&mut command, step)
 }

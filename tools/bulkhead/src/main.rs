@@ -20,11 +20,10 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
-use bulkhead_config::{Diagnostics, Loaded, Source, configure, import, schema};
+use bulkhead_config::{Diagnostics, Loaded, PendingFile, configure, import, schema};
 use clap::{CommandFactory, Parser};
 
 use cli::{BootOptions, Command};
-use files::Draft;
 use interrupt::Interrupted;
 use progress::say;
 
@@ -63,8 +62,8 @@ fn execute(command: Command) -> Result<ExitCode> {
         Command::Trace(trace) => print(trace.run()?)?,
         Command::Builtin { name, output, userland } => {
             interrupt::catch()?;
-            let draft = Draft::new(&output)?;
-            draft.fill(&builtin::contents(name, &userland)?)?.commit()?;
+            let file = PendingFile::new(&output)?;
+            file.fill(&builtin::contents(name, &userland)?)?.commit()?;
         }
         Command::Schema { board: false } => print(format!("{:#}\n", schema::scenario()))?,
         Command::Schema { board: true } => print(format!("{:#}\n", schema::board()))?,
@@ -90,12 +89,12 @@ fn print(text: impl AsRef<[u8]>) -> Result<()> {
 }
 
 fn inspect(output: Option<&Path>) -> Result<()> {
-    let draft = output.map(Draft::new).transpose()?;
+    let file = output.map(PendingFile::new).transpose()?;
     let inspection = inspect::Inspection::of_this_machine();
-    let Some(draft) = draft else {
+    let Some(file) = file else {
         return print(inspection.file());
     };
-    draft.fill(inspection.file().as_bytes())?.commit()?;
+    file.fill(inspection.file().as_bytes())?.commit()?;
     print(inspection.verdict.join("\n") + "\n")
 }
 
@@ -103,9 +102,9 @@ fn write_image(boot: &BootOptions, output: &Path) -> Result<()> {
     let loaded = boot.input.load()?;
     refuse_to_replace_input(&loaded, output)?;
     interrupt::catch()?;
-    let draft = Draft::new(output)?;
-    image::write(&boot.bundle(&loaded)?, draft.path())?;
-    draft.commit()?;
+    let file = PendingFile::new(output)?;
+    image::write(&boot.bundle(&loaded)?, file.path())?;
+    file.commit()?;
     say(format_args!("wrote {}", output.display()));
     Ok(())
 }
@@ -127,14 +126,8 @@ fn refuse_to_replace_input(loaded: &Loaded, output: &Path) -> Result<()> {
     let Ok(target) = output.canonicalize() else {
         return Ok(());
     };
-    let images = loaded.compile()?.images.into_iter();
-    let files = images.filter_map(|(_, source)| match source {
-        Source::File(path) => Some(path),
-        Source::Builtin(_) => None,
-    });
-    let mut inputs = files.chain([loaded.path.clone()]);
     ensure!(
-        !inputs.any(|input| input.canonicalize().is_ok_and(|input| input == target)),
+        !loaded.inputs().any(|input| input.canonicalize().is_ok_and(|input| input == target)),
         "cannot write {}: the image is made from it",
         output.display()
     );

@@ -33,14 +33,14 @@ pub fn require(programs_and_packages: &[(&str, &str)]) -> Result<()> {
     Ok(())
 }
 
-/// Runs `command` to its end, and returns the last lines that it printed.
-pub fn run(command: &mut Command, step: &mut Step) -> Result<String> {
+/// Runs `command` to its end. If it fails, the error has the last lines that it printed.
+pub fn run(command: &mut Command, step: &mut Step) -> Result<()> {
     let mut process = Process::spawn(command, tempfile::tempfile()?)?;
     loop {
         if let Some(status) = process.exit_status()? {
             let (program, output) = (command.get_program().display(), process.last_output());
             ensure!(status.success(), "{program} failed ({status}):\n{output}");
-            return Ok(output);
+            return Ok(());
         }
         interrupt::check()?;
         step.update(process.last_output().lines().last().unwrap_or("").trim());

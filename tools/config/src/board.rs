@@ -64,6 +64,10 @@ impl Board {
         write::document(self, schema::board()).to_string()
     }
 
+    pub fn has(&self, feature: &str) -> bool {
+        self.features.iter().any(|name| name == feature)
+    }
+
     pub fn ram_ranges(&self) -> Vec<Range<u64>> {
         self.ram.iter().map(|ram| ram.start..ram.start.saturating_add(ram.size.0)).collect()
     }

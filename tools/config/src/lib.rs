@@ -14,7 +14,9 @@ mod document;
 pub mod edit;
 mod folder;
 pub mod import;
+pub mod launch_script;
 mod load;
+mod pending;
 mod rules;
 pub mod schema;
 mod source;
@@ -26,6 +28,7 @@ use std::path::Path;
 
 pub use diagnostic::{Diagnostic, Diagnostics};
 pub use load::{Compiled, Loaded, load};
+pub use pending::PendingFile;
 pub use source::{Builtin, Source};
 
 /// The commented scenario that `bulkhead new` writes.

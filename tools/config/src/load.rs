@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use bulkhead_scenario::{Machine, Problem, Report, Scenario, decode, encode, validate};
+use bulkhead_scenario::{Machine, Problem, Report, Scenario, Vm, decode, encode, validate};
 use serde_json::Value;
 
 use crate::{
@@ -19,12 +19,12 @@ pub struct Loaded {
     pub warnings: Diagnostics,
 }
 
-/// What the boot loader gives to the hypervisor.
+/// What the boot loader gives to the hypervisor, beside each VM's [`Loaded::images`].
 #[derive(Clone, Debug)]
 pub struct Compiled {
     pub module: Vec<u8>,
-    /// The other modules, each with the tag that its string must hold.
-    pub images: Vec<(String, Source)>,
+    /// The seed's file, after the tag that its module's string must hold.
+    pub seed: Option<(String, PathBuf)>,
 }
 
 /// As much as can be made of a scenario's text, with or without errors.
@@ -75,27 +75,53 @@ impl Analysis {
 }
 
 impl Loaded {
-    /// Resolves a file name of the scenario, such as a VM's `kernel`.
-    pub fn source(&self, name: &str) -> Source {
-        Source::new(text::folder_of(&self.path), name)
+    /// What the scenario's file names are relative to.
+    pub fn folder(&self) -> &Path {
+        text::folder_of(&self.path)
+    }
+
+    /// The files that building or running the scenario opens, with the scenario's own.
+    pub fn inputs(&self) -> impl Iterator<Item = PathBuf> {
+        let names = rules::files::names(&self.scenario).chain(&self.scenario.board);
+        names.map(|name| self.folder().join(name)).chain([self.path.clone()])
+    }
+
+    /// A VM's kernel, initrd and modules, each after the tag by which the hypervisor finds it.
+    pub fn images(&self, vm: &Vm) -> Vec<(String, Source)> {
+        vm.clone().images_mut().map(|(tag, name)| (tag, Source::new(self.folder(), name))).collect()
+    }
+
+    /// Checks that `vm` can boot from these contents of its [`Self::images`]. Loading has checked
+    /// only files, since a builtin may take minutes to make.
+    pub fn check_fit<'a>(
+        &self,
+        vm: &'a Vm,
+        mut contents: impl Iterator<Item = &'a [u8]>,
+    ) -> Result<(), Diagnostics> {
+        let mut report = Report::default();
+        if let Some(kernel) = vm.kernel.as_ref().and_then(|_| contents.next()) {
+            rules::fit::check("vm", vm, kernel, contents, &mut report);
+        }
+        self.refuse_errors(report)
     }
 
     /// Encodes the scenario, and checks it again as the hypervisor will, since it may have changed.
     pub fn compile(&self) -> Result<Compiled, Diagnostics> {
         let mut scenario = self.scenario.clone();
-        let images = scenario
-            .tag_images()
-            .into_iter()
-            .map(|image| (image.tag, self.source(&image.source)))
-            .collect();
+        scenario.tag_images();
         let module = encode(&scenario);
         let mut report = Report { problems: validate(&scenario, &Machine::default()) };
         if let Err(error) = decode(&module) {
             report.error("", error.to_string()).help("shorten its command lines and lists");
         }
+        self.refuse_errors(report)?;
+        let file = self.scenario.hypervisor.seed_file.as_ref().map(|name| self.folder().join(name));
+        Ok(Compiled { module, seed: scenario.hypervisor.seed_file.zip(file) })
+    }
+
+    fn refuse_errors(&self, report: Report) -> Result<(), Diagnostics> {
         let errors = report.problems.into_iter().filter(Problem::is_error);
-        Diagnostics(errors.map(|error| Diagnostic::new(&self.path, error)).collect())
-            .into_result()?;
-        Ok(Compiled { module, images })
+        let errors = errors.map(|error| Diagnostic::new(&self.path, error));
+        Diagnostics(errors.collect()).into_result().map(drop)
     }
 }

@@ -23,6 +23,15 @@ impl Builtin {
         }
     }
 
+    /// As `bulkhead builtin` takes it.
+    pub fn short_name(self) -> &'static str {
+        &self.name()[Self::PREFIX.len()..]
+    }
+
+    pub(crate) fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|builtin| builtin.name() == name)
+    }
+
     pub(crate) fn is_kernel(self) -> bool {
         self != Self::Busybox
     }
@@ -36,7 +45,6 @@ pub enum Source {
 
 impl Source {
     pub(crate) fn new(folder: &Path, name: &str) -> Self {
-        let builtin = Builtin::ALL.into_iter().find(|builtin| builtin.name() == name);
-        builtin.map_or_else(|| Self::File(folder.join(name)), Self::Builtin)
+        Builtin::named(name).map_or_else(|| Self::File(folder.join(name)), Self::Builtin)
     }
 }

@@ -2,16 +2,11 @@
 //!
 //! Whatever an editor saved, the rest of the crate sees UTF-8 with LF line ends and no mark.
 
-use std::{
-    fs::{self, File, Permissions},
-    io::{self, Read, Write},
-    os::unix::fs::PermissionsExt,
-    path::Path,
-};
+use std::{fs::File, io::Read, path::Path};
 
 use bulkhead_scenario::Size;
 
-use crate::Diagnostics;
+use crate::{Diagnostics, PendingFile};
 
 pub const LARGEST_TOML: Size = Size::mib(1);
 const BYTE_ORDER_MARK: char = '\u{feff}';
@@ -82,49 +77,7 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
 
 /// Writes a whole file or, on failure, changes nothing.
 pub fn write(path: &Path, text: &str, overwrite: bool) -> Result<(), Diagnostics> {
-    write_bytes(path, text.as_bytes(), overwrite, 0o666)
-}
-
-/// `mode` is for a new file; one that is replaced keeps its own.
-pub(crate) fn write_bytes(
-    path: &Path,
-    bytes: &[u8],
-    overwrite: bool,
-    mode: u32,
-) -> Result<(), Diagnostics> {
-    let attempt = || -> io::Result<()> {
-        let folder = folder_of(path);
-        let mut file = tempfile::Builder::new()
-            .permissions(Permissions::from_mode(mode))
-            .tempfile_in(folder)?;
-        if let Ok(old) = fs::metadata(path) {
-            file.as_file().set_permissions(old.permissions())?;
-        }
-        file.write_all(bytes)?;
-        file.as_file().sync_all()?;
-        if overwrite {
-            file.persist(path)?
-        } else {
-            file.persist_noclobber(path)?
-        };
-        File::open(folder)?.sync_all()
-    };
-    attempt().map_err(|error| match error.kind() {
-        io::ErrorKind::AlreadyExists => already_exists(path),
-        kind => Diagnostics::about(
-            path,
-            format!("cannot write the file: {kind}"),
-            "check that its folder exists, has room and may be written",
-        ),
-    })
-}
-
-pub(crate) fn already_exists(path: &Path) -> Diagnostics {
-    Diagnostics::about(
-        path,
-        "the file exists already",
-        "choose another place, or pass --force to replace it",
-    )
+    PendingFile::new(path)?.fill(text.as_bytes())?.persist(overwrite)
 }
 
 pub(crate) fn folder_of(path: &Path) -> &Path {

@@ -29,15 +29,23 @@ pub struct Images<'a> {
 }
 
 impl Images<'_> {
-    /// Reads `source`. An initramfs is fitted to the VM that it is for.
-    pub fn read(&self, source: &Source, vm: Option<&Vm>) -> Result<Vec<u8>> {
-        match (source, vm) {
-            (Source::File(path), _) => files::read(path),
-            (Source::Builtin(Builtin::Busybox), Some(vm)) => self.initramfs(vm),
-            (Source::Builtin(builtin), _) => contents(*builtin, self.userland),
+    /// The tag and the contents of each of `vm`'s images, if it can boot from them.
+    pub fn of(&self, vm: &Vm) -> Result<Vec<(String, Vec<u8>)>> {
+        let read = |(tag, source)| Ok((tag, self.read(&source, vm)?));
+        let images = self.loaded.images(vm).into_iter().map(read).collect::<Result<Vec<_>>>()?;
+        self.loaded.check_fit(vm, images.iter().map(|(_, contents)| &contents[..]))?;
+        Ok(images)
+    }
+
+    fn read(&self, source: &Source, vm: &Vm) -> Result<Vec<u8>> {
+        match source {
+            Source::File(path) => files::read(path),
+            Source::Builtin(Builtin::Busybox) => self.initramfs(vm),
+            Source::Builtin(builtin) => contents(*builtin, self.userland),
         }
     }
 
+    /// `builtin:busybox`, fitted to the VM that it is for.
     fn initramfs(&self, vm: &Vm) -> Result<Vec<u8>> {
         let on_debian = vm.kernel.as_deref() == Some(Builtin::Debian.name());
         let mut archive = self.userland.archive(on_debian)?;

@@ -1,7 +1,7 @@
 //! What the Service VM's `builtin:busybox` holds beyond any other VM's: the device model, the
 //! scenario and the files of the post-launched VMs, and a script that launches them.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use bulkhead_scenario::encode;
 
 use super::{Images, archive::Archive};
@@ -18,11 +18,8 @@ pub fn add(archive: &mut Archive, images: &Images) -> Result<()> {
     let mut scenario = original.clone();
     let mut files: Vec<(String, Vec<u8>)> = Vec::new();
     for vm in scenario.vms.iter_mut().filter(|vm| !vm.starts_at_boot()) {
-        let owner = vm.clone();
-        for (tag, file) in vm.images_mut() {
-            let contents = images.read(&images.loaded.source(file), Some(&owner));
-            let contents =
-                contents.with_context(|| format!("cannot load {file} for \"{}\"", owner.name))?;
+        let own = images.of(vm)?;
+        for ((_, file), (tag, contents)) in vm.images_mut().zip(own) {
             // The archive stays in the Service VM's RAM, so equal files are stored once.
             if let Some((same, _)) = files.iter().find(|(_, other)| *other == contents) {
                 file.clone_from(same);

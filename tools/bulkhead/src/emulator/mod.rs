@@ -8,7 +8,7 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
-use bulkhead_scenario::{Bdf, Console, EmulatedKind, Scenario, Size};
+use bulkhead_scenario::{Bdf, COM_PORTS, Console, EmulatedKind, Scenario, Size};
 use clap::ValueEnum;
 
 use crate::bundle::{Bundle, Multiboot};
@@ -24,8 +24,8 @@ const UNBROKEN_RAM: u64 = 2688 * MIB;
 /// The most that any puts below 4 GiB.
 const LOW_RAM: u64 = 3072 * MIB;
 const IMAGE: &str = "boot.iso";
-const COM1: u16 = 0x3f8;
-pub const COM2: u16 = 0x2f8;
+const COM1: u16 = COM_PORTS[0].0;
+pub const COM2: u16 = COM_PORTS[1].0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Emulator {
@@ -90,7 +90,7 @@ impl MachineOptions {
         }
         match emulator {
             Emulator::Bochs => bochs::check(self, scenario),
-            Emulator::Kvm | Emulator::Qemu => qemu::check(scenario),
+            Emulator::Kvm | Emulator::Qemu => qemu::check(),
         }
     }
 

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use bulkhead_scenario::{Console, EmulatedDevice, EmulatedKind, Scenario, Size};
+use bulkhead_scenario::{Console, EmulatedDevice, EmulatedKind, Size};
 
 use super::{Emulator, Firmware, IMAGE, Machine, Media, Wiring, pci_serial_ports};
 use crate::process;
@@ -20,13 +20,7 @@ const UEFI_FIRMWARE: &[&str] = &[
 ];
 const BLANK_DISK: Size = Size::mib(64);
 
-pub fn check(scenario: &Scenario) -> Result<()> {
-    for EmulatedDevice { address, .. } in &scenario.emulator.devices {
-        ensure!(
-            address.bus() == 0 && (1..0x1f).contains(&address.device()),
-            "[emulator] puts a device at {address}, but the free slots are 00:01 to 00:1e"
-        );
-    }
+pub fn check() -> Result<()> {
     process::require(&[(PROGRAM, "qemu-system-x86")])
 }
 

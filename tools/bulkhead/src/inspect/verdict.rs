@@ -44,12 +44,8 @@ pub fn of(board: &Board, extension: Option<Extension>) -> Vec<String> {
     lines
 }
 
-fn has(board: &Board, feature: &str) -> bool {
-    board.features.iter().any(|name| name == feature)
-}
-
 fn virtualization(board: &Board, extension: Option<Extension>) -> Answer {
-    let has = |feature| has(board, feature);
+    let has = |feature| board.has(feature);
     Err(match extension {
         _ if has("vmx") && has("ept") => return Ok("VMX and EPT".into()),
         _ if has("svm") && has("npt") => return Ok("SVM and NPT".into()),
@@ -77,7 +73,7 @@ fn real_time(board: &Board) -> Answer {
 }
 
 fn apic_passthrough(board: &Board) -> Answer {
-    match has(board, "x2apic") {
+    match board.has("x2apic") {
         true => Ok("through x2APIC".into()),
         false => Err("the CPU shows no x2APIC".into()),
     }
@@ -86,8 +82,8 @@ fn apic_passthrough(board: &Board) -> Answer {
 fn device_passthrough(board: &Board) -> Answer {
     match board.iommus.first().map(|unit| unit.kind) {
         Some(IommuKind::VtD) => Ok("with DMA confined by VT-d".into()),
-        Some(IommuKind::AmdVi) => Err("not safely: Bulkhead does not drive AMD-Vi".into()),
-        None => Err("not safely: no IOMMU was found; look for VT-d in the firmware".into()),
+        Some(IommuKind::AmdVi) => Err("Bulkhead does not drive AMD-Vi".into()),
+        None => Err("no IOMMU was found; look for VT-d in the firmware".into()),
     }
 }
 

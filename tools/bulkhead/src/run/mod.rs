@@ -69,7 +69,7 @@ impl Run {
             emulator,
             options: &self.machine,
             scenario,
-            directory: loaded.path.parent().unwrap_or(Path::new("")),
+            directory: loaded.folder(),
             bundle: &self.boot.bundle(&loaded)?,
         };
         let (console, events) = serial::console()?;

@@ -8,10 +8,11 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
+use bulkhead_config::PendingFile;
 use clap::Args;
 use serde_json::{Value, json};
 
-use crate::files::{self, Draft};
+use crate::files;
 use crate::progress::say;
 
 const BEGIN: &str = "trace begin ";
@@ -37,7 +38,7 @@ impl Trace {
         if let Some(output) = &self.output {
             let is_the_log = output.canonicalize().ok() == self.log.canonicalize().ok();
             ensure!(!is_the_log, "cannot write the timeline over {name}");
-            Draft::new(output)?.fill(dump.timeline().to_string().as_bytes())?.commit()?;
+            PendingFile::new(output)?.fill(dump.timeline().to_string().as_bytes())?.commit()?;
             say(format_args!("wrote {}", output.display()));
         }
         Ok(dump.table())

@@ -6,13 +6,13 @@ use bulkhead_scenario::{FILE_VERSION, Scenario};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Workspace, job::Job, launch_script, view::view};
+use super::{Workspace, job::Job, view::view};
 use crate::{
     Diagnostics,
     board::Board,
     document::Document,
     edit::{self, Edit},
-    import,
+    import, launch_script,
     load::Analysis,
     rules, schema,
     templates::Template,
@@ -62,7 +62,8 @@ pub fn handle(call: Call, workspace: &mut Workspace) -> Result<Value, Diagnostic
         Call::Upload { text, files } => upload(workspace, text, files),
         Call::Save { text, revision } => Ok(workspace.save(&text, &revision)?.into()),
         Call::Scripts => {
-            Ok(launch_script::write_all(saved_scenario(workspace)?, workspace)?.into())
+            let (scenario, compiled) = (saved_scenario(workspace)?, workspace.derived(".bin"));
+            Ok(launch_script::write_all(scenario, workspace.folder.root(), &compiled)?.into())
         }
         Call::Image | Call::Run => {
             let scenario = saved_scenario(workspace)?;

@@ -9,7 +9,6 @@
 mod api;
 mod http;
 mod job;
-mod launch_script;
 mod view;
 mod workspace;
 

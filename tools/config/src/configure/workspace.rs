@@ -56,6 +56,10 @@ impl Workspace {
     }
 
     fn bytes(&self) -> Result<Option<Vec<u8>>, Diagnostics> {
+        if self.file.is_symlink() {
+            let cause = "the file is a link that the configurator will not follow";
+            return Err(Diagnostics::about(&self.file, cause, "name the file that it leads to"));
+        }
         self.file.exists().then(|| text::read_bytes(&self.file, text::LARGEST_TOML)).transpose()
     }
 

@@ -24,7 +24,7 @@ use toml_edit::Item;
 use xml::{Element, LARGEST_XML, one_line};
 
 use crate::{
-    Diagnostics,
+    Diagnostics, pending,
     rules::{self, files::TO_FILL_IN},
     schema, text, write,
 };
@@ -59,7 +59,7 @@ pub fn import(files: &[PathBuf], folder: &Path, overwrite: bool) -> Result<Summa
         if overwrite || path.symlink_metadata().is_err() {
             Ok(())
         } else {
-            Err(text::already_exists(path))
+            Err(pending::already_exists(path))
         }
     };
     all_or_errors(outputs.iter().map(is_free))?;

@@ -5,7 +5,7 @@ use bulkhead_scenario::{Flag, Report, Scenario, Vm, VmKind, placed};
 use crate::board::Board;
 
 pub fn check(scenario: &Scenario, board: &Board, report: &mut Report) {
-    let has = |feature: &str| board.features.iter().any(|name| name == feature);
+    let has = |feature| board.has(feature);
     if !(board.features.is_empty() || has("vmx") && has("ept") || has("svm") && has("npt")) {
         report
             .warning("board", "the board shows neither VMX with EPT nor SVM with NPT")

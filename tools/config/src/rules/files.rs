@@ -62,16 +62,13 @@ impl Files<'_> {
         let kernel =
             vm.kernel.as_ref().and_then(|name| self.image(&format!("{at}.kernel"), name, true));
         let initrd =
-            vm.initrd.as_ref().and_then(|name| self.image(&format!("{at}.initrd"), name, false));
+            vm.initrd.as_ref().map(|name| self.image(&format!("{at}.initrd"), name, false));
         let modules = placed(format!("{at}.module"), &vm.modules)
             .map(|(at, module)| self.image(&format!("{at}.file"), &module.file, false));
-        let lengths = [initrd]
-            .into_iter()
-            .chain(modules)
-            .map(|length| length.unwrap_or(0))
-            .collect::<Vec<_>>();
+        let lengths =
+            initrd.into_iter().chain(modules).map(|length| length.unwrap_or(0)).collect::<Vec<_>>();
         if let Some(name) = vm.kernel.as_ref().filter(|_| kernel.is_some()) {
-            fit::check(at, vm, &self.folder.root().join(name), &lengths, self.report);
+            fit::check_file(at, vm, &self.folder.root().join(name), &lengths, self.report);
         }
     }
 

@@ -12,28 +12,37 @@ const LARGEST_IMAGE: Size = Size::mib(2048);
 /// Stands for a Service VM's "all that is left".
 const PLENTY: Size = Size::mib(8192);
 
-/// `lengths` are those of the initrd and then of each module; 0 where they are not known.
-pub fn check(at: &str, vm: &Vm, kernel: &Path, lengths: &[u64], report: &mut Report) {
+/// `lengths` are those of the VM's other images, in order; 0 where they are not known.
+pub fn check_file(at: &str, vm: &Vm, kernel: &Path, lengths: &[u64], report: &mut Report) {
     let longest = lengths.iter().copied().max().unwrap_or(0);
     let kernel =
         text::read_bytes(kernel, LARGEST_IMAGE).ok().filter(|_| longest <= LARGEST_IMAGE.0);
     let Some(kernel) = kernel else {
+        let cause = format!("the images of {:?} cannot be boot modules", vm.name);
         return report
-            .error(
-                format!("{at}.kernel"),
-                format!("the images of {:?} cannot be boot modules", vm.name),
-            )
+            .error(format!("{at}.kernel"), cause)
             .help(format!("each must be readable, and at most {LARGEST_IMAGE}"));
     };
     // Only their lengths matter, and zeros that nobody touches take no memory.
     let zeros = vec![0; longest as usize];
-    let mut blanks = lengths.iter().map(|&length| &zeros[..length as usize]);
+    let blanks = lengths.iter().map(|&length| &zeros[..length as usize]);
+    check(at, vm, &kernel, blanks, report);
+}
+
+/// `others` are the VM's initrd, if it has one, and then its modules.
+pub fn check<'a>(
+    at: &str,
+    vm: &'a Vm,
+    kernel: &'a [u8],
+    mut others: impl Iterator<Item = &'a [u8]>,
+    report: &mut Report,
+) {
     let image = Image {
-        kernel: &kernel,
+        kernel,
         raw: Raw::new(vm.load_address, vm.entry_address),
         cmdline: &vm.cmdline,
-        initrd: blanks.next().filter(|_| vm.initrd.is_some()),
-        modules: blanks
+        initrd: vm.initrd.as_ref().and_then(|_| others.next()),
+        modules: others
             .zip(&vm.modules)
             .map(|(bytes, module)| Module { bytes, cmdline: &module.cmdline })
             .collect(),

@@ -1,5 +1,7 @@
 //! Files as people and editors write them.
 
+use std::os::unix::{fs::symlink, net::UnixListener};
+
 use bulkhead_config::{Builtin, STARTER, Source, board::Board, load, new, schema};
 use bulkhead_scenario::{Size, decode};
 
@@ -133,16 +135,26 @@ fn compiling_replaces_paths_with_tags_and_copies_the_boards_power_states() {
     let notes = folder.write("notes.txt", "text");
     let text =
         expand("board = \"board.toml\"\nemulator.iommu = true\nVM a [0]\ninitrd = \"notes.txt\"");
-    let compiled = folder.load(text).unwrap().compile().unwrap();
+    let loaded = folder.load(text).unwrap();
     let images = [
         ("a.kernel".into(), Source::Builtin(Builtin::Debian)),
         ("a.initrd".into(), Source::File(notes)),
     ];
-    assert_eq!(compiled.images, images);
-    let booted = decode(&compiled.module).unwrap();
+    assert_eq!(loaded.images(&loaded.scenario.vms[0]), images);
+    let booted = decode(&loaded.compile().unwrap().module).unwrap();
     assert_eq!(booted.vms[0].initrd.as_deref(), Some("a.initrd"));
     assert_eq!(booted.hypervisor.power.p_states[0].mhz, 2400);
     assert!(!booted.emulator.iommu);
+}
+
+#[test]
+fn the_seed_is_a_module_with_the_tag_that_the_compiled_scenario_names() {
+    let folder = Folder::new();
+    let seed = folder.write("secret", [1; 32]);
+    let text = expand("hypervisor = { seed = \"file\", seed_file = \"secret\" }\nVM a [0]");
+    let compiled = folder.load(text).unwrap().compile().unwrap();
+    let tag = decode(&compiled.module).unwrap().hypervisor.seed_file.unwrap();
+    assert_eq!((tag.as_str(), compiled.seed), ("bulkhead.seed", Some((tag.clone(), seed))));
 }
 
 #[test]
@@ -182,6 +194,19 @@ fn the_starter_is_valid_with_its_examples_too_and_overwrites_nothing() {
     folder.write("new.toml", "mine");
     assert!(new(&path, false).unwrap_err().to_string().contains("--force"));
     assert_eq!(folder.read("new.toml"), "mine");
+}
+
+#[test]
+fn force_replaces_neither_a_special_file_nor_a_link() {
+    let folder = Folder::new();
+    let (socket, link) = (folder.path("socket"), folder.path("link"));
+    let _listener = UnixListener::bind(&socket).unwrap();
+    assert!(new(&socket, true).unwrap_err().to_string().contains("not a regular file"));
+    assert!(!socket.is_file());
+
+    symlink(folder.write("real.toml", "old"), &link).unwrap();
+    new(&link, true).unwrap();
+    assert!(link.is_symlink() && folder.read("real.toml") == STARTER);
 }
 
 #[test]

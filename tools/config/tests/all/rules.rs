@@ -316,6 +316,16 @@ fn a_kernel_must_be_one_and_fit_its_vm_with_its_initrd() {
 }
 
 #[test]
+fn a_builtin_must_fit_too_once_it_has_been_made() {
+    let text = expand("VM a [0]\nload_address = 0x20_0000\ninitrd = \"builtin:busybox\"");
+    let loaded = Folder::new().load(text.replace("256M", "8M")).unwrap();
+    let (kernel, large) = ([0x90; 4096], vec![0; 9 << 20]);
+    let fit = |initrd| loaded.check_fit(&loaded.scenario.vms[0], [&kernel[..], initrd].into_iter());
+    assert_eq!(fit(&large[..1 << 20]), Ok(()));
+    assert!(fit(&large).unwrap_err().to_string().contains("it fits with memory = \"16M\""));
+}
+
+#[test]
 fn too_many_vms_or_entries_are_refused_with_the_limit() {
     let refusal = |short: String| Folder::new().load(expand(&short)).unwrap_err().to_string();
     assert!(refusal("VM a [0]\n".repeat(33)).contains("33 VMs"));

@@ -144,6 +144,11 @@ fn nothing_outside_the_folder_is_read_built_from_or_written() {
         .call(json!({ "call": "upload", "text": "version = 1", "files": [["../up.toml", BOARD]] }))
         .unwrap();
     assert_eq!(upload["view"]["tree"]["board"], "board-2.toml");
+    fs::remove_file(folder.path("scenario.toml")).unwrap();
+    symlink(&secret, folder.path("scenario.toml")).unwrap();
+    for call in [json!({ "call": "open" }), json!({ "call": "save", "text": "", "revision": "" })] {
+        assert!(client.call(call).unwrap_err().contains("will not follow"));
+    }
     assert_eq!(fs::read_dir(outside.path("")).unwrap().count(), 1);
     assert_eq!(outside.read("secret"), "private words");
 }

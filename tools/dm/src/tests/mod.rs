@@ -6,6 +6,7 @@ mod fake;
 mod flags;
 mod guest;
 mod hostile;
+mod launch;
 mod life;
 mod net;
 mod ring;
