@@ -55,7 +55,7 @@ impl Alu<'_> {
         let (sign, even) = (self.sign(result), (result as u8).count_ones() & 1 == 0);
         self.flags.set(CARRY, carry);
         self.flags.set(OVERFLOW, carry != into_sign);
-        (self.flags).set(RFlags::AUXILIARY_CARRY_FLAG, carries & 1 << 3 != 0);
+        self.flags.set(RFlags::AUXILIARY_CARRY_FLAG, carries & 1 << 3 != 0);
         self.flags.set(ZERO, result == 0);
         self.flags.set(RFlags::SIGN_FLAG, sign);
         self.flags.set(RFlags::PARITY_FLAG, even);

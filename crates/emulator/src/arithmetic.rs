@@ -171,7 +171,7 @@ impl<M: Machine> Attempt<'_, M> {
         self.alu(size).logical(1);
         let scans = matches!(operation, Bsf | Bsr);
         self.flags.set(ZERO, count == 0 && !scans);
-        (self.flags).set(CARRY, value == 0 && matches!(operation, Tzcnt | Lzcnt));
+        self.flags.set(CARRY, value == 0 && matches!(operation, Tzcnt | Lzcnt));
         Gpr::named(instruction.op0_register()).set(self.cpu_mut(), count.into());
         Ok(())
     }

@@ -138,7 +138,7 @@ impl<M: Machine> Attempt<'_, M> {
             let offset = rip.wrapping_add(known as u64);
             let linear = self.linear(SegmentRegister::Cs, offset, 1, Access::Fetch)?;
             let address =
-                (self.paging).translate(self.machine, linear, Access::Fetch, self.actor())?;
+                self.paging.translate(self.machine, linear, Access::Fetch, self.actor())?;
             let page = self.machine.page(address);
             let page = page.ok_or(Unsupported::CodeOutsideRam(address))?;
             let end = MAX_LENGTH.min(known + page_room(address));

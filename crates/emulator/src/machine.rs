@@ -63,7 +63,9 @@ pub enum Unsupported {
     Instruction { bytes: [u8; MAX_LENGTH], length: u8 },
     #[error("ran code at {0:#x}, where there is no RAM")]
     CodeOutsideRam(u64),
-    #[error("keeps a descriptor table or task state at {0:#x}, where there is no writable RAM")]
+    #[error(
+        "keeps a descriptor table, or a task's state or stack, at {0:#x}, where there is no writable RAM"
+    )]
     TableOutsideRam(u64),
 }
 

@@ -9,7 +9,7 @@ use x86_64::registers::{control::Cr0Flags, debug::BreakpointCondition, rflags::R
 use crate::{
     Machine, Pending, Stop, Unsupported,
     alu::{bits, mask},
-    attempt::Attempt,
+    attempt::{Attempt, wrap},
     paging::{Access, Actor},
     ram::{WORD, page_offset, page_room, read_page, write_page},
     state::{CpuState, Exception, SegmentRegister, SegmentRights},
@@ -117,8 +117,7 @@ impl<M: Machine> Attempt<'_, M> {
         if let Some(place) = self.findings.places.get((linear, size, access)) {
             return Ok(place);
         }
-        let next_page = self.wrap(linear.wrapping_add(page_room(linear) as u64));
-        let place = self.place([linear, next_page], size, access, self.actor())?;
+        let place = self.place(linear, self.bitness, size, access, self.actor())?;
         Ok(self.findings.places.keep((linear, size, access), place))
     }
 
@@ -131,13 +130,9 @@ impl<M: Machine> Attempt<'_, M> {
         size: usize,
         access: Access,
     ) -> Result<Place, Stop> {
-        let wrap = |address: u64| match self.paging.is_long_mode() {
-            true => address,
-            false => (address as u32).into(),
-        };
-        let linear = wrap(base.wrapping_add(offset));
-        let next_page = wrap(linear.wrapping_add(page_room(linear) as u64));
-        self.in_ram(self.place([linear, next_page], size, access, Actor::Supervisor)?, access)
+        let bitness = if self.paging.is_long_mode() { 64 } else { 32 };
+        let linear = base.wrapping_add(offset);
+        self.in_ram(self.place(linear, bitness, size, access, Actor::Supervisor)?, access)
     }
 
     pub fn in_ram(&self, place: Place, access: Access) -> Result<Place, Stop> {
@@ -154,15 +149,16 @@ impl<M: Machine> Attempt<'_, M> {
 
     fn place(
         &self,
-        [linear, next_page]: [u64; 2],
+        linear: u64,
+        bitness: u32,
         size: usize,
         access: Access,
         actor: Actor,
     ) -> Result<Place, Exception> {
-        let translate = |linear| self.paging.translate(self.machine, linear, access, actor);
+        let translate = |at| self.paging.translate(self.machine, wrap(at, bitness), access, actor);
         let first = translate(linear)?;
         let second = match size > page_room(linear) {
-            true => translate(next_page)?,
+            true => translate(linear.wrapping_add(page_room(linear) as u64))?,
             false => first,
         };
         Ok(Place { size, first, second })

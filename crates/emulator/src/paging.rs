@@ -247,7 +247,7 @@ impl Paging {
             (Actor::User, _) => user_page,
             (_, Access::Fetch) => !(user_page && self.has_smep()),
             (Actor::Supervisor, _) => {
-                !(user_page && (self.cr4).contains(Cr4Flags::SUPERVISOR_MODE_ACCESS_PREVENTION))
+                !(user_page && self.cr4.contains(Cr4Flags::SUPERVISOR_MODE_ACCESS_PREVENTION))
             }
             (Actor::SupervisorForUser, _) => true,
         };
@@ -301,7 +301,7 @@ impl Paging {
     }
 
     fn has_smep(&self) -> bool {
-        (self.cr4).contains(Cr4Flags::SUPERVISOR_MODE_EXECUTION_PROTECTION)
+        self.cr4.contains(Cr4Flags::SUPERVISOR_MODE_EXECUTION_PROTECTION)
     }
 }
 

@@ -20,7 +20,7 @@ const DR7_FIXED: u64 = 1 << 10;
 impl<M: Machine> Attempt<'_, M> {
     pub fn store_machine_status(&mut self, instruction: &Instruction) -> Result<(), Stop> {
         if self.privilege != 0
-            && (self.paging.cr4).contains(Cr4Flags::USER_MODE_INSTRUCTION_PREVENTION)
+            && self.paging.cr4.contains(Cr4Flags::USER_MODE_INSTRUCTION_PREVENTION)
         {
             return Err(Exception::GENERAL_PROTECTION.into());
         }

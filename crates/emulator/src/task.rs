@@ -172,8 +172,8 @@ impl<M: Machine> Attempt<'_, M> {
         if event != GateEvent::None {
             self.traps -= Dr6Flags::STEP;
         }
-        (self.traps)
-            .set(Dr6Flags::SWITCH, image[TRAP_OFFSET] & 1 != 0 && format.size > TRAP_OFFSET);
+        let traps = format.size > TRAP_OFFSET && image[TRAP_OFFSET] & 1 != 0;
+        self.traps.set(Dr6Flags::SWITCH, traps);
         Ok(self.finish()?)
     }
 
@@ -251,7 +251,7 @@ impl<M: Machine> Attempt<'_, M> {
         let cr0 = self.paging.cr0 | Cr0Flags::TASK_SWITCHED;
         self.machine.write_control(0, cr0.bits())?;
         if format.size == LARGEST_TSS && cr0.contains(Cr0Flags::PAGING) {
-            (self.machine).write_control(3, format.field(image, CR3_OFFSET))?;
+            self.machine.write_control(3, format.field(image, CR3_OFFSET))?;
         }
         self.paging = Paging::of(self.cpu());
         ORDER.into_iter().try_for_each(|register| {
