@@ -31,6 +31,7 @@ const STATUS_SHIFT: u32 = 0;
 const ENABLE_SHIFT: u32 = 16;
 const CONTROL_SHIFT: u32 = 8 * (AcpiPm::CONTROL_PORT - AcpiPm::EVENT_PORT) as u32;
 
+#[derive(Default)]
 struct State {
     status: u16,
     enable: u16,
@@ -40,19 +41,8 @@ struct State {
     sci: Line,
 }
 
+#[derive(Default)]
 pub struct AcpiPm(Mutex<State>);
-
-impl Default for AcpiPm {
-    fn default() -> Self {
-        Self(Mutex::new(State {
-            status: 0,
-            enable: 0,
-            control: 0,
-            timer_events: 0,
-            sci: Line::new(Self::SCI_LINE),
-        }))
-    }
-}
 
 impl AcpiPm {
     pub const EVENT_PORT: u16 = 0x400;
@@ -75,7 +65,7 @@ impl AcpiPm {
             state.status |= TIMER_EVENT;
         }
         let result = action(state);
-        state.sci.set(board, state.status & state.enable != 0);
+        state.sci.set(board, Self::SCI_LINE, state.status & state.enable != 0);
         if state.enable & TIMER_EVENT != 0 {
             board.wake_at(CLOCK.ticks(board, (timer_events + 1) * TIMER_EVENT_PERIOD));
         }

@@ -202,16 +202,10 @@ fn check_window(
         Space::Port => PORT_COUNT,
         Space::Mmio => u64::MAX,
     };
-    let end = (window.base.checked_add(window.size))
-        .filter(|&end| window.size != 0 && end <= limit)
-        .ok_or(BusError::BadWindow { kind, window })?;
-    let overlap = others.find(|(_, other)| {
-        other.space == window.space && other.base < end && window.base < other.base + other.size
-    });
-    match overlap {
-        Some((other_kind, other_window)) => {
-            Err(BusError::Overlap { kind, window, other_kind, other_window })
-        }
-        None => Ok(()),
+    if window.size == 0 || window.base.checked_add(window.size).is_none_or(|end| end > limit) {
+        return Err(BusError::BadWindow { kind, window });
     }
+    others.find(|(_, other)| other.overlaps(window)).map_or(Ok(()), |(other_kind, other_window)| {
+        Err(BusError::Overlap { kind, window, other_kind, other_window })
+    })
 }

@@ -1,7 +1,7 @@
 //! What the bus asks of a device, and the terms in which it asks.
 
 use alloc::vec::Vec;
-use core::fmt;
+use core::{fmt, ops::Range};
 
 use crate::Board;
 
@@ -84,6 +84,16 @@ impl Window {
     pub const fn decoding(self, decode: Decode) -> Self {
         Self { decode, ..self }
     }
+
+    /// A window that would wrap around is cut short.
+    pub const fn range(self) -> Range<u64> {
+        self.base..self.base.saturating_add(self.size)
+    }
+
+    pub fn overlaps(self, other: Self) -> bool {
+        let (one, two) = (self.range(), other.range());
+        self.space == other.space && one.start.max(two.start) < one.end.min(two.end)
+    }
 }
 
 impl fmt::Display for Window {
@@ -92,8 +102,7 @@ impl fmt::Display for Window {
             Space::Port => "ports",
             Space::Mmio => "addresses",
         };
-        let end = u128::from(self.base) + u128::from(self.size);
-        write!(f, "{space} {:#x}..{end:#x}", self.base)
+        write!(f, "{space} {:#x}-{:#x}", self.base, self.range().end.saturating_sub(1))
     }
 }
 
@@ -106,7 +115,10 @@ pub trait Device: Send + Sync {
     fn windows(&self) -> Vec<Window>;
 
     /// Reads at an absolute `address` in one of the windows. Bits beyond `width` are ignored.
-    fn read(&self, board: &dyn Board, address: u64, width: Width) -> u64;
+    /// A device that is only written reads as all ones.
+    fn read(&self, _board: &dyn Board, _address: u64, _width: Width) -> u64 {
+        u64::MAX
+    }
 
     /// Writes at an absolute `address` in one of the windows. Bits beyond `width` are zero.
     fn write(&self, board: &dyn Board, address: u64, width: Width, value: u64);

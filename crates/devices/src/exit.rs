@@ -22,10 +22,6 @@ impl Device for Exit {
         vec![self.0]
     }
 
-    fn read(&self, _board: &dyn Board, _address: u64, width: Width) -> u64 {
-        width.mask()
-    }
-
     fn write(&self, board: &dyn Board, _address: u64, _width: Width, value: u64) {
         board.request_power(PowerRequest::Exit(value));
     }

@@ -108,35 +108,16 @@ impl IoApic {
         RedirectionEntry(entry.map_or(RedirectionEntry::MASKED, |entry| entry.load(Relaxed)))
     }
 
-    /// One bit for each vector whose EOI this controller must hear of.
-    pub fn level_vectors(&self) -> [u64; 4] {
-        let mut vectors = [0; 4];
-        for entry in
-            (0..Self::PINS).map(|pin| self.entry(pin)).filter(|entry| entry.is_level_triggered())
-        {
-            vectors[usize::from(entry.vector() / 64)] |= 1 << (entry.vector() % 64);
-        }
-        vectors
-    }
-
-    /// One bit for each pin that waits for the EOI of `vector`.
-    pub fn pins_awaiting(&self, vector: u8) -> u64 {
-        (0..Self::PINS)
-            .filter(|&pin| self.entry(pin).awaits_eoi() && self.entry(pin).vector() == vector)
-            .fold(0, |pins, pin| pins | 1 << pin)
-    }
-
-    /// Ends a level-triggered interrupt, and returns one bit for each pin that had sent it.
-    /// A pin that is still asserted, once the board has been told, sends it again.
-    pub fn end_of_interrupt(&self, board: &dyn Board, vector: u8) -> u64 {
-        let pins = self.pins_awaiting(vector);
-        for pin in (0..Self::PINS).filter(|pin| pins & 1 << pin != 0) {
+    /// Ends a level-triggered interrupt. A pin that is still asserted, once the board has been
+    /// told, sends it again.
+    pub fn end_of_interrupt(&self, board: &dyn Board, vector: u8) {
+        let awaits = |entry: RedirectionEntry| entry.awaits_eoi() && entry.vector() == vector;
+        for pin in (0..Self::PINS).filter(|&pin| awaits(self.entry(pin))) {
             board.ioapic_pin_ended(pin);
             let asserted = self.asserted.lock();
             self.entries[usize::from(pin)].fetch_and(!RedirectionEntry::REMOTE_IRR, Relaxed);
             self.send_level(board, pin, *asserted);
         }
-        pins
     }
 
     pub(crate) fn set_pin(&self, board: &dyn Board, pin: u8, level: bool) {
@@ -237,7 +218,7 @@ impl Device for IoApic {
             DATA if width >= Width::Dword => {
                 self.write_register(board, self.select.load(Relaxed), value as u32)
             }
-            END_OF_INTERRUPT => _ = self.end_of_interrupt(board, value as u8),
+            END_OF_INTERRUPT => self.end_of_interrupt(board, value as u8),
             _ => {}
         }
     }

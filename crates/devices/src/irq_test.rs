@@ -22,10 +22,6 @@ impl Device for IrqTest {
         vec![self.0]
     }
 
-    fn read(&self, _board: &dyn Board, _address: u64, width: Width) -> u64 {
-        width.mask()
-    }
-
     fn write(&self, board: &dyn Board, address: u64, _width: Width, value: u64) {
         if let Ok(line) = u8::try_from(address - self.0.base) {
             board.set_irq(line, value != 0);

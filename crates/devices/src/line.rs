@@ -3,20 +3,16 @@
 use crate::Board;
 
 /// Remembers its level, so that the board hears only of changes.
+#[derive(Default)]
 pub(crate) struct Line {
-    number: u8,
     asserted: bool,
 }
 
 impl Line {
-    pub const fn new(number: u8) -> Self {
-        Self { number, asserted: false }
-    }
-
-    pub fn set(&mut self, board: &dyn Board, asserted: bool) {
+    pub fn set(&mut self, board: &dyn Board, number: u8, asserted: bool) {
         if self.asserted != asserted {
             self.asserted = asserted;
-            board.set_irq(self.number, asserted);
+            board.set_irq(number, asserted);
         }
     }
 }

@@ -9,7 +9,6 @@ const SYSTEM_RESET: u8 = 1 << 1;
 const RESET_CPU: u8 = 1 << 2;
 const FULL_RESET: u8 = 1 << 3;
 
-const KEYBOARD_COMMAND_PORT: u16 = 0x64;
 /// Commands from this one up pulse each output whose bit is clear.
 const PULSE_OUTPUTS: u8 = 0xf0;
 const RESET_OUTPUT: u8 = 1 << 0;
@@ -23,6 +22,7 @@ pub struct ResetPorts {
 
 impl ResetPorts {
     pub const CONTROL_PORT: u16 = 0xcf9;
+    pub const KEYBOARD_PORT: u16 = 0x64;
     /// What to write to the control port.
     pub const RESET_VALUE: u8 = SYSTEM_RESET | RESET_CPU;
 
@@ -30,7 +30,7 @@ impl ResetPorts {
     pub fn resets(port: u64, value: u8) -> bool {
         match u16::try_from(port) {
             Ok(Self::CONTROL_PORT) => value & RESET_CPU != 0,
-            Ok(KEYBOARD_COMMAND_PORT) => value >= PULSE_OUTPUTS && value & RESET_OUTPUT == 0,
+            Ok(Self::KEYBOARD_PORT) => value >= PULSE_OUTPUTS && value & RESET_OUTPUT == 0,
             _ => false,
         }
     }
@@ -42,19 +42,14 @@ impl Device for ResetPorts {
     }
 
     fn windows(&self) -> Vec<Window> {
-        vec![
-            Window::byte_ports(Self::CONTROL_PORT, 1),
-            Window::byte_ports(KEYBOARD_COMMAND_PORT, 1),
-        ]
+        vec![Window::byte_ports(Self::CONTROL_PORT, 1), Window::byte_ports(Self::KEYBOARD_PORT, 1)]
     }
 
     fn read(&self, _board: &dyn Board, address: u64, _width: Width) -> u64 {
-        if address == Self::CONTROL_PORT.into() {
-            self.control.load(Relaxed)
-        } else {
-            KEYBOARD_IDLE
+        match address as u16 {
+            Self::CONTROL_PORT => self.control.load(Relaxed).into(),
+            _ => KEYBOARD_IDLE.into(),
         }
-        .into()
     }
 
     fn write(&self, board: &dyn Board, address: u64, _width: Width, value: u64) {

@@ -74,10 +74,8 @@ pub fn place_elf<'a>(
         segments.filter(|segment| segment.p_type == PT_LOAD).collect();
     for segment in &segments {
         if segment.p_filesz > segment.p_memsz {
-            return Err(Error::BadHeader {
-                field: "a segment's file size",
-                value: segment.p_filesz,
-            });
+            let (field, value) = ("a segment's file size", segment.p_filesz);
+            return Err(Error::BadHeader { field, value });
         }
         // A segment without contents may name any offset.
         let offset = if segment.p_filesz == 0 { 0 } else { segment.p_offset };

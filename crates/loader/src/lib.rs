@@ -58,7 +58,6 @@ pub fn plan<'a>(
         Format::Elf => executable::load_elf(image, &mut memory),
         Format::Raw(raw) => executable::load_raw(image, raw, &mut memory),
     }?;
-    let mut chunks = memory.into_chunks();
-    chunks.extend(acpi::tables(platform)?);
-    Ok(Plan { format, chunks, entry })
+    memory.chunks.extend(acpi::tables(platform)?);
+    Ok(Plan { format, chunks: memory.chunks, entry })
 }

@@ -94,7 +94,8 @@ fn place_kernel<'a>(file: &'a [u8], memory: &mut Placement<'a>) -> Result<u64, E
 
     let preferred: u64 = read(file, PREF_ADDRESS)?;
     let size = u64::from(read::<u32>(file, INIT_SIZE)?).max(code.len() as u64);
-    if read::<u8>(file, RELOCATABLE_KERNEL)? == 0 && preferred != LEGACY_HOLE.end {
+    let relocatable = read::<u8>(file, RELOCATABLE_KERNEL)? != 0;
+    if !relocatable && preferred != LEGACY_HOLE.end {
         // It is entered at 1 MiB, and moves itself.
         let start = LEGACY_HOLE.end;
         memory.claim(start, preferred.saturating_add(size).saturating_sub(start), code)?;
@@ -102,7 +103,7 @@ fn place_kernel<'a>(file: &'a [u8], memory: &mut Placement<'a>) -> Result<u64, E
     }
     let alignment = u64::from(read::<u32>(file, KERNEL_ALIGNMENT)?);
     let mut start = preferred;
-    if read::<u8>(file, RELOCATABLE_KERNEL)? != 0 {
+    if relocatable {
         if !alignment.is_power_of_two() {
             return Err(Error::BadHeader { field: "kernel_alignment", value: alignment });
         }
@@ -124,7 +125,7 @@ fn complete_params<'a>(
     write(&mut params, TYPE_OF_LOADER, UNREGISTERED_LOADER);
     write(&mut params, ACPI_RSDP_ADDR, acpi::RSDP_ADDRESS);
     if let Some(initrd) = image.initrd {
-        let address = memory.put_high("initrd", initrd, initrd_limit)?;
+        let address = memory.put_initrd(initrd, initrd_limit)?;
         write(&mut params, RAMDISK_IMAGE, address as u32);
         write(&mut params, RAMDISK_SIZE, initrd.len() as u32);
     }

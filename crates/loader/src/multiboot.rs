@@ -16,6 +16,9 @@ pub const LOADER_NAME: &str = "Bulkhead";
 const HEADER_MAGIC: u32 = 0x1bad_b002;
 const BOOT_MAGIC: u64 = 0x2bad_b002;
 const SEARCH_LIMIT: usize = 8192;
+/// Offsets in the header.
+const ADDRESSES: usize = 12;
+const ENTRY: usize = 28;
 
 /// The low half of the flags are demands. The first three ask for aligned modules, a memory map
 /// and a preferred video mode; a VM has no video, and the kernel can see that.
@@ -76,12 +79,10 @@ pub fn load<'a>(image: &Image<'a>, memory: &mut Placement<'a>) -> Result<VcpuReg
     }
     let start = match flags & HAS_ADDRESSES {
         0 => place_elf(file, None, memory)?.entry,
-        _ => read::<Addresses>(file, header + 12)?.place(
-            file,
-            header,
-            read(file, header + 28)?,
-            memory,
-        )?,
+        _ => {
+            let (addresses, entry) = (read(file, header + ADDRESSES)?, read(file, header + ENTRY)?);
+            Addresses::place(addresses, file, header, entry, memory)?
+        }
     };
 
     let mut modules = Vec::new();
@@ -146,7 +147,7 @@ pub fn place_modules<'a>(
 ) -> Result<Vec<PlacedModule>, Error> {
     let initrd = image.initrd.map(|bytes| Module { bytes, cmdline: "" });
     let place = |module: &Module<'a>| {
-        let start = memory.put_next("module", module.bytes)? as u32;
+        let start = memory.put_module(module.bytes)? as u32;
         Ok(([start, start + module.bytes.len() as u32], c_string(module.cmdline)?))
     };
     initrd.iter().chain(&image.modules).map(place).collect()

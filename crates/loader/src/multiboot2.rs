@@ -101,9 +101,7 @@ fn place_kernel<'a>(file: &'a [u8], memory: &mut Placement<'a>) -> Result<u64, E
             _ if flags & wish::OPTIONAL != 0 => {}
             wish::INFORMATION => check_requests(body)?,
             _ if kind <= wish::LAST_KNOWN => {}
-            _ => {
-                return Err(Error::Unsupported { what: "header tag", value: kind.into() });
-            }
+            _ => return Err(Error::Unsupported { what: "header tag", value: kind.into() }),
         }
         offset += (size as usize).next_multiple_of(TAG_HEAD);
     }

@@ -26,17 +26,13 @@ pub struct Placement<'a> {
     free: Vec<Range<u64>>,
     /// The end of the highest thing placed so far.
     top: u64,
-    chunks: Vec<Chunk<'a>>,
+    pub chunks: Vec<Chunk<'a>>,
 }
 
 impl<'a> Placement<'a> {
     pub fn new(map: MemoryMap) -> Self {
         let free = map.ram().collect();
         Self { map, info_on_top: false, free, top: 0, chunks: vec![] }
-    }
-
-    pub fn into_chunks(self) -> Vec<Chunk<'a>> {
-        self.chunks
     }
 
     /// Puts `bytes` at the start of `size` bytes at a fixed address.
@@ -104,24 +100,19 @@ impl<'a> Placement<'a> {
 
     /// Puts a module above all else, as kernels that take everything up to its end expect; or,
     /// failing that, wherever it fits. Its end is below 4 GiB too.
-    pub fn put_next(&mut self, what: &'static str, bytes: &'a [u8]) -> Result<u64, Error> {
+    pub fn put_module(&mut self, bytes: &'a [u8]) -> Result<u64, Error> {
         let size = bytes.len() as u64;
         let from = |start| self.fits(start..FOUR_GIB - 1, size, PAGE_SIZE).next();
         let address = from(self.top.max(LEGACY_HOLE.end)).or_else(|| from(INFO_WINDOW.start));
-        let address = address.ok_or_else(|| self.no_room(what, size))?;
+        let address = address.ok_or_else(|| self.no_room("module", size))?;
         self.claim(address, size, bytes).map(|()| address)
     }
 
-    /// Puts `bytes` into the highest free pages below `limit`.
-    pub fn put_high(
-        &mut self,
-        what: &'static str,
-        bytes: &'a [u8],
-        limit: u64,
-    ) -> Result<u64, Error> {
+    /// Puts an initrd into the highest free pages below `limit`.
+    pub fn put_initrd(&mut self, bytes: &'a [u8], limit: u64) -> Result<u64, Error> {
         let size = bytes.len() as u64;
         let address = self.fits(LEGACY_HOLE.end..limit, size, PAGE_SIZE).next_back();
-        let address = address.ok_or_else(|| self.no_room(what, size))?;
+        let address = address.ok_or_else(|| self.no_room("initrd", size))?;
         self.claim(address, size, bytes).map(|()| address)
     }
 

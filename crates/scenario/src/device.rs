@@ -1,17 +1,15 @@
 //! Emulated devices: the hypervisor's `[[vm.device]]` and the device model's `[[vm.virtio]]`.
 
 use alloc::{string::String, vec::Vec};
-use core::{fmt, ops::Range};
 
+use bulkhead_devices::{IoApic, Space, Window};
 use serde::{Deserialize, Serialize};
 
 use crate::{Bdf, Size, Vm};
 
 /// The port and interrupt line of COM1 to COM4 on a PC.
 pub const COM_PORTS: [(u16, u8); 4] = [(0x3f8, 4), (0x2f8, 3), (0x3e8, 4), (0x2e8, 3)];
-/// The number of pins of a guest's IOAPIC.
-pub const GUEST_IRQ_LINES: u8 = 48;
-pub(crate) const UART_PORTS: u64 = 8;
+pub(crate) const UART_PORTS: u16 = 8;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
@@ -68,42 +66,6 @@ pub enum FarEnd {
     Zero,
 }
 
-/// A range of I/O ports or of physical addresses.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Window {
-    Ports(Range<u64>),
-    Mmio(Range<u64>),
-}
-
-impl Window {
-    pub fn ports(first: u16, count: u64) -> Self {
-        Self::Ports(first.into()..count.saturating_add(first.into()))
-    }
-
-    pub fn mmio(start: u64, bytes: u64) -> Self {
-        Self::Mmio(start..start.saturating_add(bytes))
-    }
-
-    pub fn overlaps(&self, other: &Self) -> bool {
-        match (self, other) {
-            (Self::Ports(a), Self::Ports(b)) | (Self::Mmio(a), Self::Mmio(b)) => {
-                a.start.max(b.start) < a.end.min(b.end)
-            }
-            _ => false,
-        }
-    }
-}
-
-impl fmt::Display for Window {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let (space, range) = match self {
-            Self::Ports(range) => ("ports", range),
-            Self::Mmio(range) => ("addresses", range),
-        };
-        write!(f, "{space} {:#x}-{:#x}", range.start, range.end.saturating_sub(1))
-    }
-}
-
 impl Device {
     /// Where the device sits, with its type's defaults. Every device of a valid scenario has one.
     pub fn window(&self) -> Option<Window> {
@@ -112,14 +74,13 @@ impl Device {
             DeviceKind::Exit => (Some(0xf4), 4),
             DeviceKind::Watchdog => (Some(0x440), 8),
             DeviceKind::Uart => (self.uart().map(|uart| uart.port), UART_PORTS),
-            DeviceKind::IrqLines => (Some(0x2000), GUEST_IRQ_LINES.into()),
+            DeviceKind::IrqLines => (Some(0x2000), IoApic::PINS.into()),
         };
-        Some(match self.mmio {
-            Some(start) => Window::mmio(start, self.size.unwrap_or(Size::PAGE).0),
-            None => {
-                Window::ports(self.port.or(usual_port)?, self.size.map_or(ports, |size| size.0))
-            }
-        })
+        let (space, base, usual_size) = match self.mmio {
+            Some(start) => (Space::Mmio, start, Size::PAGE),
+            None => (Space::Port, self.port.or(usual_port)?.into(), Size(ports.into())),
+        };
+        Some(Window::new(space, base, self.size.unwrap_or(usual_size).0))
     }
 
     /// The device's settings as a UART, if it is one.

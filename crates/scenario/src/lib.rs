@@ -21,6 +21,7 @@ mod validate;
 mod value;
 mod vm;
 
+pub use bulkhead_devices::{Space, Window};
 pub use device::*;
 pub use emulator::*;
 pub use encoding::*;

@@ -1,7 +1,5 @@
 //! A 16550A on PCI, with the IDs of the MosChip MCS9900, which Linux drives with MSI-X.
 
-use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
-
 use super::{Bar, BarKind, ConfigSpace, Identity, Msix, PciFunction};
 use crate::{Board, Device, Msi, PowerRequest, Uart, Width};
 
@@ -13,7 +11,6 @@ pub struct PciUart {
     pub config: ConfigSpace,
     msix: Msix,
     uart: Uart,
-    line: AtomicBool,
 }
 
 impl PciUart {
@@ -28,12 +25,7 @@ impl PciUart {
             subsystem: 0x1000,
         });
         config.add_bar(REGISTERS_BAR, Bar::new(BarKind::Memory32, 0x1000));
-        Self {
-            msix: Msix::add(&mut config, 1, MSIX_BAR),
-            config,
-            uart,
-            line: AtomicBool::new(false),
-        }
+        Self { msix: Msix::add(&mut config, 1, MSIX_BAR), config, uart }
     }
 }
 
@@ -54,12 +46,12 @@ impl PciFunction for PciUart {
         if bar != REGISTERS_BAR || offset >= REGISTER_COUNT {
             return 0;
         }
-        (self.uart.read_register(&Card(self, board), offset as u8)).into()
+        self.uart.read_register(&Card(self, board), offset as u8).into()
     }
 
     fn write_bar(&self, board: &dyn Board, bar: usize, offset: u64, _width: Width, value: u64) {
         if bar == REGISTERS_BAR && offset < REGISTER_COUNT {
-            (self.uart).write_register(&Card(self, board), offset as u8, value as u8);
+            self.uart.write_register(&Card(self, board), offset as u8, value as u8);
         }
     }
 
@@ -90,7 +82,7 @@ impl Board for Card<'_> {
 
     fn set_irq(&self, _line: u8, asserted: bool) {
         let Self(card, board) = *self;
-        if !card.line.swap(asserted, SeqCst) && asserted {
+        if asserted {
             card.msix.signal(&card.config, board, 0);
         }
     }

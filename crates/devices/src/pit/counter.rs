@@ -29,6 +29,7 @@ struct Run {
     count: u64,
 }
 
+#[derive(Default)]
 pub(super) struct Counter {
     control: u8,
     gate: bool,
@@ -47,23 +48,12 @@ pub(super) struct Counter {
 
 impl Counter {
     /// A counter in square-wave mode that has no count yet, and so stands still.
-    pub const fn idle(gate: bool) -> Self {
+    pub fn idle(gate: bool) -> Self {
         Self::new(CONTROL_BOTH_BYTES | 3 << CONTROL_MODE_SHIFT, gate)
     }
 
-    const fn new(control: u8, gate: bool) -> Self {
-        Self {
-            control: control & CONTROL_STORED,
-            gate,
-            initial: None,
-            null_count: true,
-            run: None,
-            paused: None,
-            written_low_byte: None,
-            read_high_byte_next: false,
-            latched_count: None,
-            latched_status: None,
-        }
+    fn new(control: u8, gate: bool) -> Self {
+        Self { control: control & CONTROL_STORED, gate, null_count: true, ..Self::default() }
     }
 
     pub fn set_control(&mut self, control: u8) {

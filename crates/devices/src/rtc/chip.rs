@@ -6,7 +6,6 @@ use super::registers::*;
 use super::{DateTime, Format, alarm};
 use crate::{Board, line::Line, time::Clock};
 
-const IRQ: u8 = 8;
 const CRYSTAL: Clock = Clock { hertz: 32_768 };
 /// Update-in-progress comes 244 microseconds before the update.
 const UPDATE_WARNING_CYCLES: u64 = 8;
@@ -75,6 +74,7 @@ impl Cmos {
     }
 }
 
+#[derive(Default)]
 pub(super) struct Chip {
     /// The tick at which the divider held `origin_cycles`.
     origin: u64,
@@ -89,14 +89,7 @@ pub(super) struct Chip {
 
 impl Chip {
     pub fn new(now: u64) -> Self {
-        Self {
-            origin: now,
-            origin_cycles: 0,
-            cycles: 0,
-            events: Events::empty(),
-            time_written: false,
-            line: Line::new(IRQ),
-        }
+        Self { origin: now, ..Self::default() }
     }
 
     /// Makes the updates and sets the flags that have become due. Every other method expects this done.
@@ -146,7 +139,7 @@ impl Chip {
     /// so there is at most one wake-up for each time that the guest reads register C.
     pub fn signal(&mut self, board: &dyn Board, cmos: &Cmos) {
         let interrupts = self.interrupts(cmos);
-        self.line.set(board, interrupts);
+        self.line.set(board, IRQ, interrupts);
         if interrupts || !cmos.divider_runs() {
             return;
         }
@@ -178,7 +171,7 @@ impl Chip {
                 let mut events = self.events;
                 events.set(Events::IRQ, self.interrupts(cmos));
                 self.events = Events::empty();
-                self.line.set(board, false);
+                self.line.set(board, IRQ, false);
                 events.bits()
             }
             _ => cmos.get(index),

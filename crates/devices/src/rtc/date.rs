@@ -1,5 +1,7 @@
 //! The Gregorian calendar, and how an MC146818 holds it in its registers.
 
+use chrono::{Datelike, NaiveDate, NaiveTime, Timelike};
+
 use super::registers::{
     CENTURY, CONTROL, Control, DAY, HOURS, MINUTES, MONTH, SECONDS, WEEKDAY, YEAR,
 };
@@ -7,9 +9,10 @@ use crate::bcd;
 
 pub(super) const SECONDS_PER_DAY: i64 = 24 * 3600;
 const LAST_YEAR: u16 = 9999;
-const UNIX_EPOCH_DAY: i64 = days_before_year(1970);
-/// 1 January 1970 was a Thursday, and Sunday is day 0 here.
-const UNIX_EPOCH_WEEKDAY: i64 = 4;
+/// When the last year ends, in seconds since 1970.
+const END_OF_TIME: i64 = 253_402_300_800;
+/// From year 0 until then: 25 cycles of 400 years.
+const ALL_TIME: i64 = 25 * 146_097 * SECONDS_PER_DAY;
 const AFTERNOON: u8 = 1 << 7;
 
 /// How the time registers are encoded.
@@ -98,54 +101,32 @@ impl DateTime {
 
     /// Whether this moment exists. The weekday does not count.
     pub fn is_valid(&self) -> bool {
-        *self == self.clamped()
-    }
-
-    fn clamped(&self) -> Self {
-        let (year, month) = (self.year.min(LAST_YEAR), self.month.clamp(1, 12));
-        Self {
-            year,
-            month,
-            day: self.day.clamp(1, days_in_month(year, month)),
-            weekday: self.weekday,
-            hour: self.hour.min(23),
-            minute: self.minute.min(59),
-            second: self.second.min(59),
-        }
+        *self == Self { weekday: self.weekday, ..Self::from_unix(self.to_unix()) }
     }
 
     /// Seconds since 1970. A field that is out of range counts as the nearest that is not.
     pub fn to_unix(&self) -> i64 {
-        let Self { year, month, day, hour, minute, second, .. } = self.clamped();
-        let earlier_months: i64 =
-            (1..month).map(|month| i64::from(days_in_month(year, month))).sum();
-        let days = days_before_year(year) + earlier_months + i64::from(day - 1) - UNIX_EPOCH_DAY;
-        days * SECONDS_PER_DAY + i64::from(hour) * 3600 + i64::from(minute) * 60 + i64::from(second)
+        let (year, month) = (self.year.min(LAST_YEAR), self.month.clamp(1, 12));
+        let first = NaiveDate::from_ymd_opt(year.into(), month.into(), 1).unwrap_or_default();
+        let days = i64::from(self.day.clamp(1, first.num_days_in_month()) - 1);
+        let (hour, minute, second) = (self.hour.min(23), self.minute.min(59), self.second.min(59));
+        let time = i64::from(hour) * 3600 + i64::from(minute) * 60 + i64::from(second);
+        first.and_time(NaiveTime::MIN).and_utc().timestamp() + days * SECONDS_PER_DAY + time
     }
 
     /// The year after 9999 is 0.
     pub fn from_unix(seconds: i64) -> Self {
-        let (days, time) =
-            (seconds.div_euclid(SECONDS_PER_DAY), seconds.rem_euclid(SECONDS_PER_DAY));
-        let mut day = (days + UNIX_EPOCH_DAY).rem_euclid(days_before_year(LAST_YEAR + 1));
-        let mut year = (day / 366) as u16;
-        while days_before_year(year + 1) <= day {
-            year += 1;
-        }
-        day -= days_before_year(year);
-        let mut month = 1;
-        while day >= days_in_month(year, month).into() {
-            day -= i64::from(days_in_month(year, month));
-            month += 1;
-        }
+        let seconds = seconds.rem_euclid(ALL_TIME);
+        let seconds = if seconds < END_OF_TIME { seconds } else { seconds - ALL_TIME };
+        let time = chrono::DateTime::from_timestamp(seconds, 0).unwrap_or_default().naive_utc();
         Self {
-            year,
-            month,
-            day: day as u8 + 1,
-            weekday: (days + UNIX_EPOCH_WEEKDAY).rem_euclid(7) as u8 + 1,
-            hour: (time / 3600) as u8,
-            minute: (time / 60 % 60) as u8,
-            second: (time % 60) as u8,
+            year: time.year() as u16,
+            month: time.month() as u8,
+            day: time.day() as u8,
+            weekday: time.weekday().number_from_sunday() as u8,
+            hour: time.hour() as u8,
+            minute: time.minute() as u8,
+            second: time.second() as u8,
         }
     }
 
@@ -157,19 +138,5 @@ impl DateTime {
             midnights => ((i64::from(self.weekday) + midnights - 1) % 7) as u8 + 1,
         };
         Self { weekday, ..Self::from_unix(after) }
-    }
-}
-
-const fn days_before_year(year: u16) -> i64 {
-    let leap_days = year.div_ceil(4) - year.div_ceil(100) + year.div_ceil(400);
-    year as i64 * 365 + leap_days as i64
-}
-
-fn days_in_month(year: u16, month: u8) -> u8 {
-    match month {
-        2 if days_before_year(year + 1) - days_before_year(year) == 366 => 29,
-        2 => 28,
-        4 | 6 | 9 | 11 => 30,
-        _ => 31,
     }
 }

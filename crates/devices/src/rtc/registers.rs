@@ -4,6 +4,7 @@ use bitflags::bitflags;
 
 pub const INDEX_PORT: u16 = 0x70;
 pub const DATA_PORT: u16 = 0x71;
+pub const IRQ: u8 = 8;
 /// The bit of the index port that masks the chipset's NMIs, and is no part of the index.
 pub const NMI_MASK: u8 = 1 << 7;
 
@@ -49,7 +50,7 @@ bitflags! {
     }
 
     /// Register C. Reading it clears it and lowers the interrupt line.
-    #[derive(Clone, Copy)]
+    #[derive(Clone, Copy, Default)]
     pub struct Events: u8 {
         const IRQ = 1 << 7;
         const PERIODIC = 1 << 6;

@@ -12,6 +12,7 @@ const BAUD_CLOCK: Clock = Clock { hertz: 115_200 };
 const TIMEOUT_CHARACTERS: u64 = 4;
 
 /// All that a reset clears.
+#[derive(Default)]
 struct Registers {
     divisor: [u8; 2],
     enabled: Interrupts,
@@ -29,26 +30,12 @@ struct Registers {
     listen_at: Option<u64>,
 }
 
-impl Default for Registers {
-    /// 115200 baud and eight data bits, as firmware leaves a console.
-    fn default() -> Self {
-        Self {
-            divisor: [1, 0],
-            enabled: Interrupts::empty(),
-            line_control: LineControl::WORD_LENGTH,
-            modem_control: ModemControl::empty(),
-            modem_changes: 0,
-            scratch: 0,
-            receiver: Receiver::default(),
-            emptied: false,
-            timeout_at: 0,
-            timed_out: false,
-            listen_at: None,
-        }
-    }
-}
-
 impl Registers {
+    /// 115200 baud and eight data bits, as firmware leaves a console.
+    fn new() -> Self {
+        Self { divisor: [1, 0], line_control: LineControl::WORD_LENGTH, ..Self::default() }
+    }
+
     fn in_loopback(&self) -> bool {
         self.modem_control.contains(ModemControl::LOOPBACK)
     }
@@ -131,12 +118,13 @@ impl Registers {
 pub(super) struct Chip {
     registers: Registers,
     pub wire: Wire,
+    irq: u8,
     line: Line,
 }
 
 impl Chip {
     pub fn new(irq: u8, wire: Wire) -> Self {
-        Self { registers: Registers::default(), wire, line: Line::new(irq) }
+        Self { registers: Registers::new(), wire, irq, line: Line::default() }
     }
 
     /// What a read would give.
@@ -233,7 +221,7 @@ impl Chip {
     fn transmit(&mut self, board: &dyn Board, byte: u8) {
         // The line must fall here, or an edge-triggered controller would miss the next interrupt.
         self.registers.emptied = false;
-        self.line.set(board, self.registers.cause() != Cause::None);
+        self.line.set(board, self.irq, self.registers.cause() != Cause::None);
         if !self.registers.in_loopback() {
             self.wire.send(byte);
         } else if !self.registers.sends_itself_a_break() {
@@ -256,8 +244,8 @@ impl Chip {
             return;
         }
         let buffer = &mut [0; FIFO_SIZE][..registers.receiver.room()];
-        for &byte in self.wire.receive(buffer, registers.modem_control.contains(ModemControl::RTS))
-        {
+        let rts = registers.modem_control.contains(ModemControl::RTS);
+        for &byte in self.wire.receive(buffer, rts) {
             registers.receive(board, byte, false);
         }
     }
@@ -273,14 +261,14 @@ impl Chip {
 
     /// What the guest has sent still goes out.
     pub fn reset(&mut self, board: &dyn Board) {
-        self.registers = Registers::default();
+        self.registers = Registers::new();
         self.listen(board);
     }
 
     /// Drives the interrupt line, and asks to be woken for whatever time alone will bring.
     pub fn signal(&mut self, board: &dyn Board) {
         let registers = &self.registers;
-        self.line.set(board, registers.cause() != Cause::None);
+        self.line.set(board, self.irq, registers.cause() != Cause::None);
         if let Some(due) = registers.listen_at {
             board.wake_at(due);
         }

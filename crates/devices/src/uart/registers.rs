@@ -43,7 +43,7 @@ bitflags! {
         const MODEM_STATUS = 1 << 3;
     }
 
-    #[derive(Clone, Copy)]
+    #[derive(Clone, Copy, Default)]
     pub struct LineControl: u8 {
         /// The number of data bits beyond five.
         const WORD_LENGTH = 0b11;

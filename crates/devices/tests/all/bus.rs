@@ -14,7 +14,7 @@ fn an_overlap_is_refused_with_both_devices_named() {
     let error = Machine::new().bus.add(zero(Window::ports(0x3ff, 1))).unwrap_err();
     assert_eq!(
         error.to_string(),
-        "the zero device at ports 0x3ff..0x400 overlaps the uart device at ports 0x3f8..0x400"
+        "the zero device at ports 0x3ff-0x3ff overlaps the uart device at ports 0x3f8-0x3ff"
     );
 }
 

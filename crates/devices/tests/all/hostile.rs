@@ -89,7 +89,7 @@ pub fn play(script: &[u8]) {
                 pci.tick(machine);
             }
             13 => _ = machine.controllers.pic.acknowledge(machine),
-            14 => _ = machine.controllers.ioapic.end_of_interrupt(machine, low),
+            14 => machine.controllers.ioapic.end_of_interrupt(machine, low),
             _ if low == 0 => {
                 machine.bus.reset(machine);
                 pci.reset(machine);

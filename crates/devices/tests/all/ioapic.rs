@@ -90,9 +90,11 @@ fn a_level_is_sent_again_only_after_its_own_eoi_and_while_it_lasts() {
     let ioapic = &machine.controllers.ioapic;
     machine.set_irq(PIN, false);
     machine.set_irq(PIN, true);
-    assert_eq!(ioapic.end_of_interrupt(&machine, VECTOR + 1), 0);
+    ioapic.end_of_interrupt(&machine, VECTOR + 1);
+    assert_eq!(machine.heard.borrow().ended_pins, []);
     assert_eq!((sent(&machine), get(&machine, ENTRY)), (1, LEVEL | REMOTE_IRR));
-    assert_eq!(ioapic.end_of_interrupt(&machine, VECTOR), 1 << PIN);
+    ioapic.end_of_interrupt(&machine, VECTOR);
+    assert_eq!(machine.heard.borrow().ended_pins, [PIN]);
     assert_eq!(sent(&machine), 2);
     machine.set_irq(PIN, false);
     ioapic.end_of_interrupt(&machine, VECTOR);
@@ -118,9 +120,10 @@ fn an_nmi_never_waits_for_an_eoi() {
 #[test]
 fn the_board_learns_of_level_triggered_vectors_and_of_their_end_at_reset() {
     let machine = asserted_with(LEVEL);
-    assert_eq!(machine.controllers.ioapic.level_vectors(), [0, 1 << 0x11, 0, 0]);
+    let entry = || machine.controllers.ioapic.entry(PIN);
+    assert_eq!((entry().is_level_triggered(), entry().vector()), (true, VECTOR));
     machine.bus.reset(&machine);
-    assert_eq!(machine.controllers.ioapic.level_vectors(), [0; 4]);
+    assert!(!entry().is_level_triggered());
     assert_eq!(get(&machine, ENTRY), MASKED);
     assert_eq!(machine.heard.borrow().changed_pins, [PIN, PIN]);
 }

@@ -7,15 +7,11 @@ use acpi_tables::aml::{
     self, AddressSpace, AddressSpaceCacheable, EISAName, IO, Name, Package, ResourceTemplate,
 };
 use acpi_tables::{Aml, AmlSink};
+use bulkhead_devices::{AcpiPm, pci::registers::ADDRESS_PORT, rtc::registers as rtc};
 
 use super::{encode, processor};
 use crate::{Error, PciRoot, Platform, SerialPort};
 
-/// The value of SLP_TYP that powers the VM off.
-const S5_SLEEP_TYPE: u8 = 5;
-const RTC_PORT: u16 = 0x70;
-const RTC_IRQ: u8 = 8;
-const PCI_CONFIG_PORT: u16 = 0xcf8;
 const ANY_FUNCTION: u32 = 0xffff;
 
 /// Encoded AML, so that lists of terms of several types can be built piece by piece.
@@ -34,23 +30,6 @@ impl Terms {
 
     pub fn device(&mut self, name: &str, contents: &Terms) {
         self.add(aml::Device::new(name.into(), vec![contents]));
-    }
-
-    /// Adds the line of an ISA device. Only the short descriptor lets the MADT's overrides apply.
-    fn isa_irq(&mut self, irq: u8) -> &mut Self {
-        const IRQ_WITHOUT_FLAGS: u8 = 0x22;
-        match 1_u16.checked_shl(irq.into()) {
-            Some(mask) => {
-                self.0.byte(IRQ_WITHOUT_FLAGS);
-                self.0.word(mask);
-                self
-            }
-            None => self.add(aml::Interrupt::new(true, true, false, false, irq.into())),
-        }
-    }
-
-    fn ports(&mut self, base: u16, count: u8) -> &mut Self {
-        self.add(IO::new(base, base, 1, count))
     }
 
     fn memory(&mut self, range: &Range<u64>) {
@@ -79,13 +58,9 @@ pub fn body(platform: &Platform) -> Result<Vec<u8>, Error> {
     for cpu in platform.cpus.iter().filter(|cpu| !cpu.absent) {
         bus.device(&format!("CP{:02X}", cpu.uid), &processor::describe(cpu)?);
     }
-    bus.device(
-        "RTC_",
-        &plug_and_play("PNP0B00", 0, Terms::default().ports(RTC_PORT, 2).isa_irq(RTC_IRQ)),
-    );
+    bus.device("RTC_", &isa_device("PNP0B00", 0, rtc::INDEX_PORT, 2, rtc::IRQ));
     for (number, &SerialPort { port, irq }) in (1..=u8::MAX).zip(&platform.serial_ports) {
-        let uart = plug_and_play("PNP0501", number, Terms::default().ports(port, 8).isa_irq(irq));
-        bus.device(&format!("UA{number:02X}"), &uart);
+        bus.device(&format!("UA{number:02X}"), &isa_device("PNP0501", number, port, 8, irq));
     }
     if let Some(pci) = &platform.pci {
         bus.device("PCI0", &pci_root(pci)?);
@@ -93,22 +68,29 @@ pub fn body(platform: &Platform) -> Result<Vec<u8>, Error> {
     if let Some(ecam) = platform.ecam() {
         // The PCI firmware specification has this range reserved as a resource of the motherboard.
         let mut resources = Terms::default();
-        match (u32::try_from(ecam.base), ecam.range()) {
-            (Ok(base), range) => {
-                _ = resources.add(aml::Memory32Fixed::new(
-                    true,
-                    base,
-                    (range.end - range.start) as u32,
-                ))
-            }
-            (_, range) => resources.memory(&range),
+        let size = (ecam.range().end - ecam.base) as u32;
+        match u32::try_from(ecam.base) {
+            Ok(base) => _ = resources.add(aml::Memory32Fixed::new(true, base, size)),
+            Err(_) => resources.memory(&ecam.range()),
         }
         bus.device("ECAM", &plug_and_play("PNP0C02", 0, &resources));
     }
     let mut body = Terms::default();
-    body.name("_S5_", Package::new(vec![&S5_SLEEP_TYPE, &aml::ZERO]));
+    body.name("_S5_", Package::new(vec![&AcpiPm::SLEEP_TYPE_S5, &aml::ZERO]));
     body.add(aml::Scope::new("\\_SB_".into(), vec![&bus]));
     Ok(body.0)
+}
+
+fn isa_device(id: &str, uid: u8, port: u16, ports: u8, irq: u8) -> Terms {
+    /// Only this short descriptor lets the MADT's overrides apply.
+    const IRQ_WITHOUT_FLAGS: u8 = 0x22;
+    let mut resources = Terms::default();
+    resources.add(IO::new(port, port, 1, ports));
+    match 1_u16.checked_shl(irq.into()).map(u16::to_le_bytes) {
+        Some([low, high]) => resources.0.extend([IRQ_WITHOUT_FLAGS, low, high]),
+        None => _ = resources.add(aml::Interrupt::new(true, true, false, false, irq.into())),
+    }
+    plug_and_play(id, uid, &resources)
 }
 
 fn plug_and_play(id: &str, uid: u8, resources: &Terms) -> Terms {
@@ -123,7 +105,7 @@ fn pci_root(pci: &PciRoot) -> Result<Terms, Error> {
     let last_bus = pci.ecam.map_or(u8::MAX, |ecam| ecam.last_bus);
     let mut resources = Terms::default();
     resources.add(AddressSpace::<u16>::new_bus_number(0, last_bus.into()));
-    resources.ports(PCI_CONFIG_PORT, 8);
+    resources.add(IO::new(ADDRESS_PORT, ADDRESS_PORT, 1, 8));
     for window in pci.io_windows.iter().filter(|window| !window.is_empty()) {
         resources.add(AddressSpace::new_io(window.start, window.end - 1, None));
     }

@@ -2,14 +2,13 @@
 
 use alloc::vec::Vec;
 
-use acpi_tables::{Aml, AmlSink, madt::IoApic};
+use acpi_tables::{Aml, AmlSink, madt};
+use bulkhead_devices::{AcpiPm, IoApic, Msi, TIMER_LINE};
 use zerocopy::IntoBytes;
 
-use super::SCI_IRQ;
 use crate::Cpu;
 
-const LOCAL_APIC_ADDRESS: u32 = 0xfee0_0000;
-const IOAPIC_ADDRESS: u32 = 0xfec0_0000;
+const LOCAL_APIC_ADDRESS: u32 = Msi::ADDRESS_BASE as u32;
 const HAS_PICS: u32 = 1 << 0;
 
 const LOCAL_APIC: u8 = 0;
@@ -19,7 +18,6 @@ const LOCAL_X2APIC: u8 = 9;
 
 const ISA_BUS: u8 = 0;
 const TIMER_IRQ: u8 = 0;
-const TIMER_GSI: u8 = 2;
 const AS_THE_BUS: u16 = 0;
 const LEVEL_ACTIVE_HIGH: u16 = 0b1101;
 const ALL_CPUS: u8 = 0xff;
@@ -27,7 +25,7 @@ const LINT1: u8 = 1;
 
 pub fn body(cpus: &[Cpu]) -> Vec<u8> {
     let mut body: Vec<u8> = [LOCAL_APIC_ADDRESS, HAS_PICS].as_bytes().into();
-    IoApic::new(0, IOAPIC_ADDRESS, 0).to_aml_bytes(&mut body);
+    madt::IoApic::new(0, IoApic::BASE as u32, 0).to_aml_bytes(&mut body);
     let mut entry = |kind: u8, fields: &[&[u8]]| {
         let fields = fields.concat();
         body.vec(&[kind, 2 + fields.len() as u8]);
@@ -40,9 +38,8 @@ pub fn body(cpus: &[Cpu]) -> Vec<u8> {
             _ => entry(LOCAL_X2APIC, &[&[0; 2], [cpu.apic_id, enabled, cpu.uid.into()].as_bytes()]),
         }
     }
-    for (irq, gsi, mode) in
-        [(TIMER_IRQ, TIMER_GSI, AS_THE_BUS), (SCI_IRQ, SCI_IRQ, LEVEL_ACTIVE_HIGH)]
-    {
+    let sci = AcpiPm::SCI_LINE;
+    for (irq, gsi, mode) in [(TIMER_IRQ, TIMER_LINE, AS_THE_BUS), (sci, sci, LEVEL_ACTIVE_HIGH)] {
         entry(SOURCE_OVERRIDE, &[&[ISA_BUS, irq], u32::from(gsi).as_bytes(), mode.as_bytes()]);
     }
     entry(LOCAL_APIC_NMI, &[&[ALL_CPUS], AS_THE_BUS.as_bytes(), &[LINT1]]);

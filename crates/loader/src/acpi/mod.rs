@@ -9,6 +9,7 @@ use alloc::{vec, vec::Vec};
 use acpi_tables::fadt::{FADTBuilder, Flags};
 use acpi_tables::gas::{AccessSize, AddressSpace, GAS};
 use acpi_tables::{Aml, Checksum, facs::FACS, mcfg::MCFG, rsdp::Rsdp, sdt::Sdt};
+use bulkhead_devices::{AcpiPm, ResetPorts, rtc};
 use zerocopy::IntoBytes;
 
 use crate::layout::FIRMWARE;
@@ -26,14 +27,6 @@ pub const RSDP_ADDRESS: u64 = FIRMWARE.end - 0x200;
 const RSDT_ADDRESS: u64 = RSDP_ADDRESS + 0x40;
 const XSDT_ADDRESS: u64 = RSDP_ADDRESS + 0x80;
 pub const RSDP_1_SIZE: usize = 20;
-
-const SCI_IRQ: u8 = 9;
-const PM1_EVENT_PORT: u32 = 0x400;
-const PM1_CONTROL_PORT: u32 = 0x404;
-const PM_TIMER_PORT: u32 = 0x408;
-const RESET_PORT: u64 = 0xcf9;
-const RESET_VALUE: u8 = 0x06;
-const RTC_CENTURY: u8 = 0x32;
 
 /// The IA-PC boot flags. The one that would announce an 8042 stays clear.
 const LEGACY_DEVICES: u16 = 1 << 0;
@@ -61,11 +54,8 @@ pub fn tables(platform: &Platform) -> Result<Vec<Chunk<'static>>, Error> {
         mcfg.add_ecam(ecam.base, 0, 0, ecam.last_bus);
         listed.push(add(&mcfg));
     }
-    Error::check_count(
-        "bytes of ACPI tables",
-        area.len(),
-        (RSDP_ADDRESS - FIRMWARE.start) as usize,
-    )?;
+    let room = (RSDP_ADDRESS - FIRMWARE.start) as usize;
+    Error::check_count("bytes of ACPI tables", area.len(), room)?;
 
     let narrow: Vec<u32> = listed.iter().map(|&address| address as u32).collect();
     let chunks = [
@@ -101,16 +91,18 @@ fn fadt(facs: u32, dsdt: u32) -> FADTBuilder {
         .flag(Flags::FixRtc)
         .flag(Flags::TmrValExt)
         .flag(Flags::ResetRegSup);
-    fadt.sci_int = u16::from(SCI_IRQ).into();
-    (fadt.pm1a_evt_blk, fadt.pm1_evt_len) = (PM1_EVENT_PORT.into(), 4);
-    (fadt.pm1a_cnt_blk, fadt.pm1_cnt_len) = (PM1_CONTROL_PORT.into(), 2);
-    (fadt.pm_tmr_blk, fadt.pm_tmr_len) = (PM_TIMER_PORT.into(), 4);
+    let port = |number: u16| u32::from(number).into();
+    fadt.sci_int = u16::from(AcpiPm::SCI_LINE).into();
+    (fadt.pm1a_evt_blk, fadt.pm1_evt_len) = (port(AcpiPm::EVENT_PORT), 4);
+    (fadt.pm1a_cnt_blk, fadt.pm1_cnt_len) = (port(AcpiPm::CONTROL_PORT), 2);
+    (fadt.pm_tmr_blk, fadt.pm_tmr_len) = (port(AcpiPm::TIMER_PORT), 4);
     fadt.p_lvl2_lat = NO_C2_LATENCY.into();
     fadt.p_lvl3_lat = NO_C3_LATENCY.into();
-    fadt.century = RTC_CENTURY;
+    fadt.century = rtc::registers::CENTURY;
     fadt.iapc_boot_arch = (LEGACY_DEVICES | NO_VGA).into();
-    fadt.reset_reg = GAS::new(AddressSpace::SystemIo, 8, 0, AccessSize::ByteAccess, RESET_PORT);
-    fadt.reset_value = RESET_VALUE;
+    let reset_port = ResetPorts::CONTROL_PORT.into();
+    fadt.reset_reg = GAS::new(AddressSpace::SystemIo, 8, 0, AccessSize::ByteAccess, reset_port);
+    fadt.reset_value = ResetPorts::RESET_VALUE;
     fadt
 }
 

@@ -31,17 +31,9 @@ pub fn check(scenario: &Scenario, machine: &Machine, report: &mut Report) {
             } else if vm.cpus[..position].contains(&cpu) {
                 report.error(place, format!("{name:?} lists CPU {cpu} twice")).help("remove one");
             } else if let Some(other) = scenario.vms[..index].iter().find(excludes) {
-                report
-                    .error(
-                        place,
-                        format!("CPU {cpu} is given to both {:?} and {name:?}", other.name),
-                    )
-                    .because(why_not_shared(if other.shares_cpus() || vm.is_critical() {
-                        vm
-                    } else {
-                        other
-                    }))
-                    .help(&way_out);
+                let cause = format!("CPU {cpu} is given to both {:?} and {name:?}", other.name);
+                let unwilling = if other.shares_cpus() || vm.is_critical() { vm } else { other };
+                report.error(place, cause).because(why_not_shared(unwilling)).help(&way_out);
             } else if cpu == 0 && vm.has(Flag::RealTime) {
                 report
                     .error(place, format!("the real-time VM {name:?} cannot use CPU 0"))

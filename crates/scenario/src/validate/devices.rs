@@ -1,34 +1,37 @@
 //! Rules for devices: each range and line has one owner, in a guest and on the board.
 
 use alloc::{format, string::String, vec::Vec};
+use core::ops::Range;
+
+use bulkhead_devices::{AcpiPm, IoApic, Msi, ResetPorts, TIMER_LINE, pci, rtc};
+use bulkhead_loader::{MemoryMap, layout};
 
 use super::{Machine, Report, placed};
 use crate::device::UART_PORTS;
-use crate::{Console, ConsoleBackend, Device, DeviceKind, FarEnd, GUEST_IRQ_LINES};
-use crate::{Scenario, Size, Virtio, VirtioKind, Vm, VmKind, Window};
+use crate::{Console, ConsoleBackend, Device, DeviceKind, FarEnd};
+use crate::{Scenario, Size, Space, Virtio, VirtioKind, Vm, VmKind, Window};
 
 /// What every PC has, and so every guest and every board.
 const PLATFORM: [(&str, Window); 10] = [
-    ("the first PIC", Window::Ports(0x20..0x22)),
-    ("the PIT", Window::Ports(0x40..0x44)),
-    ("the PIT's gate", Window::Ports(0x61..0x62)),
-    ("the RTC", Window::Ports(0x70..0x72)),
-    ("the second PIC", Window::Ports(0xa0..0xa2)),
-    ("ACPI power management", Window::Ports(0x400..0x40c)),
-    ("the PICs' trigger modes", Window::Ports(0x4d0..0x4d2)),
-    ("PCI configuration and reset", Window::Ports(0xcf8..0xd00)),
-    ("the IOAPIC", Window::Mmio(0xfec0_0000..0xfec0_1000)),
-    ("the local APIC", Window::Mmio(0xfee0_0000..0xfef0_0000)),
+    ("the first PIC", Window::ports(0x20, 2)),
+    ("the PIT", Window::ports(0x40, 4)),
+    ("the PIT's gate", Window::ports(0x61, 1)),
+    ("the RTC", Window::ports(rtc::registers::INDEX_PORT, 2)),
+    ("the second PIC", Window::ports(0xa0, 2)),
+    ("ACPI power management", Window::ports(AcpiPm::EVENT_PORT, 12)),
+    ("the PICs' trigger modes", Window::ports(0x4d0, 2)),
+    ("PCI configuration and reset", Window::ports(pci::registers::ADDRESS_PORT, 8)),
+    ("the IOAPIC", Window::mmio(IoApic::BASE, Size::PAGE.0)),
+    ("the local APIC", Window::mmio(Msi::ADDRESS_BASE, Size::mib(1).0)),
 ];
-const PCI_WINDOW: Window = Window::Mmio(0x8000_0000..0xd000_0000);
-const ECAM: Window = Window::Mmio(0xe000_0000..0xf000_0000);
-const LOW_RAM_LIMIT: u64 = 2 << 30;
-const HIGH_RAM_START: u64 = 4 << 30;
+const ECAM: Window = Window::mmio(layout::ECAM_BASE, Size::mib(256).0);
+const KEYBOARD: &str = "the keyboard controller";
+const RAM: &str = "its RAM";
 const PORT_COUNT: u64 = 1 << 16;
 const PHYSICAL_LIMIT: u64 = 1 << 48;
 /// The lines of a guest's PIT, RTC and ACPI events.
-const PLATFORM_LINES: [u32; 4] = [0, 2, 8, 9];
-pub const LAST_LINE: u64 = GUEST_IRQ_LINES as u64 - 1;
+const PLATFORM_LINES: [u8; 4] = [0, TIMER_LINE, rtc::registers::IRQ, AcpiPm::SCI_LINE];
+pub const LAST_LINE: u64 = IoApic::PINS as u64 - 1;
 
 /// The ranges of one address space, with their owners.
 #[derive(Default)]
@@ -39,18 +42,21 @@ impl Claims {
         self.0.push((owner.into(), window));
     }
 
+    fn reserve_memory(&mut self, owner: &str, Range { start, end }: Range<u64>) {
+        self.reserve(owner, Window::mmio(start, end.saturating_sub(start)));
+    }
+
+    fn release(&mut self, owner: &str) {
+        self.0.retain(|claim| claim.0 != owner);
+    }
+
     fn claim(&mut self, place: String, owner: String, window: Window, report: &mut Report) {
-        let (range, limit) = match &window {
-            Window::Ports(range) => (range, PORT_COUNT),
-            Window::Mmio(range) => (range, PHYSICAL_LIMIT),
-        };
-        if range.is_empty() || range.end > limit {
+        let limit = if window.space == Space::Port { PORT_COUNT } else { PHYSICAL_LIMIT };
+        if window.range().is_empty() || window.range().end > limit {
             report
                 .error(place, format!("{owner} is empty, or ends beyond {:#x}", limit - 1))
                 .help("change its size or its address");
-        } else if let Some((other, theirs)) =
-            self.0.iter().find(|(_, theirs)| theirs.overlaps(&window))
-        {
+        } else if let Some((other, theirs)) = self.0.iter().find(|claim| claim.1.overlaps(window)) {
             report
                 .error(place, format!("{owner} collides with {other}"))
                 .because(format!("{window} overlap {theirs}"))
@@ -64,18 +70,19 @@ impl Claims {
 pub fn check(scenario: &Scenario, machine: &Machine, report: &mut Report) {
     let mut board = Claims::default();
     for ram in machine.ram {
-        board.reserve("the board's RAM", Window::Mmio(ram.clone()));
+        board.reserve_memory("the board's RAM", ram.clone());
     }
     match scenario.hypervisor.console {
         Console::Port(port) => board.reserve("the console", Window::ports(port, UART_PORTS)),
-        Console::Mmio(address) => board.reserve("the console", Window::mmio(address, UART_PORTS)),
+        Console::Mmio(address) => {
+            board.reserve("the console", Window::mmio(address, UART_PORTS.into()))
+        }
         Console::Auto | Console::None | Console::Pci(_) => {}
     }
     if let Some(gdb) = &scenario.hypervisor.gdb {
         board.reserve("GDB's serial port", Window::ports(gdb.port, UART_PORTS));
     }
-    for (_, window) in PLATFORM.into_iter().filter(|(_, window)| matches!(window, Window::Mmio(_)))
-    {
+    for (_, window) in PLATFORM.into_iter().filter(|(_, window)| window.space == Space::Mmio) {
         board.reserve("the board's interrupt controllers", window);
     }
     for (index, (at, vm)) in placed("vm", &scenario.vms).enumerate() {
@@ -83,27 +90,27 @@ pub fn check(scenario: &Scenario, machine: &Machine, report: &mut Report) {
         for (at, device) in placed(format!("{at}.device"), &vm.devices) {
             emulated(at, vm, device, &mut guest, report);
         }
-        for (at, link) in placed("serial_link", &scenario.serial_links) {
-            for (at, end) in
-                placed(format!("{at}.ends"), &link.ends).filter(|(_, end)| end.vm == vm.name)
-            {
-                if let Some(port) = end.port {
-                    let owner = format!("a serial link of {:?}", vm.name);
-                    guest.claim(
-                        format!("{at}.port"),
-                        owner,
-                        Window::ports(port, UART_PORTS),
-                        report,
-                    );
-                }
-            }
+        for (at, (port, _)) in legacy_links(scenario, vm) {
+            let owner = format!("a serial link of {:?}", vm.name);
+            guest.claim(format!("{at}.port"), owner, Window::ports(port, UART_PORTS), report);
         }
+        // The board's own may take its place.
+        guest.release(KEYBOARD);
         ranges(&at, vm, [&mut guest, &mut board], report);
-        functions_and_lines(scenario, index, report);
+        error_page(scenario, vm, &mut guest, report);
+        functions(scenario, index, report);
+        lines(scenario, index, report);
         for (at, device) in placed(format!("{at}.virtio"), &vm.virtio) {
             virtio(&at, device, report);
         }
     }
+}
+
+/// The place, port and interrupt line of each of the VM's link ends that is not on PCI.
+fn legacy_links(scenario: &Scenario, vm: &Vm) -> impl Iterator<Item = (String, (u16, u8))> {
+    placed("serial_link", &scenario.serial_links)
+        .flat_map(|(at, link)| placed(format!("{at}.ends"), &link.ends))
+        .filter_map(|(at, end)| Some((at, end.legacy().filter(|_| end.vm == vm.name)?)))
 }
 
 fn built_in(scenario: &Scenario, vm: &Vm) -> Claims {
@@ -111,20 +118,33 @@ fn built_in(scenario: &Scenario, vm: &Vm) -> Claims {
     for (owner, window) in PLATFORM {
         guest.reserve(owner, window);
     }
+    if vm.starts_at_boot() {
+        guest.reserve(KEYBOARD, Window::ports(ResetPorts::KEYBOARD_PORT, 1));
+    }
     if vm.uarts().len() > vm.devices.iter().filter_map(Device::uart).count() {
         guest.reserve("its COM1", Window::ports(vm.uarts()[0].port, UART_PORTS));
     }
     // The Service VM's RAM and PCI windows are the board's.
     if vm.kind != VmKind::Service {
-        let low = vm.memory_bytes().min(LOW_RAM_LIMIT);
-        guest.reserve("its RAM", Window::mmio(0, low));
-        guest.reserve("its RAM", Window::mmio(HIGH_RAM_START, vm.memory_bytes() - low));
+        let map = MemoryMap::standard(vm.memory_bytes());
+        map.ram().for_each(|ram| guest.reserve_memory(RAM, ram));
         if !scenario.wanted_slots(vm).is_empty() {
-            guest.reserve("its PCI window", PCI_WINDOW);
+            guest.reserve_memory("its PCI window", layout::PCI_MEMORY);
             guest.reserve("its PCI configuration space", ECAM);
         }
     }
     guest
+}
+
+/// The error handler's page may lie in its RAM, but over nothing else.
+fn error_page(scenario: &Scenario, vm: &Vm, guest: &mut Claims, report: &mut Report) {
+    let handler = scenario.hypervisor.error_handler.as_ref();
+    if let Some(handler) = handler.filter(|handler| handler.vm == vm.name) {
+        guest.release(RAM);
+        guest.reserve_memory("its ACPI tables", layout::FIRMWARE);
+        let page = Window::mmio(handler.page, Size::PAGE.0);
+        guest.claim("hypervisor.error_handler.page".into(), "the error page".into(), page, report);
+    }
 }
 
 fn emulated(at: String, vm: &Vm, device: &Device, guest: &mut Claims, report: &mut Report) {
@@ -167,20 +187,18 @@ fn ranges(at: &str, vm: &Vm, [guest, board]: [&mut Claims; 2], report: &mut Repo
         guest.claim(format!("{at}.guest_address"), owner(), window(range.guest_address()), report);
     }
     for (at, range) in placed(format!("{at}.passthrough.ports"), &vm.passthrough.ports) {
-        let window = Window::ports(range.port, range.count.into());
-        board.claim(format!("{at}.port"), owner(), window.clone(), report);
+        let window = Window::ports(range.port, range.count);
+        board.claim(format!("{at}.port"), owner(), window, report);
         guest.claim(format!("{at}.port"), owner(), window, report);
     }
 }
 
-fn functions_and_lines(scenario: &Scenario, index: usize, report: &mut Report) {
+fn functions(scenario: &Scenario, index: usize, report: &mut Report) {
     let (vm, earlier) = (&scenario.vms[index], &scenario.vms[..index]);
-    let (name, own) = (&vm.name, &vm.passthrough);
-    for (position, (at, device)) in
-        placed(format!("vm.{index}.passthrough.pci"), &own.pci).enumerate()
-    {
+    let (name, own) = (&vm.name, &vm.passthrough.pci);
+    for (position, (at, device)) in placed(format!("vm.{index}.passthrough.pci"), own).enumerate() {
         let lists = earlier.iter().map(|other| (other.name.as_str(), &other.passthrough.pci[..]));
-        let mut lists = lists.chain([(name.as_str(), &own.pci[..position])]);
+        let mut lists = lists.chain([(name.as_str(), &own[..position])]);
         let owner =
             lists.find(|(_, list)| list.iter().any(|other| other.address == device.address));
         let is_console = scenario.hypervisor.console == Console::Pci(device.address);
@@ -190,9 +208,15 @@ fn functions_and_lines(scenario: &Scenario, index: usize, report: &mut Report) {
             report.error(format!("{at}.address"), cause).help("remove it from one of them");
         }
     }
-    let mut pins: Vec<u32> =
-        vm.uarts().iter().map(|uart| uart.irq.into()).chain(PLATFORM_LINES).collect();
-    for (at, line) in placed(format!("vm.{index}.passthrough.interrupt"), &own.interrupts) {
+}
+
+fn lines(scenario: &Scenario, index: usize, report: &mut Report) {
+    let (vm, earlier) = (&scenario.vms[index], &scenario.vms[..index]);
+    let (name, own) = (&vm.name, &vm.passthrough.interrupts);
+    let uarts = vm.uarts().into_iter().map(|uart| uart.irq);
+    let links = legacy_links(scenario, vm).map(|(_, (_, irq))| irq);
+    let mut pins: Vec<u32> = uarts.chain(links).chain(PLATFORM_LINES).map(u32::from).collect();
+    for (at, line) in placed(format!("vm.{index}.passthrough.interrupt"), own) {
         report.bound(&at, "guest_irq", Some(line.guest_irq()), [0, LAST_LINE]);
         if pins.contains(&line.guest_irq()) {
             let cause = format!("interrupt line {} is in use inside {name:?}", line.guest_irq());
@@ -201,9 +225,8 @@ fn functions_and_lines(scenario: &Scenario, index: usize, report: &mut Report) {
         pins.push(line.guest_irq());
     }
     for irq in board_lines(vm) {
-        if let Some(other) =
-            earlier.iter().find(|other| board_lines(other).any(|theirs| theirs == irq))
-        {
+        let has_line = |other: &&Vm| board_lines(other).any(|theirs| theirs == irq);
+        if let Some(other) = earlier.iter().find(has_line) {
             let cause =
                 format!("interrupt line {irq} is given to both {:?} and {name:?}", other.name);
             report
@@ -235,16 +258,9 @@ fn virtio(at: &str, device: &Virtio, report: &mut Report) {
     ];
     report.refuse(at, "this device", &misplaced);
     report.bound(at, "queues", device.queues, [1, 16]);
-    for (key, missing) in
-        [("path", needs_path && device.path.is_none()), ("tap", is_net && device.tap.is_none())]
-    {
-        if missing {
-            report
-                .error(
-                    format!("{at}.{key}"),
-                    "the device is connected to nothing in the Service VM",
-                )
-                .help(format!("set `{key}`"));
-        }
+    let needed = [("path", needs_path, &device.path), ("tap", is_net, &device.tap)];
+    for (key, ..) in needed.into_iter().filter(|&(_, needed, value)| needed && value.is_none()) {
+        let cause = "the device is connected to nothing in the Service VM";
+        report.error(format!("{at}.{key}"), cause).help(format!("set `{key}`"));
     }
 }

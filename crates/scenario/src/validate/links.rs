@@ -57,12 +57,11 @@ fn serial_links(scenario: &Scenario, report: &mut Report) {
         for (at, end) in placed(format!("{at}.ends"), &link.ends) {
             report.vm(scenario, &at, &end.vm);
             report.bound(&at, "irq", end.irq, [3, LAST_LINE]);
-            match end.port {
-                Some(_) => {
-                    report.refuse(&at, "an end that has a port", &[("slot", end.slot.is_some())])
-                }
-                None => report.refuse(&at, "an end on PCI", &[("irq", end.irq.is_some())]),
-            }
+            let (owner, misplaced) = match end.port {
+                Some(_) => ("an end that has a port", ("slot", end.slot.is_some())),
+                None => ("an end on PCI", ("irq", end.irq.is_some())),
+            };
+            report.refuse(&at, owner, &[misplaced]);
         }
     }
 }
@@ -79,8 +78,7 @@ fn slots(scenario: &Scenario, at: &str, vm: &Vm, report: &mut Report) {
         let is_link =
             matches!(function, PciFunction::SharedMemory { .. } | PciFunction::SerialLink { .. });
         // The device model keeps 0 to 2 and 0x1f for the host bridge, graphics and the LPC bridge.
-        let first = if is_link && !vm.starts_at_boot() { 0x03 } else { 0x01 };
-        let last = if is_link && !vm.starts_at_boot() { 0x1e } else { 0x1f };
+        let (first, last) = if is_link && !vm.starts_at_boot() { (3, 0x1e) } else { (1, 0x1f) };
         let place = format!("{}.slot", function.place(at));
         if slot.bus() != 0 || !(first..=last).contains(&slot.device()) {
             report

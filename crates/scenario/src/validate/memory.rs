@@ -20,11 +20,8 @@ pub fn check(scenario: &Scenario, machine: &Machine, report: &mut Report) {
         if vm.kind == VmKind::PreLaunched {
             address(scenario, index, machine, report);
         } else {
-            report.refuse(
-                &at,
-                "a VM that is not pre-launched",
-                &[("host_address", vm.host_address.is_some())],
-            );
+            let misplaced = [("host_address", vm.host_address.is_some())];
+            report.refuse(&at, "a VM that is not pre-launched", &misplaced);
         }
     }
     totals(scenario, machine, report);
@@ -51,18 +48,18 @@ fn size(at: &str, vm: &Vm, report: &mut Report) {
 fn address(scenario: &Scenario, index: usize, machine: &Machine, report: &mut Report) {
     let window_of = |vm: &Vm| Some(Window::mmio(vm.host_address?, vm.memory_bytes()));
     let vm = &scenario.vms[index];
-    let Some(ref window @ Window::Mmio(ref range)) = window_of(vm) else {
+    let Some(window) = window_of(vm) else {
         return;
     };
     let lowest = if scenario.service_vm().is_some() { SERVICE_VM_LOW } else { SMALLEST };
     let overlaps = |other: &&Vm| window_of(other).is_some_and(|theirs| theirs.overlaps(window));
-    let defect = if !range.start.is_multiple_of(Size::PAGE.0) {
+    let defect = if !window.base.is_multiple_of(Size::PAGE.0) {
         "does not start a page".into()
-    } else if range.start < lowest.0 {
+    } else if window.base < lowest.0 {
         format!("lies in the first {lowest}, which is reserved")
     } else if let Some(other) = scenario.vms[..index].iter().find(overlaps) {
         format!("overlaps that of {:?}", other.name)
-    } else if let Some(hole) = first_hole(range, machine.ram) {
+    } else if let Some(hole) = first_hole(window.range(), machine.ram) {
         format!("lies outside the board's RAM from {hole:#x}")
     } else {
         return;
@@ -74,7 +71,7 @@ fn address(scenario: &Scenario, index: usize, machine: &Machine, report: &mut Re
 }
 
 /// The first address of `range` that known RAM does not cover.
-fn first_hole(range: &Range<u64>, ram: &[Range<u64>]) -> Option<u64> {
+fn first_hole(range: Range<u64>, ram: &[Range<u64>]) -> Option<u64> {
     let mut next = range.start;
     while let Some(covering) = ram.iter().find(|ram| ram.contains(&next)) {
         next = covering.end;
@@ -86,25 +83,21 @@ fn totals(scenario: &Scenario, machine: &Machine, report: &mut Report) {
     let mib = |bytes: u64| bytes >> 20;
     let lent = scenario.memory_lent();
     let mut needed = scenario.memory_at_boot().saturating_add(HYPERVISOR.0);
-    if let Some((at, service)) =
-        placed("vm", &scenario.vms).find(|(_, vm)| vm.kind == VmKind::Service)
-    {
-        match service.memory {
-            None => needed = needed.saturating_add(lent).saturating_add(SERVICE_VM_LOW.0),
-            Some(size) if lent > 0 && lent >= size.0 => {
-                let alone = |vm: &Vm| !vm.starts_at_boot() && vm.memory >= Some(size);
-                let cause = format!(
-                    "post-launched VMs borrow {}M, and the Service VM has {size}",
-                    mib(lent)
-                );
-                let problem = report.error(format!("{at}.memory"), cause);
+    let service = placed("vm", &scenario.vms).find(|(_, vm)| vm.kind == VmKind::Service);
+    match service.map(|(at, vm)| (at, vm.memory)) {
+        Some((_, None)) => needed = needed.saturating_add(lent).saturating_add(SERVICE_VM_LOW.0),
+        Some((at, Some(size))) if lent > 0 && lent >= size.0 => {
+            let (place, lent) = (format!("{at}.memory"), mib(lent));
+            let cause = format!("post-launched VMs borrow {lent}M, and the Service VM has {size}");
+            let alone = |vm: &Vm| !vm.starts_at_boot() && vm.memory >= Some(size);
+            let problem = match scenario.vms.iter().any(alone) {
+                true => report.error(place, cause),
                 // They need not all run at the same time.
-                problem.is_warning = !scenario.vms.iter().any(alone);
-                problem
-                    .help("give it more, or remove its `memory` so that it gets all that is left");
-            }
-            Some(_) => {}
+                false => report.warning(place, cause),
+            };
+            problem.help("give it more, or remove its `memory` so that it gets all that is left");
         }
+        _ => {}
     }
     let lengths = machine.ram.iter().map(|range| range.end.saturating_sub(range.start));
     let available = lengths.fold(0, u64::saturating_add);

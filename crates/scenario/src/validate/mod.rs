@@ -123,11 +123,11 @@ impl Report {
     /// Reports a name that is not safe in a file name, a console tag or a boot menu.
     fn name(&mut self, at: &str, name: &str, longest: usize) {
         let plain = |c: char| c.is_ascii_alphanumeric() || c == '_' || c == '-';
-        if !(1..=longest).contains(&name.len()) || !name.chars().all(plain) || name.starts_with('-')
-        {
-            self.error(format!("{at}.name"), format!("{name:?} cannot be a name")).help(format!(
-                "use 1 to {longest} letters, digits, `_` or `-`, not starting with `-`"
-            ));
+        let fits = (1..=longest).contains(&name.len());
+        if !fits || !name.chars().all(plain) || name.starts_with('-') {
+            let help =
+                format!("use 1 to {longest} letters, digits, `_` or `-`, not starting with `-`");
+            self.error(format!("{at}.name"), format!("{name:?} cannot be a name")).help(help);
         }
     }
 

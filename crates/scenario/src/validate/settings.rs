@@ -60,17 +60,15 @@ fn hypervisor(scenario: &Scenario, report: &mut Report) {
         }
     }
     if let Some(gdb) = &settings.gdb {
-        if report.vm(scenario, "hypervisor.gdb", &gdb.vm).is_some_and(|vm| !vm.debugger) {
-            report
-                .error("hypervisor.gdb.vm", format!("{:?} does not allow a debugger", gdb.vm))
-                .help("set debugger = true in that VM");
+        let (name, vm) = (&gdb.vm, report.vm(scenario, "hypervisor.gdb", &gdb.vm));
+        if vm.is_some_and(|vm| !vm.debugger) {
+            let cause = format!("{name:?} does not allow a debugger");
+            report.error("hypervisor.gdb.vm", cause).help("set debugger = true in that VM");
         }
-        if scenario.vm(&gdb.vm).is_some_and(|vm| vm.has(Flag::SecureWorld)) {
+        if vm.is_some_and(|vm| vm.has(Flag::SecureWorld)) {
+            let cause = format!("a debugger could watch the secure world of {name:?}");
             report
-                .error(
-                    "hypervisor.gdb.vm",
-                    format!("a debugger could watch the secure world of {:?}", gdb.vm),
-                )
+                .error("hypervisor.gdb.vm", cause)
                 .help("debug that VM without its secure-world flag");
         }
         if settings.console == Console::Port(gdb.port) {
@@ -115,14 +113,10 @@ fn role(scenario: &Scenario, at: &str, vm: &Vm, report: &mut Report) {
         severity => is_service == (severity == Severity::Service),
     };
     if !severity_fits {
+        let cause = format!("the severity of {name:?} does not fit its kind");
         report
-            .error(
-                format!("{at}.severity"),
-                format!("the severity of {name:?} does not fit its kind"),
-            )
-            .because(
-                "\"service\" is the Service VM's alone, and \"safety\" needs a pre-launched VM",
-            )
+            .error(format!("{at}.severity"), cause)
+            .because(r#""service" is the Service VM's alone, and "safety" needs a pre-launched VM"#)
             .help("remove `severity`, or change `kind`");
     }
     for (place, &flag) in placed(format!("{at}.flags"), &vm.flags) {

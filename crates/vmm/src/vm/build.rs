@@ -5,7 +5,7 @@ use core::sync::atomic::{AtomicI64, AtomicU64};
 
 use bulkhead_abi::GuestFlags;
 use bulkhead_devices::{
-    self as devices, Bus, BusError, Device, InterruptControllers, Space, Uart, Window,
+    self as devices, Bus, BusError, Device, InterruptControllers, Uart,
     chardev::{self, CharDevice, Mapped},
 };
 use bulkhead_scenario::{self as scenario, DeviceKind, FarEnd, Flag, VmKind};
@@ -185,14 +185,7 @@ fn uarts(vmm: &Vmm, id: usize, flags: GuestFlags) -> (Vec<Arc<dyn Device>>, Opti
 }
 
 fn listed_device(device: &scenario::Device) -> Option<Arc<dyn Device>> {
-    let window = match device.window()? {
-        scenario::Window::Ports(range) => {
-            Window::new(Space::Port, range.start, range.end - range.start)
-        }
-        scenario::Window::Mmio(range) => {
-            Window::new(Space::Mmio, range.start, range.end - range.start)
-        }
-    };
+    let window = device.window()?;
     Some(match device.kind {
         DeviceKind::Null => Arc::new(Mapped::new(window, chardev::by_name("null")?)),
         DeviceKind::Zero => Arc::new(Mapped::new(window, chardev::by_name("zero")?)),

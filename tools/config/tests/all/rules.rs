@@ -144,6 +144,7 @@ fn device_ranges_do_not_collide() {
           { type = "null", mmio = 0x1000 }, #! collides with its RAM
           { type = "null", mmio = 0xfec0_0000 }, #! the IOAPIC
           { type = "exit" },
+          { type = "exit", port = 0x64 }, #! the keyboard controller
           { type = "exit", port = 0x3fc }, #! its COM1
           { type = "null", port = 0xffff, size = 2 }, #! ends beyond 0xffff
           { type = "null", port = 0x100, size = 0 }, #! is empty

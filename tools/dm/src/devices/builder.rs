@@ -9,9 +9,9 @@ use bulkhead_abi::{
     InterruptKind, PassthroughInterrupt, PciDevice, VirtualDevice, VirtualDeviceKind, pad_text,
 };
 use bulkhead_devices::pci::{BarAllocator, ConfigSpace, Identity, Inert, Ivshmem, PciBus};
-use bulkhead_devices::{Board, Bus, Pit, ResetPorts, Rtc, Uart};
+use bulkhead_devices::{Board, Bus, IoApic, Pit, ResetPorts, Rtc, Uart};
 use bulkhead_loader::{Ecam, IntxRoute, PciRoot, Platform, SerialPort, layout};
-use bulkhead_scenario::{Bdf, GUEST_IRQ_LINES};
+use bulkhead_scenario::Bdf;
 
 use super::Devices;
 use crate::board::VmBoard;
@@ -24,7 +24,7 @@ use crate::virtio::{self, Block, Console, Entropy, Net, VirtioPci};
 
 /// The hypervisor places the BARs of its own functions above this.
 const OWN_WINDOW_END: u64 = layout::PCI_MEMORY.start.midpoint(layout::PCI_MEMORY.end);
-const PCI_LINES: Range<u32> = 16..GUEST_IRQ_LINES as u32;
+const PCI_LINES: Range<u32> = 16..IoApic::PINS as u32;
 const PINS_PER_SLOT: u8 = 4;
 /// The ISA bridge of Intel's PIIX3.
 const ISA_BRIDGE: Identity = Identity {

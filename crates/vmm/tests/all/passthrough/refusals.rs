@@ -122,7 +122,7 @@ fn every_cause_is_given_at_once() {
     let causes = [
         "would give it RAM",
         "overlaps a BAR of 00:04.0, which belongs to b",
-        "ports 0x3f0..0x400: that would give it the hypervisor's console",
+        "ports 0x3f0-0x3ff: that would give it the hypervisor's console",
         "line 99: the board has no such thing",
         "shares interrupt line 20 with b",
         "00:03.0: it is a bridge",
