@@ -3,14 +3,18 @@
 use alloc::alloc::{Layout, alloc_zeroed, dealloc};
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use bulkhead_platform::PAGE;
 use bulkhead_platform::frames::FramePool;
 use bulkhead_platform::ranges::RangeSet;
+use bulkhead_platform::{MIB, PAGE};
 use memory_addr::{PhysAddr, VirtAddr};
 use page_table_multiarch::PagingHandler;
 use spin::{Mutex, MutexGuard, Once};
 
-use super::{image, paging};
+use super::{heap, image, paging};
+
+/// What guests' tables and vCPUs may not take. A guest chooses how many of those it asks for, and
+/// can be refused; most other uses of the heap are small, and cannot fail without a panic.
+const RESERVE: u64 = 3 * MIB;
 
 static POOL: Once<Mutex<FramePool>> = Once::new();
 /// Bytes taken from the pool for the hypervisor, and how many of the heap's are guests' tables.
@@ -34,8 +38,14 @@ pub(super) fn take(bytes: u64, align: u64) -> Option<u64> {
     Some(range.start)
 }
 
+fn can_spare(bytes: u64) -> bool {
+    let in_heap = heap::bytes_free();
+    in_heap + pool().free().total_bytes() >= RESERVE + bytes
+}
+
 /// Contiguous zeroed pages.
 pub fn allocate(bytes: u64, align: u64) -> Option<u64> {
+    can_spare(bytes).then_some(())?;
     let address = take(bytes, align)?;
     // SAFETY: the pages are mapped, and nobody else has them.
     unsafe { (address as *mut u8).write_bytes(0, bytes.next_multiple_of(PAGE) as usize) };
@@ -70,6 +80,7 @@ fn layout(frames: usize) -> Layout {
 impl<const FOR_GUESTS: bool> PagingHandler for HeapFrames<FOR_GUESTS> {
     fn alloc_frames(frames: usize, align: usize) -> Option<PhysAddr> {
         let layout = Some(layout(frames)).filter(|layout| layout.align() >= align)?;
+        (!FOR_GUESTS || can_spare(layout.size() as u64)).then_some(())?;
         // SAFETY: the size is not zero.
         let block = core::ptr::NonNull::new(unsafe { alloc_zeroed(layout) })?;
         GUEST_TABLES.fetch_add(u64::from(FOR_GUESTS) * layout.size() as u64, Relaxed);

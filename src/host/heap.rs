@@ -26,6 +26,11 @@ pub fn bytes_in_use() -> u64 {
     HEAP.0.lock().stats_alloc_actual() as u64
 }
 
+pub fn bytes_free() -> u64 {
+    let heap = HEAP.0.lock();
+    (heap.stats_total_bytes() - heap.stats_alloc_actual()) as u64
+}
+
 // SAFETY: the buddy allocator keeps the contract, and is given only memory that nothing else uses.
 unsafe impl GlobalAlloc for Heap {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {

@@ -8,19 +8,18 @@ use core::ops::Range;
 use crate::ranges::{RangeSet, round_out};
 use crate::{MIB, PAGE};
 
-/// How many allocations may be live at once. Each can split the free memory once more.
-pub const MAX_ALLOCATIONS: usize = 2000;
+/// How many more pieces the free memory may fall into than it had at first.
+pub const MAX_SPLITS: usize = 2000;
 
 pub struct FramePool {
     free: RangeSet,
-    allocations: usize,
 }
 
 impl FramePool {
     /// A pool of the pages in `free`.
     pub fn new(mut free: RangeSet) -> Self {
-        free.reserve(MAX_ALLOCATIONS);
-        Self { free, allocations: 0 }
+        free.reserve(MAX_SPLITS);
+        Self { free }
     }
 
     /// Takes whole pages that end at or below `limit`. The first MiB is never chosen.
@@ -33,10 +32,9 @@ impl FramePool {
     /// Takes exactly the pages of `range`, if all of them are free.
     pub fn claim(&mut self, range: Range<u64>) -> bool {
         let range = round_out(range, PAGE);
-        let available = self.allocations < MAX_ALLOCATIONS && self.free.contains(&range);
+        let available = self.free.has_room() && self.free.contains(&range);
         if available {
             self.free.remove(range);
-            self.allocations += 1;
         }
         available
     }
@@ -49,10 +47,13 @@ impl FramePool {
         (!range.is_empty()).then_some(range)
     }
 
-    /// Takes back one allocation, or memory that was in use when the pool was made.
+    /// Takes pages back. They are lost if they would be one piece too many.
     pub fn release(&mut self, range: Range<u64>) {
-        self.free.insert(round_out(range, PAGE));
-        self.allocations = self.allocations.saturating_sub(1);
+        let range = round_out(range, PAGE);
+        let joins = self.free.iter().any(|free| free.end == range.start || free.start == range.end);
+        if joins || self.free.has_room() {
+            self.free.insert(range);
+        }
     }
 
     pub fn free(&self) -> &RangeSet {

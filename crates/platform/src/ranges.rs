@@ -68,6 +68,11 @@ impl RangeSet {
     pub(crate) fn reserve(&mut self, additional: usize) {
         self.ranges.reserve_exact(additional);
     }
+
+    /// Whether the set can gain a range without the heap.
+    pub(crate) fn has_room(&self) -> bool {
+        self.ranges.len() < self.ranges.capacity()
+    }
 }
 
 impl FromIterator<Range<u64>> for RangeSet {

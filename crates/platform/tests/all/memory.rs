@@ -1,4 +1,4 @@
-use bulkhead_platform::frames::{FramePool, MAX_ALLOCATIONS};
+use bulkhead_platform::frames::{FramePool, MAX_SPLITS};
 use bulkhead_platform::memory_map::{Kind, MemoryMap, Region};
 use bulkhead_platform::ranges::RangeSet;
 use bulkhead_platform::{GIB, MIB, PAGE};
@@ -41,9 +41,16 @@ fn the_pool_refuses_to_split_beyond_the_room_that_it_has_reserved() {
     let mut pool = pool();
     let taken = std::iter::from_fn(|| pool.allocate(PAGE, 2 * PAGE, u64::MAX));
     let taken: Vec<_> = taken.collect();
-    assert_eq!(taken.len(), MAX_ALLOCATIONS);
+    assert_eq!(taken.len(), MAX_SPLITS);
     pool.release(taken[0].clone());
     assert!(pool.allocate(PAGE, PAGE, u64::MAX).is_some());
+}
+
+#[test]
+fn a_heap_can_grow_in_small_steps_for_as_long_as_there_is_ram() {
+    let mut pool = pool();
+    let steps = std::iter::from_fn(|| pool.allocate(MIB, MIB, u64::MAX));
+    assert_eq!(steps.count(), 64 * 1024 + 63);
 }
 
 #[test]

@@ -115,6 +115,18 @@ pub fn a_function_goes_to_the_vm_and_comes_back() {
     check!(edu::answers(home.bar(0)));
 }
 
+/// Each page needs tables of its own, for the CPU and for the IOMMU.
+pub fn scattering_pages_ends_in_an_error_and_leaves_the_hypervisor_alive() {
+    const STRIDE: u64 = 1 << 30;
+    let (vm, mut function) = (created(), edu_request());
+    check_eq!(vm.call_with(Id::AssignPciDevice, &mut function), 0);
+    let mut results = (8..).map(|n| vm.set_regions(&mut [region(n * STRIDE, SPARE, PAGE_SIZE)]));
+    check_eq!(results.find(|&result| result != 0), Some(failure(Errno::NoMemory)));
+    check_eq!(vm.call_with(Id::DeassignPciDevice, &mut function), 0);
+    drop(vm);
+    check_eq!(created().booted().function_in_slot(), None);
+}
+
 pub fn its_interrupt_is_connected_counted_delayed_and_cut() {
     const DELAY: Duration = Duration::from_millis(200);
     let (vm, mut function) = (created(), edu_request());

@@ -65,6 +65,7 @@ fn lender() {
     if edu::find().is_some() {
         run![
             devices::a_function_goes_to_the_vm_and_comes_back,
+            devices::scattering_pages_ends_in_an_error_and_leaves_the_hypervisor_alive,
             devices::its_interrupt_is_connected_counted_delayed_and_cut,
         ];
     }
