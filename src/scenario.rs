@@ -31,8 +31,9 @@ pub fn find(modules: &[Module]) -> Result<Scenario, Error> {
     decode(module.bytes).map_err(|error| Error::Invalid(module.string.clone(), error))
 }
 
-/// Gives the Service VM its CPUs, and notes every reason why the scenario cannot run here. A CPU
-/// that failed to start is such a reason only if the scenario asks for it.
+/// Gives the Service VM its CPUs, keeps the RAM at each `host_address` from whatever is claimed
+/// first, and notes every reason why the scenario cannot run here. A CPU that failed to start is
+/// such a reason only if the scenario asks for it.
 pub fn fit(
     mut scenario: Scenario,
     machine: &Machine,
@@ -56,6 +57,11 @@ pub fn fit(
         match problem.is_error() {
             true => causes.add(format_args!("scenario: {problem}")),
             false => log::warn!("warning: scenario: {problem}"),
+        }
+    }
+    for vm in &scenario.vms {
+        if let Some(start) = vm.host_address {
+            machine.guest_ram.promise(start..start.saturating_add(vm.memory_bytes()));
         }
     }
     Box::leak(Box::new(scenario))

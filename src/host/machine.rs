@@ -31,7 +31,7 @@ pub struct Machine {
     /// By the CPU's number in a scenario.
     pub apic_ids: Vec<u32>,
     pub(super) modules: Vec<Module>,
-    pub(super) guest_ram: GuestRam,
+    pub guest_ram: GuestRam,
     pub(super) rtc: Mutex<Clock<CmosPorts>>,
     pub(super) debugger: Mutex<Option<Uart>>,
 }

@@ -9,7 +9,7 @@ use bulkhead_platform::multiboot;
 use bulkhead_platform::ranges::{RangeSet, round_in, round_out};
 use bulkhead_platform::{GIB, MIB, PAGE};
 use bulkhead_vmm::address::Page;
-use spin::RwLock;
+use spin::{Mutex, RwLock};
 
 use super::paging::MIRROR;
 use super::{clock, frames};
@@ -61,6 +61,8 @@ impl Module {
 
 /// The RAM that has been given to guests. It never comes back.
 pub struct GuestRam {
+    /// Out of the pool, and waiting for the VM whose `host_address` it is at.
+    promised: Mutex<RangeSet>,
     claimed: RwLock<RangeSet>,
     /// A bit for each chunk that is wholly claimed, so that exits need not take the lock.
     whole_chunks: Box<[AtomicU64]>,
@@ -70,27 +72,39 @@ impl GuestRam {
     pub fn new(top_of_ram: u64) -> Self {
         let words = 0..top_of_ram.div_ceil(64 * CHUNK);
         Self {
+            promised: Mutex::default(),
             claimed: RwLock::default(),
             whole_chunks: words.map(|_| AtomicU64::new(0)).collect(),
         }
     }
 
-    /// The error is the largest piece that is free.
-    pub fn claim(&self, size: u64, at: Option<u64>) -> Result<u64, u64> {
+    /// Keeps a range for [`claim_at`](Self::claim_at), if it is free.
+    pub fn promise(&self, range: Range<u64>) {
+        let is_free = frames::pool().claim(range.clone());
+        if is_free {
+            self.promised.lock().insert(range);
+        }
+    }
+
+    /// Takes RAM that was promised, if it was.
+    pub fn claim_at(&self, start: u64, size: u64) -> Option<u64> {
+        let (range, mut promised) = (start..start.checked_add(size)?, self.promised.lock());
+        promised.contains(&range).then(|| {
+            promised.remove(range.clone());
+            self.record(range);
+            start
+        })
+    }
+
+    /// Takes RAM as high as it fits. The error is the largest piece that is free.
+    pub fn claim(&self, size: u64) -> Result<u64, u64> {
         /// Aligning to a GiB can waste most of one, which only a large machine can spare.
         const PLACES: [(u64, u64); 3] = [(GIB, 8 * GIB), (CHUNK, MIB), (PAGE, MIB)];
         let mut pool = frames::pool();
-        let range = match at {
-            Some(start) => Some(start..start.saturating_add(size)),
-            None => (PLACES.iter().filter(|(align, _)| *align <= size.max(PAGE)))
-                .find_map(|&(align, floor)| pool.free().highest(size, align, floor..u64::MAX)),
-        };
+        let range = (PLACES.iter().filter(|(align, _)| *align <= size.max(PAGE)))
+            .find_map(|&(align, floor)| pool.free().highest(size, align, floor..u64::MAX));
         let Some(range) = range.filter(|range| pool.claim(range.clone())) else {
-            let room = pool.free().iter().map(|free| match at {
-                Some(start) if free.contains(&start) => free.end - start,
-                Some(_) => 0,
-                None => free.end.saturating_sub(free.start.max(MIB)),
-            });
+            let room = pool.free().iter().map(|free| free.end.saturating_sub(free.start.max(MIB)));
             return Err(room.max().unwrap_or(0));
         };
         drop(pool);

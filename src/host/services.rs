@@ -103,7 +103,10 @@ impl Host for Machine {
     }
 
     fn claim_ram(&self, size: usize, at: Option<HostPhys>) -> Result<HostPhys, usize> {
-        let claimed = self.guest_ram.claim(size as u64, at.map(number));
+        let claimed = match at {
+            Some(start) => self.guest_ram.claim_at(number(start), size as u64).ok_or(0),
+            None => self.guest_ram.claim(size as u64),
+        };
         claimed.map(address).map_err(|room| room as usize)
     }
 

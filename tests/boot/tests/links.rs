@@ -39,6 +39,29 @@ fn the_shared_memory_example_runs() {
     run.expect("client", "5 squared is 25");
 }
 
+#[test]
+fn shared_memory_keeps_clear_of_ram_at_a_fixed_address() {
+    let scenario = r#"
+        version = 1
+        emulator.memory = "256M"
+        shared_memory = [{ name = "numbers", size = "32M", peers = [{ vm = "client" }, { vm = "server" }] }]
+
+        [[vm]]
+        name = "client"
+        cpus = [0]
+        memory = "16M"
+        kernel = "guests/ping_pong"
+
+        [[vm]]
+        name = "server"
+        cpus = [1]
+        memory = "16M"
+        host_address = 0xd80_0000
+        kernel = "guests/ping_pong"
+    "#;
+    Boot::new(Backend::Svm, scenario).succeeds().expect("client", "5 squared is 25");
+}
+
 /// Each VM with the region writes to it, sends a file down the cable, and checks the other's.
 const TALK: &str = r#"#!/bin/sh -e
 ivshmem=$(grep -l 0x1110 /sys/bus/pci/devices/*/device) || exit 0
