@@ -1,6 +1,6 @@
 //! Time: the TSC, and the other clocks that tell how fast it runs.
 
-use alloc::vec::Vec;
+use alloc::{boxed::Box, vec::Vec};
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bulkhead_platform::PAGE;
@@ -8,7 +8,7 @@ use bulkhead_platform::acpi::{Acpi, PmTimer, Register};
 use bulkhead_platform::clocks::{self, Counter, NoClock};
 use raw_cpuid::CpuId;
 
-use super::{apic, paging, port};
+use super::{apic, paging, port, register};
 
 const MICROS_PER_SECOND: u64 = 1_000_000;
 /// Until calibration, time-outs assume a fast CPU, and so are never too short.
@@ -59,37 +59,24 @@ pub enum Error {
 pub fn calibrate(acpi: &Acpi) -> Result<&'static str, Error> {
     let hpet = acpi.hpet.and_then(start_hpet);
     let pm_timer = acpi.fadt.pm_timer.and_then(open_pm_timer);
-    let pit = start_pit();
-    let apic_timer = (!apic::has_tsc_deadline()).then(apic::free_running_timer);
-
-    let mut counters = Vec::new();
-    counters.extend((hpet.as_ref()).map(|(hz, read)| counter("HPET", Some(*hz), 32, read)));
-    let pm_hz = Some(PmTimer::HZ);
-    counters
-        .extend((pm_timer.as_ref()).map(|(bits, read)| counter("PM timer", pm_hz, *bits, read)));
-    counters.push(counter("PIT", Some(pit.0), 16, &pit.1));
-    counters.extend((apic_timer.as_ref()).map(|read| counter("APIC timer", None, 32, read)));
+    let mut counters = Vec::from_iter([hpet, pm_timer, Some(start_pit())].into_iter().flatten());
+    let needs_apic_timer = !apic::has_tsc_deadline();
+    if needs_apic_timer {
+        let read = Box::new(apic::free_running_timer());
+        counters.push(Counter { name: "APIC timer", hz: None, bits: 32, read });
+    }
 
     let found = clocks::calibrate(&now, &counters, cpuid_hz())?;
     HZ.store(found.tsc_hz, Relaxed);
     for problem in &found.problems {
         log::warn!("warning: {problem}");
     }
-    match found.counter_hz.last().filter(|_| apic_timer.is_some()) {
+    match found.counter_hz.last().filter(|_| needs_apic_timer) {
         Some(0) => return Err(Error::ApicTimerStopped),
         Some(&hz) => apic::set_timer_frequency(hz),
         None => {}
     }
     Ok(found.source)
-}
-
-fn counter<'a>(
-    name: &'static str,
-    hz: Option<u64>,
-    bits: u32,
-    read: &'a dyn Fn() -> u32,
-) -> Counter<'a> {
-    Counter { name, hz, bits, read }
 }
 
 fn cpuid_hz() -> Option<u64> {
@@ -100,8 +87,7 @@ fn cpuid_hz() -> Option<u64> {
     exact.or(nominal).filter(|&hz| hz != 0)
 }
 
-/// Its frequency, and a way to read it.
-fn start_hpet(address: u64) -> Option<(u64, impl Fn() -> u32)> {
+fn start_hpet(address: u64) -> Option<Counter<'static>> {
     const PERIOD: u64 = 0x04;
     const CONFIGURATION: u64 = 0x10;
     const COUNTER: u64 = 0xf0;
@@ -120,24 +106,20 @@ fn start_hpet(address: u64) -> Option<(u64, impl Fn() -> u32)> {
     }
     // SAFETY: as above, and it has answered like one.
     unsafe { register(CONFIGURATION).write_volatile(read(CONFIGURATION) | ENABLE) };
-    Some((FEMTOS_PER_SECOND / u64::from(period), move || read(COUNTER)))
+    let hz = Some(FEMTOS_PER_SECOND / u64::from(period));
+    Some(Counter { name: "HPET", hz, bits: 32, read: Box::new(move || read(COUNTER)) })
 }
 
-/// Its width, and a way to read it.
-fn open_pm_timer(timer: PmTimer) -> Option<(u32, impl Fn() -> u32)> {
-    if let Register::Memory(address) = timer.register {
-        (address % 4 == 0 && paging::map_device(address..address.checked_add(4)?)).then_some(())?;
-    }
-    let read = move || match timer.register {
-        Register::Port(number) => port::read(number),
-        // SAFETY: ACPI says that the timer is here, and it is aligned and mapped.
-        Register::Memory(address) => unsafe { (address as *const u32).read_volatile() },
-    };
-    Some((timer.bits, read))
+fn open_pm_timer(timer: PmTimer) -> Option<Counter<'static>> {
+    let Register { space, address, width } = timer.register;
+    // Every port passes this.
+    paging::map_device(address..address.checked_add(width as u64)?).then_some(())?;
+    // SAFETY: ACPI says that the timer is here, and it is mapped.
+    let read = Box::new(move || unsafe { register::read(space, address, width) } as u32);
+    Some(Counter { name: "PM timer", hz: Some(PmTimer::HZ), bits: timer.bits, read })
 }
 
-/// Its frequency, and a way to read it.
-fn start_pit() -> (u64, impl Fn() -> u32) {
+fn start_pit() -> Counter<'static> {
     const HZ: u64 = 1_193_182;
     const CHANNEL_0: u16 = 0x40;
     const COMMAND: u16 = 0x43;
@@ -152,5 +134,5 @@ fn start_pit() -> (u64, impl Fn() -> u32) {
         port::write(COMMAND, LATCH);
         (!u16::from_le_bytes([port::read(CHANNEL_0), port::read(CHANNEL_0)])).into()
     };
-    (HZ, read)
+    Counter { name: "PIT", hz: Some(HZ), bits: 16, read: Box::new(read) }
 }

@@ -1,59 +1,41 @@
 //! The machine as the shell and the profiler see it.
 
 use alloc::vec::Vec;
-use core::ops::Range;
 
+use bulkhead_devices::{Space, Width};
 use bulkhead_vmm::host::{Maintenance, MemoryUse};
 use page_table_multiarch::MappingFlags;
 
 use super::paging::{self, MIRROR};
-use super::{Machine, apic, cpu, frames, heap, ioapic, termination};
+use super::{Machine, apic, cpu, frames, heap, ioapic, register, termination};
 
-/// Device registers want accesses of their own width, so use the widest that divides the range.
-/// Gives each piece's pointer, and its place in the caller's bytes.
-fn pieces(
-    address: u64,
-    length: usize,
-    rights: MappingFlags,
-) -> Option<impl Iterator<Item = (u64, Range<usize>)>> {
+/// The width of the accesses to a range, if it is mapped with these rights. Device registers want
+/// accesses of their own width, so it is the widest that divides the range.
+fn width_for(address: u64, length: usize, rights: MappingFlags) -> Option<Width> {
     let range = address..address.checked_add(length as u64)?;
     let widest = if length == 8 { 8 } else { 4 };
-    let width = 1 << (address | length as u64 | widest).trailing_zeros();
-    let piece = move |start: usize| (MIRROR + address + start as u64, start..start + width);
-    paging::allows(range, rights).then(|| (0..length).step_by(width).map(piece))
+    let bytes = 1 << (address | length as u64 | widest).trailing_zeros();
+    Width::from_bytes(bytes).filter(|_| paging::allows(range, rights))
 }
 
 impl Maintenance for Machine {
     fn read_memory(&self, address: u64, bytes: &mut [u8]) -> Option<()> {
-        for (pointer, place) in pieces(address, bytes.len(), MappingFlags::READ)? {
-            // SAFETY: it is mapped and aligned, and the scenario lets the operator read anything.
-            let value = unsafe {
-                match place.len() {
-                    1 => (pointer as *const u8).read_volatile().into(),
-                    2 => (pointer as *const u16).read_volatile().into(),
-                    4 => (pointer as *const u32).read_volatile().into(),
-                    _ => (pointer as *const u64).read_volatile(),
-                }
-            };
-            bytes[place.clone()].copy_from_slice(&value.to_le_bytes()[..place.len()]);
+        let width = width_for(address, bytes.len(), MappingFlags::READ)?;
+        for (piece, at) in bytes.chunks_mut(width.bytes()).zip((address..).step_by(width.bytes())) {
+            // SAFETY: it is mapped, and the scenario lets the operator read anything.
+            let value = unsafe { register::read(Space::Mmio, MIRROR + at, width) };
+            piece.copy_from_slice(&value.to_le_bytes()[..piece.len()]);
         }
         Some(())
     }
 
     fn write_memory(&self, address: u64, bytes: &[u8]) -> Option<()> {
-        for (pointer, place) in pieces(address, bytes.len(), MappingFlags::WRITE)? {
-            let piece = bytes[place.clone()].iter();
-            let value = piece.rfold(0, |value, &byte| value << 8 | u64::from(byte));
-            // SAFETY: it is mapped and aligned, and the scenario has put the whole machine in the
-            // operator's hands.
-            unsafe {
-                match place.len() {
-                    1 => (pointer as *mut u8).write_volatile(value as u8),
-                    2 => (pointer as *mut u16).write_volatile(value as u16),
-                    4 => (pointer as *mut u32).write_volatile(value as u32),
-                    _ => (pointer as *mut u64).write_volatile(value),
-                }
-            }
+        let width = width_for(address, bytes.len(), MappingFlags::WRITE)?;
+        for (piece, at) in bytes.chunks(width.bytes()).zip((address..).step_by(width.bytes())) {
+            let value = piece.iter().rfold(0, |value, &byte| value << 8 | u64::from(byte));
+            // SAFETY: it is mapped, and the scenario has put the whole machine in the operator's
+            // hands.
+            unsafe { register::write(Space::Mmio, MIRROR + at, width, value) };
         }
         Some(())
     }

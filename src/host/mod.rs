@@ -21,6 +21,7 @@ mod port;
 mod power;
 pub mod ram;
 mod random;
+mod register;
 mod serial;
 mod services;
 pub mod smp;

@@ -1,7 +1,6 @@
 //! The board's devices, as passthrough reaches them: configuration space, registers and lines.
 
 use alloc::{string::String, vec::Vec};
-use core::arch::asm;
 use core::ops::Range;
 use core::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
@@ -11,14 +10,13 @@ use bulkhead_devices::pci::registers::{
 use bulkhead_devices::{Msi, Space, Width, Window};
 use bulkhead_loader::Ecam;
 use bulkhead_platform::PAGE;
-use bulkhead_platform::acpi::Register;
 use bulkhead_platform::serial::Location;
 use bulkhead_scenario::{Bdf, MAX_CPUS};
 use bulkhead_vmm::passthrough::{Aim, Hardware, Iommu, Line};
 use spin::{Mutex, Once};
 
 use super::ioapic::MASKED;
-use super::{clock, cpu, ioapic, iommu, machine, paging};
+use super::{clock, cpu, ioapic, iommu, machine, paging, register};
 
 const ISA_IRQS: u8 = 16;
 const NO_LINE: u32 = u32::MAX;
@@ -114,24 +112,14 @@ impl Hardware for Board {
     fn reserved(&self) -> Vec<(Window, &'static str)> {
         let acpi = &machine().acpi;
         let memory = |range: Range<u64>| Window::mmio(range.start, range.end - range.start);
-        let ports =
-            |ports: Range<u32>| Window::new(Space::Port, ports.start.into(), ports.len() as u64);
-        let uart = machine().uart.map(|location| match location {
-            Location::Port(port) => Window::ports(port, 8),
-            Location::Mmio { address, stride } => Window::mmio(address, 8 * u64::from(stride)),
-        });
-        let reset = acpi.fadt.reset.and_then(|(register, _)| match register {
-            Register::Memory(address) => Some(Window::mmio(address, 1)),
-            Register::Port(_) => None,
-        });
-        let power = acpi.fadt.control_ports().map(ports).chain(reset);
+        let uart = machine().uart.map(Location::window);
         let ecam = self.ecam().map(|ecam| memory(ecam.range()));
         let ioapics = (acpi.madt.ioapics.iter()).map(|ioapic| Window::mmio(ioapic.address, PAGE));
         let iommus = iommu::registers().into_iter().map(memory);
 
         let mut reserved = Vec::from(FIXED);
         reserved.extend(uart.map(|window| (window, "the hypervisor's console")));
-        reserved.extend(power.map(|window| (window, "the board's power control")));
+        reserved.extend(acpi.fadt.controls().map(|window| (window, "the board's power control")));
         reserved.extend(ecam.map(|window| (window, "PCI configuration space")));
         reserved.extend(ioapics.map(|window| (window, "an IOAPIC")));
         reserved.extend(iommus.map(|window| (window, "an IOMMU")));
@@ -152,45 +140,15 @@ impl Hardware for Board {
         paging::map_device(memory)
     }
 
-    // Guests make unaligned accesses, which Rust's volatile ones may not be. And AMD's ECAM works
-    // only through the accumulator.
     fn read(&self, space: Space, address: u64, width: Width) -> u64 {
-        let mut value = 0;
-        macro_rules! load {
-            ($instruction:literal) => {
-                // SAFETY: passthrough names only device registers, which it has opened.
-                unsafe { asm!($instruction, inout("rax") value, in("rdx") address, options(nostack)) }
-            };
-        }
-        match (space, width) {
-            (Space::Port, Width::Byte) => load!("in al, dx"),
-            (Space::Port, Width::Word) => load!("in ax, dx"),
-            (Space::Port, _) => load!("in eax, dx"),
-            (Space::Mmio, Width::Byte) => load!("mov al, [rdx]"),
-            (Space::Mmio, Width::Word) => load!("mov ax, [rdx]"),
-            (Space::Mmio, Width::Dword) => load!("mov eax, [rdx]"),
-            (Space::Mmio, Width::Qword) => load!("mov rax, [rdx]"),
-        }
-        value
+        // SAFETY: passthrough names only device registers, which it has opened.
+        unsafe { register::read(space, address, width) }
     }
 
     fn write(&self, space: Space, address: u64, width: Width, value: u64) {
-        macro_rules! store {
-            ($instruction:literal) => {
-                // SAFETY: as in `read`. The IOMMU confines any DMA that this starts, unless the
-                // scenario has accepted that nothing does.
-                unsafe { asm!($instruction, in("rax") value, in("rdx") address, options(nostack)) }
-            };
-        }
-        match (space, width) {
-            (Space::Port, Width::Byte) => store!("out dx, al"),
-            (Space::Port, Width::Word) => store!("out dx, ax"),
-            (Space::Port, _) => store!("out dx, eax"),
-            (Space::Mmio, Width::Byte) => store!("mov [rdx], al"),
-            (Space::Mmio, Width::Word) => store!("mov [rdx], ax"),
-            (Space::Mmio, Width::Dword) => store!("mov [rdx], eax"),
-            (Space::Mmio, Width::Qword) => store!("mov [rdx], rax"),
-        }
+        // SAFETY: as in `read`. The IOMMU confines any DMA that this starts, unless the scenario has
+        // accepted that nothing does.
+        unsafe { register::write(space, address, width, value) }
     }
 
     fn wait(&self, milliseconds: u64) {

@@ -1,16 +1,15 @@
 //! Physical 16550 serial ports, behind I/O ports or in memory. They are polled.
 
-use bulkhead_devices::Width;
 use bulkhead_devices::pci::registers::{COMMAND, Command, bar};
+use bulkhead_devices::{Space, Width};
 use bulkhead_platform::acpi::Acpi;
 use bulkhead_platform::serial::Location;
 use bulkhead_scenario::{Bdf, Console, Hypervisor};
 use uart_16550::backend::Backend;
 use uart_16550::{BaudRate, Config, InitError, Uart16550};
 
-use super::{paging, pci, port};
+use super::{paging, pci, register};
 
-const REGISTERS: u64 = 8;
 const PCI_CLASS: u16 = 0x0a;
 const SERIAL_CLASS: u32 = 0x0700;
 
@@ -28,37 +27,35 @@ pub enum Error {
 
 pub struct Registers(pub Location);
 
+impl Registers {
+    /// Wide registers refuse narrower accesses.
+    fn locate(&self, index: u8) -> (Space, u64, Width) {
+        let width = match self.0 {
+            Location::Mmio { stride: 4, .. } => Width::Dword,
+            _ => Width::Byte,
+        };
+        let window = self.0.window();
+        (window.space, window.base + u64::from(index) * width as u64, width)
+    }
+}
+
 impl Backend for Registers {
-    unsafe fn read(&mut self, register: u8) -> u8 {
-        match self.0 {
-            Location::Port(base) => port::read(base.wrapping_add(register.into())),
-            // SAFETY: `open` has mapped the registers. Wide ones refuse narrower accesses.
-            Location::Mmio { address, stride } => unsafe {
-                match stride {
-                    4 => (address as *const u32).add(register.into()).read_volatile() as u8,
-                    _ => (address as *const u8).add(register.into()).read_volatile(),
-                }
-            },
-        }
+    unsafe fn read(&mut self, index: u8) -> u8 {
+        let (space, address, width) = self.locate(index);
+        // SAFETY: `open` has mapped the registers, and a serial port does no DMA.
+        unsafe { register::read(space, address, width) as u8 }
     }
 
-    unsafe fn write(&mut self, register: u8, value: u8) {
-        match self.0 {
-            Location::Port(base) => port::write(base.wrapping_add(register.into()), value),
-            // SAFETY: as in `read`.
-            Location::Mmio { address, stride } => unsafe {
-                match stride {
-                    4 => ((address as *mut u32).add(register.into())).write_volatile(value.into()),
-                    _ => ((address as *mut u8).add(register.into())).write_volatile(value),
-                }
-            },
-        }
+    unsafe fn write(&mut self, index: u8, value: u8) {
+        let (space, address, width) = self.locate(index);
+        // SAFETY: as in `read`.
+        unsafe { register::write(space, address, width, value.into()) }
     }
 }
 
 pub fn open(location: Location, baud: u32) -> Result<Uart, Error> {
     if let Location::Mmio { address, stride } = location {
-        let registers = address..address.saturating_add(REGISTERS * u64::from(stride));
+        let registers = address..address.saturating_add(location.window().size);
         if !address.is_multiple_of(stride.into()) || !paging::map_device(registers) {
             return Err(Error::Absent(location));
         }

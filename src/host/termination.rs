@@ -148,7 +148,7 @@ fn panic(info: &PanicInfo) -> ! {
     stop_the_machine();
     let index = cpu::current().index();
     console::print(format_args!("error: CPU {index} {info}"));
-    console::print(format_args!("backtrace, for `addr2line -fpCe bulkhead-hv`:"));
+    console::print(format_args!("backtrace, for `addr2line -fpCe bulkhead.elf`:"));
     for address in return_addresses().take(MAX_FRAMES) {
         console::print(format_args!("  {:#x}", address - image::whole().start));
     }

@@ -3,7 +3,7 @@
 //! Any clock may be absent, stopped or wrong, and so may CPUID's claim. All are watched over the
 //! same short window, and the search ends within a fixed number of TSC ticks whatever they do.
 
-use alloc::vec::Vec;
+use alloc::{boxed::Box, vec::Vec};
 use core::cmp::Reverse;
 
 /// The window lasts until a clock has counted this fraction of a second.
@@ -24,7 +24,7 @@ pub struct Counter<'a> {
     /// `None` for a counter whose own frequency is to be measured.
     pub hz: Option<u64>,
     pub bits: u32,
-    pub read: &'a dyn Fn() -> u32,
+    pub read: Box<dyn Fn() -> u32 + 'a>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -1,21 +1,28 @@
 //! Where a 16550-compatible serial port is.
 
-use core::fmt;
+use bulkhead_devices::Window;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Location {
+    #[error("port {0:#x}")]
     Port(u16),
     /// Registers are `stride` bytes apart, and as wide as that.
-    Mmio {
-        address: u64,
-        stride: u8,
-    },
+    #[error("address {address:#x}")]
+    Mmio { address: u64, stride: u8 },
 }
 
 impl Location {
     /// COM1 to COM4.
     pub const LEGACY: [Self; 4] =
         [Self::Port(0x3f8), Self::Port(0x2f8), Self::Port(0x3e8), Self::Port(0x2e8)];
+
+    /// Its eight registers.
+    pub fn window(self) -> Window {
+        match self {
+            Self::Port(port) => Window::ports(port, 8),
+            Self::Mmio { address, stride } => Window::mmio(address, 8 * u64::from(stride)),
+        }
+    }
 
     /// The port behind a PCI function's first two base address registers, if firmware has
     /// assigned them.
@@ -29,14 +36,5 @@ impl Location {
         let high = if low & IS_64_BIT != 0 { high } else { 0 };
         let address = u64::from(high) << 32 | u64::from(low & !0xf);
         (address != 0).then_some(Self::Mmio { address, stride })
-    }
-}
-
-impl fmt::Display for Location {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match self {
-            Self::Port(port) => write!(f, "port {port:#x}"),
-            Self::Mmio { address, .. } => write!(f, "address {address:#x}"),
-        }
     }
 }

@@ -1,7 +1,8 @@
 //! The FADT: the PM timer, and how to power the machine off and reset it.
 
 use alloc::vec::Vec;
-use core::ops::Range;
+
+use bulkhead_devices::{Width, Window};
 
 use super::tables::{HEADER_SIZE, load};
 use super::{Defect, Error, Register, Tables};
@@ -39,25 +40,22 @@ impl PmTimer {
     pub const HZ: u64 = 3_579_545;
 }
 
-/// One of the writes that enter the soft-off state.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum PowerOff {
-    Pm1Control(Register, u16),
-    SleepControl(Register, u8),
-}
-
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Fadt {
     pub pm_timer: Option<PmTimer>,
-    pub power_off: Vec<PowerOff>,
-    pub reset: Option<(Register, u8)>,
-    /// The port and the command that take the ACPI hardware over from firmware.
-    pub acpi_enable: Option<(u16, u8)>,
+    /// The writes that enter the soft-off state.
+    pub power_off: Vec<(Register, u16)>,
+    pub reset: Option<(Register, u16)>,
+    /// The write that takes the ACPI hardware over from firmware.
+    pub acpi_enable: Option<(Register, u16)>,
     /// The CMOS register that holds the century.
     pub century: Option<u8>,
 }
 
 impl Fadt {
+    /// In a PM1 control register: the ACPI hardware is the system's, and not firmware's.
+    pub const SCI_ENABLE: u16 = 1 << 0;
+
     pub(super) fn read<'a>(
         memory: &impl FirmwareMemory<'a>,
         tables: &Tables<'a>,
@@ -71,53 +69,47 @@ impl Fadt {
         };
         let has = |flag| fadt.u32_at(FLAGS) & flag != 0;
         let bits = if has(TIMER_HAS_32_BITS) { 32 } else { 24 };
-        let reset = Register::at(fadt, RESET_REGISTER).filter(|_| has(RESET_SUPPORTED));
+        let reset =
+            Register::at(fadt, RESET_REGISTER, Width::Byte).filter(|_| has(RESET_SUPPORTED));
+        let smi_command = port(fadt, SMI_COMMAND, Width::Byte);
         let sleep_types = soft_off_types(memory, fadt, tables, warnings);
         let sleep_types = sleep_types.map_err(|error| warnings.push(error)).ok();
         Self {
-            pm_timer: block(fadt, PM_TIMER).map(|register| PmTimer { register, bits }),
+            pm_timer: block(fadt, PM_TIMER, Width::Dword)
+                .map(|register| PmTimer { register, bits }),
             power_off: sleep_types.map_or(Vec::new(), |types| power_off(fadt, types)),
-            reset: reset.map(|register| (register, fadt.u8_at(RESET_VALUE))),
-            acpi_enable: port(fadt, SMI_COMMAND).map(|port| (port, fadt.u8_at(ACPI_ENABLE))),
+            reset: reset.map(|register| (register, fadt.u8_at(RESET_VALUE).into())),
+            acpi_enable: smi_command.map(|port| (port, fadt.u8_at(ACPI_ENABLE).into())),
             century: Some(fadt.u8_at(CENTURY)).filter(|&index| index != 0),
         }
     }
 
-    /// The ports that put the whole machine to sleep, reset it or call its firmware.
-    pub fn control_ports(&self) -> impl Iterator<Item = Range<u32>> {
-        let sleep = self.power_off.iter().map(|write| match *write {
-            PowerOff::Pm1Control(register, _) => (register, 2),
-            PowerOff::SleepControl(register, _) => (register, 1),
-        });
-        let reset = self.reset.map(|(register, _)| (register, 1));
-        let smi = self.acpi_enable.map(|(port, _)| (Register::Port(port), 1));
-        let registers = sleep.chain(reset).chain(smi);
-        registers.filter_map(|(register, width)| match register {
-            Register::Port(port) => Some(port.into()..u32::from(port) + width),
-            Register::Memory(_) => None,
-        })
+    /// The registers that put the whole machine to sleep, reset it or call its firmware.
+    pub fn controls(&self) -> impl Iterator<Item = Window> {
+        let writes = self.power_off.iter().chain(&self.reset).chain(&self.acpi_enable);
+        writes.map(|(at, _)| Window::new(at.space, at.address, at.width as u64))
     }
 }
 
-fn port(fadt: &[u8], offset: usize) -> Option<u16> {
-    let port = u16::try_from(fadt.u32_at(offset)).ok();
-    port.filter(|&port| port != 0)
+fn port(fadt: &[u8], offset: usize, width: Width) -> Option<Register> {
+    let port = u16::try_from(fadt.u32_at(offset)).ok()?;
+    (port != 0).then_some(Register::port(port, width))
 }
 
-fn block(fadt: &[u8], (legacy, extended): (usize, usize)) -> Option<Register> {
-    Register::at(fadt, extended).or(port(fadt, legacy).map(Register::Port))
+fn block(fadt: &[u8], (legacy, extended): (usize, usize), width: Width) -> Option<Register> {
+    Register::at(fadt, extended, width).or(port(fadt, legacy, width))
 }
 
-fn power_off(fadt: &[u8], [type_a, type_b]: [u8; 2]) -> Vec<PowerOff> {
+fn power_off(fadt: &[u8], [type_a, type_b]: [u8; 2]) -> Vec<(Register, u16)> {
     /// The enable bit follows the three bits of the sleep type, in both kinds of register.
     const ENABLE: u8 = 1 << 3;
     if fadt.u32_at(FLAGS) & HARDWARE_REDUCED != 0 {
-        let write = |register| PowerOff::SleepControl(register, (type_a | ENABLE) << 2);
-        return Vec::from_iter(Register::at(fadt, SLEEP_CONTROL).map(write));
+        let write = |register| (register, u16::from(type_a | ENABLE) << 2);
+        return Vec::from_iter(Register::at(fadt, SLEEP_CONTROL, Width::Byte).map(write));
     }
     let write = |(offsets, sleep_type)| {
-        let value = u16::from(sleep_type | ENABLE) << 10;
-        Some(PowerOff::Pm1Control(block(fadt, offsets)?, value))
+        let value = u16::from(sleep_type | ENABLE) << 10 | Fadt::SCI_ENABLE;
+        Some((block(fadt, offsets, Width::Word)?, value))
     };
     let blocks = [(PM1A_CONTROL, type_a), (PM1B_CONTROL, type_b)];
     blocks.into_iter().filter_map(write).collect()

@@ -12,7 +12,8 @@ use alloc::vec::Vec;
 use core::fmt;
 use core::ops::RangeInclusive;
 
-pub use fadt::{Fadt, PmTimer, PowerOff};
+use bulkhead_devices::{Space, Width};
+pub use fadt::{Fadt, PmTimer};
 pub use madt::{IoApic, IsaLine, Madt};
 pub use tables::{Tables, find_rsdp};
 
@@ -78,17 +79,24 @@ impl Defect {
 
 /// A register that a generic address structure points to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Register {
-    Memory(u64),
-    Port(u16),
+pub struct Register {
+    pub space: Space,
+    pub address: u64,
+    pub width: Width,
 }
 
 impl Register {
-    fn at(table: &[u8], offset: usize) -> Option<Self> {
+    pub const fn port(port: u16, width: Width) -> Self {
+        Self { space: Space::Port, address: port as u64, width }
+    }
+
+    fn at(table: &[u8], offset: usize, width: Width) -> Option<Self> {
+        const IN_MEMORY: u8 = 0;
+        const ON_PORTS: u8 = 1;
         match (table.u8_at(offset), table.u64_at(offset + 4)) {
             (_, 0) => None,
-            (0, address) => Some(Self::Memory(address)),
-            (1, port) => port.try_into().ok().map(Self::Port),
+            (IN_MEMORY, address) => Some(Self { space: Space::Mmio, address, width }),
+            (ON_PORTS, port) => Some(Self::port(port.try_into().ok()?, width)),
             _ => None,
         }
     }
@@ -149,8 +157,8 @@ impl<'a> Acpi<'a> {
 
 fn hpet(table: &[u8]) -> Result<u64, Defect> {
     const ADDRESS: usize = 40;
-    match Register::at(table, ADDRESS) {
-        Some(Register::Memory(address)) if address % 8 == 0 => Ok(address),
+    match Register::at(table, ADDRESS, Width::Qword) {
+        Some(Register { space: Space::Mmio, address, .. }) if address % 8 == 0 => Ok(address),
         _ => Err(Defect::NoAddress),
     }
 }
@@ -186,8 +194,10 @@ fn spcr(table: &[u8]) -> Result<Location, Defect> {
     }
     let is_wide = table.u8_at(ACCESS_SIZE) == ACCESS_32_BITS;
     let stride = if is_wide { 4 } else { 1 };
-    match Register::at(table, ADDRESS).ok_or(Defect::NoAddress)? {
-        Register::Port(port) => Ok(Location::Port(port)),
-        Register::Memory(address) => Ok(Location::Mmio { address, stride }),
-    }
+    let Register { space, address, .. } =
+        Register::at(table, ADDRESS, Width::Byte).ok_or(Defect::NoAddress)?;
+    Ok(match space {
+        Space::Port => Location::Port(address as u16),
+        Space::Mmio => Location::Mmio { address, stride },
+    })
 }

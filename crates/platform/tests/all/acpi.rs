@@ -1,4 +1,5 @@
-use bulkhead_platform::acpi::{Acpi, Ecam, PowerOff, Register, find_rsdp};
+use bulkhead_devices::{Space, Width, Window};
+use bulkhead_platform::acpi::{Acpi, Ecam, Register, find_rsdp};
 use bulkhead_platform::memory_map::{MemoryMap, Region};
 use bulkhead_platform::serial::Location;
 use proptest::prelude::*;
@@ -163,18 +164,28 @@ fn defects_of_other_tables_are_all_named_and_not_fatal() {
 fn the_fadt_and_the_dsdt_say_how_to_power_off_and_reset() {
     let memory = board(&[fadt(1 << 10)]);
     let full = read(&memory).fadt;
-    assert_eq!(full.power_off, [PowerOff::Pm1Control(Register::Port(0x604), 0x3c00)]);
-    assert_eq!(full.reset, Some((Register::Port(0xcf9), 0x0f)));
-    assert_eq!(full.pm_timer.unwrap().register, Register::Memory(0xfed8_0808));
-    assert_eq!(Vec::from_iter(full.control_ports()), [0x604..0x606, 0xcf9..0xcfa]);
+    assert_eq!(full.power_off, [(Register::port(0x604, Width::Word), 0x3c01)]);
+    assert_eq!(full.reset, Some((Register::port(0xcf9, Width::Byte), 0x0f)));
+    let timer = Register { space: Space::Mmio, address: 0xfed8_0808, width: Width::Dword };
+    assert_eq!(full.pm_timer.unwrap().register, timer);
+    assert_eq!(Vec::from_iter(full.controls()), [Window::ports(0x604, 2), Window::ports(0xcf9, 1)]);
 
     let mut memory = board(&[fadt(1 << 20)]);
     let reduced = read(&memory).fadt;
-    assert_eq!(reduced.power_off, [PowerOff::SleepControl(Register::Port(0x900), 0x3c)]);
+    assert_eq!(reduced.power_off, [(Register::port(0x900, Width::Byte), 0x3c)]);
     assert_eq!(reduced.reset, None);
 
     memory.put(DSDT, &table(b"DSDT", 36, &[]));
     assert!(messages(&read(&memory).warnings)[0].contains("DSDT does not say how to power off"));
+}
+
+#[test]
+fn a_sleep_register_in_memory_counts_as_a_control_of_the_whole_machine() {
+    let sleep_control = address(0, 0, 0xfed8_0900);
+    let fields: [(usize, &[u8]); 3] =
+        [(40, &words(&[DSDT as u32])), (112, &words(&[1 << 20])), (244, &sleep_control)];
+    let memory = board(&[table(b"FACP", 276, &fields)]);
+    assert_eq!(Vec::from_iter(read(&memory).fadt.controls()), [Window::mmio(0xfed8_0900, 1)]);
 }
 
 #[test]

@@ -27,7 +27,7 @@ fn board(percent: &[u64], cpuid: Option<u64>, pause: u64) -> (Result<Calibration
         name,
         hz: Some(hz),
         bits,
-        read,
+        read: Box::new(read),
     });
     let found = calibrate(&tsc, &Vec::from_iter(counters), cpuid);
     (found, time.get() * 1000 / TSC_HZ)
