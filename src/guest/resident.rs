@@ -2,59 +2,85 @@
 //!
 //! While a vCPU is bound they live in the CPU itself, and reading or writing one goes there.
 
+use alloc::vec::Vec;
 use core::arch::asm;
 
 use bulkhead_emulator::state::Register;
 use bulkhead_vmm::arch::{Capabilities, OutOfFrames};
-use x86::msr;
+use x86::msr::{self, rdmsr, wrmsr};
 
 use super::{fpu::Fpu, mitigations::Guard};
 use crate::host;
 
+/// SVM switches these itself, and VMX does not.
+pub const SYSTEM_CALL_MSRS: &[(Register, u32)] = &[
+    (Register::Star, msr::IA32_STAR),
+    (Register::Lstar, msr::IA32_LSTAR),
+    (Register::Cstar, msr::IA32_CSTAR),
+    (Register::Sfmask, msr::IA32_FMASK),
+    (Register::KernelGsBase, msr::IA32_KERNEL_GSBASE),
+];
+
+macro_rules! read {
+    ($name:literal) => {{
+        let value;
+        // SAFETY: reading CR2 or a debug register has no effect. An exit clears DR7.GD.
+        unsafe { asm!(concat!("mov {}, ", $name), out(reg) value, options(nomem, nostack)) };
+        value
+    }};
+}
+
+macro_rules! write {
+    ($name:literal, $value:expr) => {
+        // SAFETY: the hypervisor takes no page faults and runs with breakpoints off.
+        unsafe { asm!(concat!("mov ", $name, ", {}"), in(reg) $value, options(nomem, nostack)) }
+    };
+}
+
 pub struct Resident {
     pub fpu: Fpu,
     pub guard: Guard,
-    /// The registers that this back end leaves in the CPU, besides those that both do.
-    own: &'static [Register],
-    saved: [u64; Self::MOST],
-    has_tsc_aux: bool,
+    /// CR2, DR0 to DR3 and DR6, as of the last save.
+    saved: [u64; 6],
+    /// Each MSR with its number, and its value as of the last save.
+    msrs: Vec<(Register, u32, u64)>,
 }
 
 impl Resident {
-    const MOST: usize = 12;
-    const COMMON: [Register; 5] = [
-        Register::Debug(0),
-        Register::Debug(1),
-        Register::Debug(2),
-        Register::Debug(3),
-        Register::TscAux,
-    ];
-
-    pub fn new<const N: usize>(own: &'static [Register; N]) -> Result<Self, OutOfFrames> {
-        const { assert!(N + Self::COMMON.len() <= Self::MOST) };
+    /// `own` are the MSRs that this back end leaves in the CPU, besides TSC_AUX.
+    pub fn new(own: &[(Register, u32)]) -> Result<Self, OutOfFrames> {
         let chosen = super::chosen();
-        Ok(Self {
-            fpu: Fpu::new(chosen.fpu)?,
-            guard: Guard::new(chosen),
-            own,
-            saved: [0; Self::MOST],
-            has_tsc_aux: chosen.capabilities.contains(Capabilities::RDTSCP),
-        })
+        let has_tsc_aux = chosen.capabilities.contains(Capabilities::RDTSCP);
+        let tsc_aux = has_tsc_aux.then_some(&(Register::TscAux, msr::IA32_TSC_AUX));
+        let msrs = own.iter().chain(tsc_aux).map(|&(name, number)| (name, number, 0)).collect();
+        Ok(Self { fpu: Fpu::new(chosen.fpu)?, guard: Guard::new(chosen), saved: [0; 6], msrs })
     }
 
     pub fn load(&mut self) {
         self.guard.bind();
         self.fpu.load();
-        for (&register, value) in Self::COMMON.iter().chain(self.own).zip(self.saved) {
-            self.set(register, value);
+        let [cr2, dr0, dr1, dr2, dr3, dr6] = self.saved;
+        write!("cr2", cr2);
+        write!("dr0", dr0);
+        write!("dr1", dr1);
+        write!("dr2", dr2);
+        write!("dr3", dr3);
+        write!("dr6", dr6);
+        for &(_, number, value) in &self.msrs {
+            // SAFETY: the CPU has the MSR, the hypervisor does not use it, and the value is zero
+            // or came from it.
+            unsafe { wrmsr(number, value) };
         }
     }
 
     pub fn save(&mut self) {
         self.guard.unbind();
         self.fpu.save();
-        for (index, &register) in Self::COMMON.iter().chain(self.own).enumerate() {
-            self.saved[index] = self.get(register);
+        self.saved =
+            [read!("cr2"), read!("dr0"), read!("dr1"), read!("dr2"), read!("dr3"), read!("dr6")];
+        for (_, number, value) in &mut self.msrs {
+            // SAFETY: the CPU has the MSR.
+            *value = unsafe { rdmsr(*number) };
         }
     }
 
@@ -66,14 +92,6 @@ impl Resident {
     }
 
     pub fn get(&self, register: Register) -> u64 {
-        macro_rules! read {
-            ($name:literal) => {{
-                let value;
-                // SAFETY: reading these has no effect. An exit clears DR7.GD.
-                unsafe { asm!(concat!("mov {}, ", $name), out(reg) value, options(nomem, nostack)) };
-                value
-            }};
-        }
         match register {
             Register::Cr2 => read!("cr2"),
             Register::Debug(0) => read!("dr0"),
@@ -87,12 +105,6 @@ impl Resident {
     }
 
     pub fn set(&mut self, register: Register, value: u64) {
-        macro_rules! write {
-            ($name:literal, $value:expr) => {
-                // SAFETY: the hypervisor takes no page faults and runs with breakpoints off.
-                unsafe { asm!(concat!("mov ", $name, ", {}"), in(reg) $value, options(nomem, nostack)) }
-            };
-        }
         match register {
             Register::Cr2 => write!("cr2", value),
             Register::Debug(0) => write!("dr0", value),
@@ -111,14 +123,6 @@ impl Resident {
     }
 
     fn msr(&self, register: Register) -> Option<u32> {
-        match register {
-            Register::Star => Some(msr::IA32_STAR),
-            Register::Lstar => Some(msr::IA32_LSTAR),
-            Register::Cstar => Some(msr::IA32_CSTAR),
-            Register::Sfmask => Some(msr::IA32_FMASK),
-            Register::KernelGsBase => Some(msr::IA32_KERNEL_GSBASE),
-            Register::TscAux if self.has_tsc_aux => Some(msr::IA32_TSC_AUX),
-            _ => None,
-        }
+        self.msrs.iter().find(|&&(name, ..)| name == register).map(|&(_, number, _)| number)
     }
 }

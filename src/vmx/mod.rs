@@ -11,7 +11,6 @@ mod vmcs;
 use alloc::sync::Arc;
 use core::arch::asm;
 
-use bulkhead_emulator::state::Register;
 use bulkhead_platform::virtualization::{
     Extension,
     vmx::{Capabilities, OnExit, Paging, Pin, Primary, Secondary},
@@ -30,7 +29,7 @@ use crate::guest::{
     debugger::Loan,
     event,
     pages::{Intercepts, Pages, msr_position},
-    resident::Resident,
+    resident::{Resident, SYSTEM_CALL_MSRS},
 };
 
 /// The low bits of an EPT pointer: write-back tables, four levels.
@@ -133,15 +132,7 @@ impl ArchVcpu for Vcpu {
             apic_mode: ApicMode::Emulated,
             debugger: None,
             poller: poller::Poller::default(),
-            resident: Resident::new(&[
-                Register::Cr2,
-                Register::Debug(6),
-                Register::Star,
-                Register::Lstar,
-                Register::Cstar,
-                Register::Sfmask,
-                Register::KernelGsBase,
-            ])?,
+            resident: Resident::new(SYSTEM_CALL_MSRS)?,
             capabilities,
             ept_pointer: setup.nested_root.as_usize() as u64 | EPT_POINTER_FLAGS,
             vmcs: setup::region(capabilities)?,

@@ -1,20 +1,15 @@
 //! The whole system: the table of VMs, what they share, and the end of the run.
 
-use alloc::{
-    boxed::Box,
-    format,
-    string::{String, ToString},
-    sync::Arc,
-    vec::Vec,
-};
+use alloc::{boxed::Box, format, string::String, string::ToString, sync::Arc, vec::Vec};
 use core::{
     fmt,
-    sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Ordering::SeqCst},
+    sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::SeqCst},
 };
 
 use bulkhead_abi::{DEFAULT_UPCALL_VECTOR, GuestFlags};
 use bulkhead_scenario::{Flag, MAX_VMS, Scenario, Severity, VmKind};
 use flatten_objects::FlattenObjects;
+use log::Level;
 use spin::{Mutex, Once, RwLock};
 
 use crate::{
@@ -23,18 +18,15 @@ use crate::{
     console::Console,
     cpu::{Cpu, Inbox},
     debugger::Debugger,
-    diagnostics::{Diagnostics, TraceHub},
+    diagnostics::Diagnostics,
     failures::Failures,
-    host::{Host, Maintenance, NEVER},
+    host::{Host, Maintenance},
     hypercall::post_launched,
     passthrough::{Hardware, Passthrough},
     secure::{Vault, keys::PlatformSeed},
-    shell::Shell,
     throttle::Throttle,
     vm::{BuildError, Ending, State, Vm},
 };
-
-const FAULT_POLLS_PER_SECOND: u64 = 20;
 
 /// The machine that the VMM runs on.
 pub struct Machine {
@@ -64,6 +56,7 @@ pub struct Vmm {
     pub failures: Failures,
     pub seed: PlatformSeed,
     pub diagnostics: Diagnostics,
+    pub(crate) debugger: Option<Mutex<Debugger>>,
     pub cpus: Vec<Inbox>,
     /// The CPU that serves the console, and does whatever else belongs to no VM.
     pub housekeeper: usize,
@@ -76,15 +69,9 @@ pub struct Vmm {
     /// Kept apart from the table, so that an upcall takes no lock.
     service: Once<Arc<Vm>>,
     records: Vec<Record>,
-    /// With the VM that it debugs.
-    debugger: Option<(usize, Mutex<Debugger>)>,
     /// How many of the VMs that start at boot are not off.
     powered: AtomicUsize,
     fatal: AtomicBool,
-    next_fault_poll: AtomicU64,
-    shell: Shell,
-    /// When the console was to be polled next, as of the shell's last turn.
-    console_due: AtomicU64,
 }
 
 impl Vmm {
@@ -100,23 +87,17 @@ impl Vmm {
         let cpu_count = host.apic_ids().len();
         let seed =
             PlatformSeed::find(&scenario.hypervisor, host).map_err(|error| [error.to_string()])?;
+        let names = scenario.vms.iter().map(|vm| vm.name.as_str());
         let vmm = &*Box::leak(Box::new(Self {
             scenario,
             host,
             backend,
-            console: Console::new(
-                scenario.vms.iter().map(|vm| vm.name.as_str()),
-                scenario.hypervisor.shell,
-            ),
+            console: Console::new(names, scenario.hypervisor.shell),
             passthrough,
             failures: Failures::new(scenario),
             seed,
-            diagnostics: Diagnostics::new(
-                scenario,
-                cpu_count,
-                maintenance,
-                TraceHub::new(hardware),
-            ),
+            diagnostics: Diagnostics::new(scenario, cpu_count, maintenance, hardware),
+            debugger: Debugger::new(scenario).map(Mutex::new),
             cpus: (0..cpu_count).map(|cpu| Inbox::new(host, cpu)).collect(),
             housekeeper: least_critical_cpu(scenario, host),
             epoch: host.wall_clock() - (host.now() / host.ticks_per_second()) as i64,
@@ -125,15 +106,8 @@ impl Vmm {
             vms: RwLock::new(FlattenObjects::new()),
             service: Once::new(),
             records: scenario.vms.iter().map(|_| Record::default()).collect(),
-            debugger: scenario.hypervisor.gdb.as_ref().and_then(|gdb| {
-                let id = scenario.vm_index(&gdb.vm)?;
-                Some((id, Mutex::new(Debugger::new(id, scenario.vms[id].cpus.len()))))
-            }),
             powered: AtomicUsize::new(0),
             fatal: AtomicBool::new(false),
-            next_fault_poll: AtomicU64::new(0),
-            shell: Shell::default(),
-            console_due: AtomicU64::new(0),
         }));
         bulkhead_emulator::warm_up();
 
@@ -210,10 +184,8 @@ impl Vmm {
     }
 
     pub(crate) fn provide_vault(&self, id: usize) -> Result<(), BuildError> {
-        self.vault(id)
-            .claim(self.host)
-            .map(drop)
-            .map_err(|_| BuildError::NoSecureMemory(&self.scenario.vms[id].name))
+        let no_memory = |_| BuildError::NoSecureMemory(&self.scenario.vms[id].name);
+        self.vault(id).claim(self.host).map(drop).map_err(no_memory)
     }
 
     pub(crate) fn insert(&self, vm: Arc<Vm>) {
@@ -237,7 +209,7 @@ impl Vmm {
         }
     }
 
-    pub(crate) fn report(&self, id: usize, level: log::Level, message: fmt::Arguments) {
+    pub(crate) fn report(&self, id: usize, level: Level, message: fmt::Arguments) {
         let admitted =
             self.records[id].log.lock().admit(self.host.now(), self.host.ticks_per_second());
         let name = &self.scenario.vms[id].name;
@@ -248,11 +220,6 @@ impl Vmm {
                 log::log!(level, "{name}: {count} messages suppressed\n{name}: {message}")
             }
         }
-    }
-
-    pub(crate) fn debugger_of(&self, id: usize) -> Option<&Mutex<Debugger>> {
-        let (debugged, debugger) = self.debugger.as_ref()?;
-        (*debugged == id).then_some(debugger)
     }
 
     pub(crate) fn has_failed(&self, id: usize) -> bool {
@@ -271,10 +238,8 @@ impl Vmm {
         }
         if vm.is_service() {
             for borrower in self.vms().filter(|vm| vm.is_post_launched()) {
-                borrower.report(
-                    log::Level::Warn,
-                    format_args!("destroyed, because its memory is the Service VM's"),
-                );
+                let message = format_args!("destroyed, because its memory is the Service VM's");
+                borrower.report(Level::Warn, message);
                 self.destroy(&borrower);
             }
             self.upcall_vector.store(DEFAULT_UPCALL_VECTOR, SeqCst);
@@ -297,43 +262,12 @@ impl Vmm {
         self.cpus[self.housekeeper].doorbell.ring();
     }
 
-    /// Does the housekeeper's work, and says when there is more.
-    pub(crate) fn keep_house(&'static self, now: u64) -> u64 {
+    /// Whether the run has succeeded, once it is over.
+    #[inline]
+    pub(crate) fn outcome(&self) -> Option<bool> {
         let fatal = self.fatal.load(SeqCst);
-        if fatal || self.powered.load(SeqCst) == 0 {
-            self.passthrough.poll();
-            if let Some((_, debugger)) = &self.debugger {
-                debugger.lock().say_farewell(self);
-            }
-            self.console.flush(self.host);
-            self.host
-                .finish(!fatal && self.records.iter().all(|record| !record.failed.load(SeqCst)));
-        }
-        let console = self
-            .console
-            .poll(self.host, now, |id| self.vm(id).iter().for_each(|vm| vm.console_changed()));
-        if self.console_due.load(SeqCst) != console {
-            self.console_due.store(console, SeqCst);
-            self.shell.poll(self);
-            self.diagnostics.log.forward(self);
-        }
-        console.min(self.poll_faults(now)).min(self.poll_debugger(now))
-    }
-
-    fn poll_debugger(&self, now: u64) -> u64 {
-        (self.debugger.as_ref()).map_or(NEVER, |(_, debugger)| debugger.lock().poll(self, now))
-    }
-
-    fn poll_faults(&self, now: u64) -> u64 {
-        if !self.passthrough.needs_polling() {
-            return NEVER;
-        }
-        if self.next_fault_poll.load(SeqCst) <= now {
-            self.next_fault_poll
-                .store(now + self.host.ticks_per_second() / FAULT_POLLS_PER_SECOND, SeqCst);
-            self.passthrough.poll();
-        }
-        self.next_fault_poll.load(SeqCst)
+        let is_over = fatal || self.powered.load(SeqCst) == 0;
+        is_over.then(|| !fatal && self.records.iter().all(|record| !record.failed.load(SeqCst)))
     }
 }
 

@@ -9,10 +9,7 @@ mod tests;
 mod wire;
 
 use alloc::{format, sync::Arc, vec::Vec};
-use core::{
-    fmt,
-    sync::atomic::{AtomicU64, Ordering::SeqCst},
-};
+use core::{fmt, sync::atomic::Ordering::SeqCst};
 
 use bulkhead_devices::chardev::CharDevice;
 pub use channel::Channel;
@@ -31,6 +28,7 @@ const BUSY_POLLS_PER_SECOND: u64 = 2000;
 /// An emulated port is never full, so this is what returns the CPU to its guest.
 const BYTES_PER_POLL: usize = 512;
 
+#[derive(Default)]
 struct Port {
     wire: Wire,
     /// The channel that gets input.
@@ -48,7 +46,6 @@ pub struct Console {
     lost_lines: Mutex<usize>,
     /// How many channels input can be switched to.
     listeners: usize,
-    due: AtomicU64,
     port: Mutex<Port>,
 }
 
@@ -60,14 +57,7 @@ impl Console {
             listeners: channels.len() - 2 + usize::from(shell),
             channels,
             lost_lines: Mutex::new(0),
-            due: AtomicU64::new(0),
-            port: Mutex::new(Port {
-                wire,
-                focus: 0,
-                after_escape: false,
-                next_aging: 0,
-                full_since: None,
-            }),
+            port: Mutex::new(Port { wire, ..Port::default() }),
         }
     }
 
@@ -110,13 +100,9 @@ impl Console {
         self.port.lock().focus == self.shell_index()
     }
 
-    /// Serves the port if that is due, and says when it next is. `wake` is given each VM whose
+    /// Serves the port, and says when that is next due. `wake` is given each VM whose
     /// channel has gained input, or room that it was waiting for.
     pub fn poll(&self, host: &dyn Host, now: u64, mut wake: impl FnMut(usize)) -> u64 {
-        let due = self.due.load(SeqCst);
-        if now < due {
-            return due;
-        }
         let port = &mut *self.port.lock();
         let interval = host.ticks_per_second() / POLLS_PER_SECOND;
         if now >= port.next_aging {
@@ -132,18 +118,13 @@ impl Console {
                 wake(vm);
             }
         }
-        let due = host.now()
-            + if busy { host.ticks_per_second() / BUSY_POLLS_PER_SECOND } else { interval };
-        self.due.store(due, SeqCst);
-        due
+        host.now() + if busy { host.ticks_per_second() / BUSY_POLLS_PER_SECOND } else { interval }
     }
 
     /// Sends all that is queued and ends the last line, unless another CPU is using the port: this
     /// runs after a fatal error too, when that CPU may never let go.
     pub fn flush(&self, host: &dyn Host) {
-        let Some(mut port) = self.port.try_lock() else {
-            return;
-        };
+        let Some(mut port) = self.port.try_lock() else { return };
         // Guests that are still running may print for ever, and a broken port may never take a byte.
         let deadline = host.now() + 30 * host.ticks_per_second();
         while self.transmit(host, &mut port.wire, true) && host.now() < deadline {}
@@ -155,7 +136,7 @@ impl Console {
     fn transmit(&self, host: &dyn Host, wire: &mut Wire, hurry: bool) -> bool {
         let mut sent = 0;
         while Self::drain(host, wire) && sent < BYTES_PER_POLL {
-            if !wire.take_turn(|index| &self.channels[index], hurry) {
+            if !wire.take_turn(&self.channels, hurry) {
                 return false;
             }
             sent += wire.bytes.len();

@@ -1,17 +1,17 @@
-use alloc::{string::String, vec::Vec};
+use alloc::{string::String, sync::Arc, vec::Vec};
 
 use bulkhead_devices::chardev::CharDevice;
 
 use super::{Channel, Console, wire::Wire};
 
 struct Rig {
-    channels: [Channel; 2],
+    channels: [Arc<Channel>; 2],
     wire: Wire,
 }
 
 impl Rig {
     fn new() -> Self {
-        Self { channels: ["a", "b"].map(Channel::new), wire: Wire::new(2) }
+        Self { channels: ["a", "b"].map(Channel::new).map(Arc::new), wire: Wire::new(2) }
     }
 
     /// What goes on the wire once the channels have written these texts.
@@ -19,7 +19,7 @@ impl Rig {
         for (channel, text) in self.channels.iter().zip(texts) {
             assert_eq!(channel.write_at(0, text.as_bytes()), text.len());
         }
-        while self.wire.take_turn(|index| &self.channels[index], false) {}
+        while self.wire.take_turn(&self.channels, false) {}
         self.wire.bytes.drain(..).map(char::from).collect()
     }
 }

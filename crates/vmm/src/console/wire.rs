@@ -3,7 +3,7 @@
 //! Every line is `[name] text` and CR LF. A line that must be cut, because another channel has
 //! something to say, ends with [`CUT`] before its CR LF, and goes on later under a new tag.
 
-use alloc::{collections::VecDeque, vec::Vec};
+use alloc::{collections::VecDeque, sync::Arc, vec::Vec};
 
 use super::Channel;
 
@@ -21,6 +21,7 @@ struct Line {
     still_polls: u8,
 }
 
+#[derive(Default)]
 pub(super) struct Wire {
     lines: Vec<Line>,
     /// The channel whose line is unfinished on the wire.
@@ -31,8 +32,7 @@ pub(super) struct Wire {
 
 impl Wire {
     pub(super) fn new(channels: usize) -> Self {
-        let lines = (0..channels).map(|_| Line::default()).collect();
-        Self { lines, open: None, next_turn: 0, bytes: VecDeque::new() }
+        Self { lines: (0..channels).map(|_| Line::default()).collect(), ..Self::default() }
     }
 
     /// Notes that a poll interval has passed.
@@ -44,18 +44,14 @@ impl Wire {
 
     /// Gives the next channel that has something to send its turn, and says whether one had.
     /// With `hurry`, unfinished lines do not wait.
-    pub(super) fn take_turn<'a>(
-        &mut self,
-        channel: impl Fn(usize) -> &'a Channel,
-        hurry: bool,
-    ) -> bool {
+    pub(super) fn take_turn(&mut self, channels: &[Arc<Channel>], hurry: bool) -> bool {
         let count = self.lines.len();
         for index in (self.next_turn..self.next_turn + count).map(|turn| turn % count) {
             let line = &mut self.lines[index];
-            let complete = line.fill(channel(index));
+            let complete = line.fill(&channels[index]);
             let overdue = hurry || line.still_polls >= PATIENCE || self.open == Some(index);
             if complete || (overdue && !line.text.is_empty()) {
-                self.send(index, channel(index).name);
+                self.send(index, channels[index].name);
                 self.next_turn = index + 1;
                 return true;
             }

@@ -1,6 +1,8 @@
 //! The one loop of a physical CPU: do what is due, pick a vCPU, run it.
 
 mod doorbell;
+mod errand;
+mod housekeeper;
 mod scheduler;
 mod timer;
 
@@ -8,6 +10,8 @@ use alloc::{boxed::Box, sync::Arc, vec::Vec};
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 pub use doorbell::Doorbell;
+pub use errand::Errand;
+use housekeeper::Housekeeper;
 use scheduler::{Scheduler, Share};
 use spin::Mutex;
 pub use timer::HostTimer;
@@ -25,40 +29,30 @@ const POLLS_PER_SECOND: u64 = 20_000;
 
 /// New work for a CPU.
 pub enum Duty {
-    /// To run the vCPU with this index.
-    Vcpu(usize),
+    /// To run the VM's vCPU with this index.
+    Vcpu(Arc<Vm>, usize),
     /// To tick the VM's devices.
-    Devices,
+    Devices(Arc<Vm>),
+    Errand(Box<dyn FnOnce() + Send>),
 }
 
 /// The part of a physical CPU that the others may touch.
 pub struct Inbox {
     pub doorbell: Doorbell,
-    duties: Mutex<Vec<(Arc<Vm>, Duty)>>,
+    duties: Mutex<Vec<Duty>>,
     has_duties: AtomicBool,
 }
 
 impl Inbox {
     pub fn new(host: &'static dyn Host, cpu: usize) -> Self {
-        Self {
-            doorbell: Doorbell::new(host, cpu),
-            duties: Mutex::default(),
-            has_duties: AtomicBool::new(false),
-        }
+        let doorbell = Doorbell::new(host, cpu);
+        Self { doorbell, duties: Mutex::default(), has_duties: AtomicBool::new(false) }
     }
 
-    pub fn assign(&self, vm: Arc<Vm>, duty: Duty) {
-        self.duties.lock().push((vm, duty));
+    pub fn assign(&self, duty: Duty) {
+        self.duties.lock().push(duty);
         self.has_duties.store(true, SeqCst);
         self.doorbell.ring();
-    }
-
-    fn take(&self) -> Vec<(Arc<Vm>, Duty)> {
-        if self.has_duties.load(SeqCst) && self.has_duties.swap(false, SeqCst) {
-            core::mem::take(&mut self.duties.lock())
-        } else {
-            Vec::new()
-        }
     }
 }
 
@@ -74,6 +68,8 @@ pub struct Cpu<A> {
     tended: Vec<Arc<Vm>>,
     scheduler: Scheduler,
     timer: HostTimer,
+    /// On one CPU only.
+    housekeeper: Option<Housekeeper>,
 }
 
 impl<A: ArchVcpu> Cpu<A> {
@@ -87,6 +83,7 @@ impl<A: ArchVcpu> Cpu<A> {
             tended: Vec::new(),
             scheduler: Scheduler::new(vmm.host.ticks_per_second()),
             timer: HostTimer::default(),
+            housekeeper: (index == vmm.housekeeper).then(Housekeeper::default),
         }
     }
 
@@ -97,25 +94,26 @@ impl<A: ArchVcpu> Cpu<A> {
         while let Some(event) = host.take_event() {
             self.dispatch(event);
         }
-        self.take_duties();
-        self.vmm.diagnostics.cpus[self.index].errands.run();
+        if self.inbox.has_duties.load(SeqCst) {
+            self.take_duties();
+        }
         let now = host.now();
         let mut deadline = self.tick_devices(now);
         self.serve_vcpus(now);
-        for vcpu in self.vcpus.iter().filter(|vcpu| vcpu.mailbox.index == 0) {
-            deadline = deadline.min(vcpu.vm.advance(now));
+        let mut polling = false;
+        for vcpu in self.vcpus.iter_mut().map(|vcpu| vcpu.plain()) {
+            if vcpu.mailbox.index == 0 {
+                deadline = deadline.min(vcpu.vm.advance(now));
+            }
+            deadline = deadline.min(vcpu.wake_time());
+            polling |= vcpu.is_polling();
         }
-        if self.index == self.vmm.housekeeper {
-            deadline = deadline.min(self.vmm.keep_house(now));
+        if let Some(housekeeper) = &mut self.housekeeper {
+            deadline = deadline.min(housekeeper.work(self.vmm, now));
         }
 
-        let mut polling = false;
-        for vcpu in &mut self.vcpus {
-            deadline = deadline.min(vcpu.plain().wake_time());
-            polling |= vcpu.plain().is_polling();
-        }
-        match self.scheduler.choose(now, |index| self.vcpus[index].mailbox.state() == State::Ready)
-        {
+        let is_ready = |index: usize| self.vcpus[index].mailbox.state() == State::Ready;
+        match self.scheduler.choose(now, is_ready) {
             Some(turn) => {
                 let poll =
                     if polling { now + host.ticks_per_second() / POLLS_PER_SECOND } else { NEVER };
@@ -147,16 +145,19 @@ impl<A: ArchVcpu> Cpu<A> {
         }
     }
 
+    #[cold]
     fn take_duties(&mut self) {
-        for (vm, duty) in self.inbox.take() {
+        self.inbox.has_duties.store(false, SeqCst);
+        let duties = core::mem::take(&mut *self.inbox.duties.lock());
+        for duty in duties {
             match duty {
-                Duty::Devices => self.tended.push(vm),
-                Duty::Vcpu(index) => self.adopt(vm, index),
+                Duty::Vcpu(vm, index) => self.adopt(vm, index),
+                Duty::Devices(vm) => self.tended.push(vm),
+                Duty::Errand(job) => job(),
             }
         }
     }
 
-    #[cold]
     fn adopt(&mut self, vm: Arc<Vm>, index: usize) {
         self.unbind();
         match Vcpu::new(vm.clone(), index) {
@@ -202,8 +203,9 @@ impl<A: ArchVcpu> Cpu<A> {
                 self.scheduler.remove(index);
                 continue;
             }
-            self.vcpus[index].plain().poll(now);
-            if self.vcpus[index].plain().has_init_to_take() {
+            let vcpu = self.vcpus[index].plain();
+            vcpu.poll(now);
+            if vcpu.has_init_to_take() {
                 self.bind(index);
                 self.vcpus[index].plain().take_init();
             }

@@ -84,10 +84,8 @@ impl Scheduler {
         for index in 0..self.shares.len() {
             let (share, ready) = (self.shares[index], is_ready(index));
             if ready && !share.ready {
-                let rivals = self
-                    .shares
-                    .iter()
-                    .filter(|rival| rival.ready && rival.priority == share.priority);
+                let is_rival = |other: &&Share| other.ready && other.priority == share.priority;
+                let rivals = self.shares.iter().filter(is_rival);
                 if let Some(least) = rivals.map(|rival| rival.account).min() {
                     let most = least + share.charge(self.slice);
                     self.shares[index].account =

@@ -11,6 +11,7 @@ mod target;
 use alloc::{collections::VecDeque, vec::Vec};
 use core::convert::Infallible;
 
+use bulkhead_scenario::Scenario;
 use gdbstub::{
     conn::Connection,
     stub::{
@@ -60,31 +61,18 @@ pub struct Debugger {
     /// A byte that waits for the VM to stop.
     input: Option<u8>,
     output: VecDeque<u8>,
-    next_poll: u64,
 }
 
 impl Debugger {
-    /// The VM will wait at its first instruction.
-    pub fn new(vm: usize, vcpus: usize) -> Self {
-        Self {
-            debuggee: Debuggee::new(vm, vcpus),
-            session: None,
-            input: None,
-            output: VecDeque::new(),
-            next_poll: 0,
-        }
+    /// If the scenario names a VM to debug, which will wait at its first instruction.
+    pub fn new(scenario: &Scenario) -> Option<Self> {
+        let id = scenario.vm_index(&scenario.hypervisor.gdb.as_ref()?.vm)?;
+        let debuggee = Debuggee::new(id, scenario.vms[id].cpus.len());
+        Some(Self { debuggee, session: None, input: None, output: VecDeque::new() })
     }
 
     /// Does what can be done without waiting, and says when to come back.
-    pub fn poll(&mut self, vmm: &Vmm, now: u64) -> u64 {
-        if now >= self.next_poll {
-            self.serve(vmm);
-            self.next_poll = vmm.host.now() + vmm.host.ticks_per_second() / POLLS_PER_SECOND;
-        }
-        self.next_poll
-    }
-
-    fn serve(&mut self, vmm: &Vmm) {
+    pub fn poll(&mut self, vmm: &Vmm) -> u64 {
         self.debuggee.follow(vmm);
         self.session = match self.session.take() {
             Some(Session::Running(running)) => match self.debuggee.stop_reason(vmm) {
@@ -101,12 +89,13 @@ impl Debugger {
                 break;
             }
         }
+        vmm.host.now() + vmm.host.ticks_per_second() / POLLS_PER_SECOND
     }
 
     /// Tells GDB how the VM ended, before the machine stops.
     pub fn say_farewell(&mut self, vmm: &Vmm) {
         let deadline = vmm.host.now() + vmm.host.ticks_per_second();
-        self.serve(vmm);
+        self.poll(vmm);
         while !self.send(vmm.host) && vmm.host.now() < deadline {}
     }
 

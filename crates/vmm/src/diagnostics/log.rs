@@ -73,6 +73,7 @@ impl Log {
 
     pub(super) fn release(&self) {
         self.has_readers.store(false, Relaxed);
+        self.queue.lock().clear();
         self.hub.lock().release();
     }
 
@@ -98,14 +99,7 @@ impl Log {
     }
 
     /// The housekeeper's part.
-    #[inline]
     pub fn forward(&self, vmm: &Vmm) {
-        if self.has_readers.load(Relaxed) {
-            self.forward_queue(vmm);
-        }
-    }
-
-    fn forward_queue(&self, vmm: &Vmm) {
         let queue = core::mem::take(&mut *self.queue.lock());
         for (cpu, severity, line) in queue {
             if severity <= self.threshold(Sink::TraceHub) {

@@ -3,7 +3,6 @@
 //! The operator, at the shell, may see everything. The Service VM sees nothing of a VM that is
 //! [private](is_private), and such a VM's CPUs do no work for it.
 
-mod errands;
 mod history;
 mod log;
 mod profiler;
@@ -15,24 +14,23 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bulkhead_abi::trace::BufferKind;
 use bulkhead_scenario::{Flag, Scenario, Severity, VmKind};
-pub use errands::{Errand, Errands};
-pub use history::{Event, History};
+pub use history::History;
 pub use log::{Log, Sink};
 pub use profiler::{Probe, Profiler, check_operations, perform};
 pub use ring::Ring;
 use spin::Mutex;
 pub use trace_hub::TraceHub;
 
-use crate::{Vmm, host::Maintenance};
+use crate::{Vmm, host::Maintenance, passthrough::Hardware};
 
 /// One physical CPU's share.
+#[derive(Default)]
 pub struct CpuDiagnostics {
     /// Exits take the slower way, on which they are traced and profiled.
     watched: AtomicBool,
     /// Only if the scenario turns tracing on and a VM runs here.
     pub history: Option<History>,
     rings: [Mutex<Option<Ring>>; BufferKind::ALL.len()],
-    pub errands: Errands,
     pub probe: Probe,
 }
 
@@ -70,33 +68,24 @@ impl Diagnostics {
         scenario: &Scenario,
         cpus: usize,
         machine: &'static dyn Maintenance,
-        hub: TraceHub,
+        hardware: &'static dyn Hardware,
     ) -> Self {
         let cpu = |index| {
             let traced = scenario.hypervisor.tracing && scenario.vms_on(index).next().is_some();
-            CpuDiagnostics {
-                watched: traced.into(),
-                history: traced.then(History::default),
-                rings: Default::default(),
-                errands: Errands::default(),
-                probe: Probe::default(),
-            }
+            let history = traced.then(History::default);
+            CpuDiagnostics { watched: traced.into(), history, ..Default::default() }
         };
         Self {
             machine,
             cpus: (0..cpus).map(cpu).collect(),
-            log: Log::new(scenario.hypervisor.log_level, hub),
+            log: Log::new(scenario.hypervisor.log_level, TraceHub::new(hardware)),
             profiler: Mutex::default(),
         }
     }
 
     /// Forgets all that the Service VM set up, now that it has stopped and its memory will be reused.
     pub fn release(&self, vmm: &'static Vmm) {
-        for (cpu, &kind) in
-            self.cpus.iter().flat_map(|cpu| BufferKind::ALL.iter().map(move |kind| (cpu, kind)))
-        {
-            cpu.set_ring(kind, None);
-        }
+        self.cpus.iter().flat_map(|cpu| &cpu.rings).for_each(|ring| *ring.lock() = None);
         self.log.release();
         let profiler = &mut *self.profiler.lock();
         *profiler = Profiler::default();

@@ -13,9 +13,10 @@ use bulkhead_abi::{Errno, profiling::*, trace::BufferKind};
 use spin::Mutex;
 use zerocopy::IntoBytes;
 
-use super::{Errand, public_cpus};
+use super::public_cpus;
 use crate::{
     Vmm,
+    cpu::Errand,
     host::{COUNTER_VECTOR, Host},
     hypercall::ensure,
 };
@@ -101,13 +102,12 @@ impl Profiler {
     }
 
     fn switch_tracers(&self) -> impl Iterator<Item = (Collector, &SwitchTracingSetup)> {
-        let is_on = |&&collector: &&Collector| {
-            self.features[collector as usize].contains(Features::SWITCH_TRACING)
-        };
+        let is_on = |id: &Collector| self.features[*id as usize].contains(Features::SWITCH_TRACING);
         Collector::ALL
             .iter()
+            .copied()
             .filter(is_on)
-            .map(|&collector| (collector, &self.switch_tracing[collector as usize]))
+            .map(|id| (id, &self.switch_tracing[id as usize]))
     }
 }
 
@@ -122,10 +122,8 @@ pub struct Probe {
 
 impl Probe {
     pub fn status(&self) -> Status {
-        Status {
-            samples_logged: self.logged.load(Relaxed),
-            samples_dropped: self.dropped.load(Relaxed),
-        }
+        let [logged, dropped] = [&self.logged, &self.dropped].map(|count| count.load(Relaxed));
+        Status { samples_logged: logged, samples_dropped: dropped }
     }
 
     fn replace(&self, vmm: &Vmm, cpu: usize, programme: Option<Arc<Profiler>>) {
@@ -150,9 +148,8 @@ impl Probe {
     }
 
     pub fn before_entry(&self, vmm: &Vmm, cpu: usize) {
-        for (collector, setup) in
-            self.programme.lock().iter().flat_map(|programme| programme.switch_tracers())
-        {
+        let Some(programme) = &*self.programme.lock() else { return };
+        for (collector, setup) in programme.switch_tracers() {
             self.measure(vmm, cpu, collector, setup.entry);
         }
     }
@@ -216,11 +213,8 @@ impl Probe {
             Collector::Sampling => BufferKind::Profiling,
             Collector::Power => BufferKind::PowerProfiling,
         };
-        let counter = if vmm.diagnostics.cpus[cpu].publish(ring, record) {
-            &self.logged
-        } else {
-            &self.dropped
-        };
+        let is_logged = vmm.diagnostics.cpus[cpu].publish(ring, record);
+        let counter = if is_logged { &self.logged } else { &self.dropped };
         counter.fetch_add(1, Relaxed);
     }
 }

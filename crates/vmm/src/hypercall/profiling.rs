@@ -9,7 +9,8 @@ use zerocopy::IntoBytes;
 
 use super::{Call, ensure, relative_id};
 use crate::{
-    diagnostics::{Errand, Profiler, check_operations, perform, public_cpus},
+    cpu::Errand,
+    diagnostics::{Profiler, check_operations, perform, public_cpus},
     vcpu::Vcpu,
     vm::Vm,
 };
@@ -29,11 +30,10 @@ pub fn command(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
         Command::GetStatus => status,
     };
     // This call alone reports a bad pointer as it does a bad field.
-    handler(vcpu, address).map_err(
-        |error| {
-            if error == Errno::Fault { Errno::Invalid } else { error }
-        },
-    )
+    match handler(vcpu, address) {
+        Err(Errno::Fault) => Err(Errno::Invalid),
+        result => result,
+    }
 }
 
 /// The batch of a CPU that may not be profiled is left as it is.
@@ -81,10 +81,8 @@ fn list_vms(vcpu: &Vcpu, address: u64) -> Result<(), Errno> {
 }
 
 fn version(vcpu: &Vcpu, address: u64) -> Result<(), Errno> {
-    vcpu.store(
-        address,
-        &Version { major: 1, minor: 0, features: Profiler::FEATURES.bits(), reserved: 0 },
-    )
+    let features = Profiler::FEATURES.bits();
+    vcpu.store(address, &Version { major: 1, minor: 0, features, reserved: 0 })
 }
 
 fn get_switches(vcpu: &Vcpu, address: u64) -> Result<(), Errno> {
@@ -96,12 +94,11 @@ fn get_switches(vcpu: &Vcpu, address: u64) -> Result<(), Errno> {
 
 fn set_switches(vcpu: &Vcpu, address: u64) -> Result<(), Errno> {
     let (vmm, switches) = (vcpu.vm.vmm, vcpu.fetch::<Switches>(address)?);
-    let (collector, features) =
-        (Collector::try_from(switches.collector)?, Features::from_bits_retain(switches.features));
-    let offered = if collector == Collector::Sampling {
-        Profiler::FEATURES
-    } else {
-        Features::SWITCH_TRACING
+    let collector = Collector::try_from(switches.collector)?;
+    let features = Features::from_bits_retain(switches.features);
+    let offered = match collector {
+        Collector::Sampling => Profiler::FEATURES,
+        Collector::Power => Features::SWITCH_TRACING,
     };
     ensure(offered.contains(features), Errno::Invalid)?;
     let mut profiler = vmm.diagnostics.profiler.lock();
@@ -116,9 +113,8 @@ fn set_switches(vcpu: &Vcpu, address: u64) -> Result<(), Errno> {
 fn configure_sampling(vcpu: &Vcpu, address: u64) -> Result<(), Errno> {
     let setup = vcpu.fetch::<SamplingSetup>(address)?;
     ensure(setup.groups == 1, Errno::Invalid)?;
-    check_operations(
-        [setup.initial, setup.start, setup.stop, setup.entry, setup.exit].as_flattened(),
-    )?;
+    let lists = [setup.initial, setup.start, setup.stop, setup.entry, setup.exit];
+    check_operations(lists.as_flattened())?;
     vcpu.vm.vmm.diagnostics.profiler.lock().sampling = setup;
     Ok(())
 }
@@ -133,10 +129,8 @@ fn configure_switch_tracing(vcpu: &Vcpu, address: u64) -> Result<(), Errno> {
 
 fn cpuid(vcpu: &Vcpu, address: u64) -> Result<(), Errno> {
     let query = vcpu.fetch::<CpuidQuery>(address)?;
-    vcpu.store(
-        address,
-        &CpuidQuery { registers: vcpu.host.cpuid(query.leaf, query.subleaf), ..query },
-    )
+    let registers = vcpu.host.cpuid(query.leaf, query.subleaf);
+    vcpu.store(address, &CpuidQuery { registers, ..query })
 }
 
 fn status(vcpu: &Vcpu, address: u64) -> Result<(), Errno> {

@@ -2,12 +2,15 @@
 
 use alloc::{boxed::Box, format, string::String};
 
+use bulkhead_abi::trace::TraceEvent;
+
 use super::{
     arguments::{Arguments, Error},
     commands::{Outcome, hex_dump, ioapic_table, later, lines, table},
 };
 use crate::{
-    diagnostics::{Errand, Event, Log, Sink},
+    cpu::Errand,
+    diagnostics::{Log, Sink},
     host::{COUNTER_VECTOR, Host, KICK_VECTOR, MemoryUse, TIMER_VECTOR},
     vcpu::REASONS,
 };
@@ -26,10 +29,8 @@ pub fn interrupts(arguments: &mut Arguments) -> Outcome {
             u8::MAX => "spurious",
             _ => "device",
         };
-        format!(
-            "{vector:#04x} {source:13}{}",
-            counts(vector).map(|count| format!("{count:>11}")).collect::<String>()
-        )
+        let counts: String = counts(vector).map(|count| format!("{count:>11}")).collect();
+        format!("{vector:#04x} {source:13}{counts}")
     };
     let used = (0..=u8::MAX).filter(|&vector| counts(vector).any(|count| count != 0));
     Ok(table(&format!("{:18}{heading}", "VECTOR"), used.map(row)))
@@ -56,11 +57,8 @@ pub fn ioapic(arguments: &mut Arguments) -> Outcome {
 
 pub fn memory_use(arguments: &mut Arguments) -> Outcome {
     let MemoryUse { kept, heap, free } = arguments.vmm.diagnostics.machine.memory_use();
-    Ok(lines([format!(
-        "kept {} KiB, heap in use {heap} bytes, free {} KiB",
-        kept / 1024,
-        free / 1024
-    )]))
+    let (kept, free) = (kept / 1024, free / 1024);
+    Ok(lines([format!("kept {kept} KiB, heap in use {heap} bytes, free {free} KiB")]))
 }
 
 pub fn log_levels(arguments: &mut Arguments) -> Outcome {
@@ -86,14 +84,13 @@ pub fn trace(arguments: &mut Arguments) -> Outcome {
     if !vmm.scenario.hypervisor.tracing {
         return Err(Error::Forbidden("tracing"));
     }
-    let rows = vmm.diagnostics.cpus.iter().enumerate().flat_map(move |(cpu, diagnostics)| {
-        let events = diagnostics.history.iter().flat_map(|history| history.events());
-        events.map(move |Event { time, cost, vm, vcpu, reason, detail }| {
-            let (vm, reason) =
-                (&vmm.scenario.vms[usize::from(vm)].name, REASONS[usize::from(reason)]);
-            format!("trace {cpu} {time} {cost} {vm} {vcpu} {reason} {detail:#x}\n")
-        })
-    });
+    let row = |event| {
+        let TraceEvent { tsc, id: [reason, vcpu, vm, ..], cpu, values: [cost, detail], .. } = event;
+        let (vm, reason) = (&vmm.scenario.vms[usize::from(vm)].name, REASONS[usize::from(reason)]);
+        format!("trace {cpu} {tsc} {cost} {vm} {vcpu} {reason} {detail:#x}\n")
+    };
+    let histories = vmm.diagnostics.cpus.iter().flat_map(|cpu| &cpu.history);
+    let rows = histories.flat_map(|history| history.events()).map(row);
     let begin = lines([format!("trace begin {}", vmm.host.ticks_per_second())]);
     Ok(Box::new(begin.chain(rows).chain(lines(["trace end".into()]))))
 }

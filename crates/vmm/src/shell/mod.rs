@@ -13,7 +13,6 @@ use alloc::{boxed::Box, collections::VecDeque, format, string::String};
 
 use bulkhead_devices::chardev::CharDevice;
 use editor::Editor;
-use spin::Mutex;
 
 use crate::Vmm;
 
@@ -26,10 +25,7 @@ const STEPS_PER_POLL: usize = 64;
 type Answer = Box<dyn Iterator<Item = String> + Send>;
 
 #[derive(Default)]
-pub struct Shell(Mutex<Session>);
-
-#[derive(Default)]
-struct Session {
+pub struct Shell {
     editor: Editor,
     answer: Option<Answer>,
     /// What the console has had no room for yet.
@@ -41,24 +37,22 @@ struct Session {
 
 impl Shell {
     /// Takes input and produces output, as far as either can go now.
-    pub fn poll(&self, vmm: &'static Vmm) {
-        let (session, channel) = (&mut *self.0.lock(), vmm.console.shell());
-        let had_focus = core::mem::replace(&mut session.has_focus, vmm.console.shell_has_focus());
-        if session.has_focus && !had_focus && session.answer.is_none() {
-            session.output += &format!("\n{PROMPT}{}", session.editor.resume());
+    pub fn poll(&mut self, vmm: &'static Vmm) {
+        let channel = vmm.console.shell();
+        let had_focus = core::mem::replace(&mut self.has_focus, vmm.console.shell_has_focus());
+        if self.has_focus && !had_focus && self.answer.is_none() {
+            self.output += &format!("\n{PROMPT}{}", self.editor.resume());
         }
-        session.listen(channel);
+        self.listen(channel);
         for _ in 0..STEPS_PER_POLL {
-            let room = session.output.floor_char_boundary(channel.room());
-            channel.write_at(0, session.output.drain(..room).as_str().as_bytes());
-            if !session.output.is_empty() || !session.step(vmm) {
+            let room = self.output.floor_char_boundary(channel.room());
+            channel.write_at(0, self.output.drain(..room).as_str().as_bytes());
+            if !self.output.is_empty() || !self.step(vmm) {
                 break;
             }
         }
     }
-}
 
-impl Session {
     /// Reads ahead, so that Ctrl-C can end an answer.
     fn listen(&mut self, channel: &dyn CharDevice) {
         const MOST_TYPED_AHEAD: usize = 1024;

@@ -20,9 +20,11 @@ pub(super) struct Debugging {
 
 impl Vcpu {
     pub(super) fn follow_debugger(&mut self) {
+        let vmm = self.vm.vmm;
+        let is_named = vmm.scenario.hypervisor.gdb.iter().any(|gdb| gdb.vm == self.vm.name());
         // The Service VM can give a VM a secure world that its scenario does not.
-        let debugger = self.vm.vmm.debugger_of(self.vm.id);
-        let Some(debugger) = debugger.filter(|_| !self.vm.has_secure_world()) else {
+        let (Some(debugger), true) = (&vmm.debugger, is_named && !self.vm.has_secure_world())
+        else {
             return;
         };
         let debuggee = &mut debugger.lock().debuggee;
@@ -53,10 +55,7 @@ impl Vcpu {
             (Order::Step, Some(Wait::Signal(_))) => self.wait = None,
             _ => {}
         }
-        self.mailbox.enter(match self.wait {
-            Some(_) => State::Blocked,
-            None => State::Ready,
-        });
+        self.announce_wait();
     }
 
     /// A step stays out of interrupt handlers. If a fault or a call has cleared the trap flag, the

@@ -97,6 +97,7 @@ impl<A: ArchVcpu> Vcpu<A> {
         let (host, mailbox) = (vm.host, vm.vcpus[index].clone());
         let cpuid = cpuid::Table::new(&vm, mailbox.apic_id);
         let arch = A::create(setup(&vm, &mailbox, &cpuid, &vm.memory))?;
+        let apic_page = mailbox.apic_page.clone();
         let shortest_period = host.ticks_per_second() / MAX_TIMER_RATE;
         mailbox.enter(State::Free);
         Ok(Box::new(Self {
@@ -106,12 +107,7 @@ impl<A: ArchVcpu> Vcpu<A> {
             doorbell: mailbox.doorbell,
             diagnostics: &vm.vmm.diagnostics.cpus[mailbox.cpu],
             timer: HostTimer::default(),
-            apic: LocalApic::new(
-                mailbox.apic_page.clone(),
-                index,
-                mailbox.apic_id,
-                shortest_period,
-            ),
+            apic: LocalApic::new(apic_page, index, mailbox.apic_id, shortest_period),
             apic_mode: ApicMode::Emulated,
             apic_changed: false,
             eoi_exits: [0; 4],
@@ -190,6 +186,11 @@ impl Vcpu {
         }
     }
 
+    /// Shows the scheduler whether the vCPU waits.
+    fn announce_wait(&self) {
+        self.mailbox.enter(if self.wait.is_some() { State::Blocked } else { State::Ready });
+    }
+
     /// Whether the vCPU waits for an answer that nobody will announce.
     pub fn is_polling(&self) -> bool {
         self.wait == Some(Wait::DeviceModel) && self.vm.polls_for_completion()
@@ -198,14 +199,9 @@ impl Vcpu {
     /// When a vCPU that is not running needs its CPU's attention. A timer that cannot wake it does
     /// not count, so it cannot disturb whoever runs meanwhile.
     pub fn wake_time(&self) -> u64 {
-        match self.wait {
-            Some(Wait::Signal(signals))
-                if signals.contains(Signals::INTERRUPT) && self.apic.timer_matters() =>
-            {
-                self.apic.timer.expiry()
-            }
-            _ => NEVER,
-        }
+        let Some(Wait::Signal(signals)) = self.wait else { return NEVER };
+        let timer_wakes = signals.contains(Signals::INTERRUPT) && self.apic.timer_matters();
+        if timer_wakes { self.apic.timer.expiry() } else { NEVER }
     }
 
     /// Stops running, until what it waits for has come.
@@ -219,10 +215,8 @@ impl Vcpu {
     pub fn crash(&mut self, reason: fmt::Arguments) {
         if self.vm.stop(Ending::Crash) {
             let (index, snapshot) = (self.mailbox.index, self.snapshot());
-            self.vm.report(
-                log::Level::Error,
-                format_args!("crashed: {reason} (vCPU {index})\n{snapshot}"),
-            );
+            let message = format_args!("crashed: {reason} (vCPU {index})\n{snapshot}");
+            self.vm.report(log::Level::Error, message);
         }
         self.block(Wait::Shutdown);
     }

@@ -2,7 +2,7 @@
 
 use bulkhead_abi::{
     profiling::{Sample, SwitchRecord},
-    trace::BufferKind,
+    trace::{BufferKind, TraceEvent},
 };
 use bulkhead_emulator::state::{Register, SegmentRegister, gpr::*};
 use zerocopy::IntoBytes;
@@ -10,7 +10,6 @@ use zerocopy::IntoBytes;
 use super::Vcpu;
 use crate::{
     arch::{ArchVcpu, Exit},
-    diagnostics::Event,
     hypercall::relative_id,
 };
 
@@ -38,22 +37,23 @@ impl<A: ArchVcpu> Vcpu<A> {
             let detail = self.detail(exit);
             self.handle_slowly(exit);
             if let Some(history) = &diagnostics.history {
-                let event = Event {
-                    time: exit_tsc,
-                    cost: self.host.now().saturating_sub(exit_tsc),
-                    vm: self.vm.id as u8,
-                    vcpu: self.mailbox.index as u8,
-                    reason: exit.reason() as u8,
-                    detail,
+                let cost = self.host.now().saturating_sub(exit_tsc);
+                let event = TraceEvent {
+                    tsc: exit_tsc,
+                    id: [exit.reason(), self.mailbox.index, self.vm.id, 0, 0, 0].map(|n| n as u8),
+                    value_count: 2,
+                    cpu: cpu as u8,
+                    values: [cost, detail],
                 };
                 history.record(event);
                 if is_public {
-                    diagnostics.publish(BufferKind::Trace, event.to_element(cpu).as_bytes());
+                    diagnostics.publish(BufferKind::Trace, event.as_bytes());
                 }
             }
         }
     }
 
+    /// The port, MSR, address, CPUID leaf or hypercall; else where the guest was.
     fn detail(&self, exit: Exit) -> u64 {
         match exit {
             Exit::Cpuid => (self.arch.gpr(RAX) as u32).into(),

@@ -129,9 +129,9 @@ impl Vm {
 
     /// Hands the VM's vCPUs and devices to the physical CPUs that will look after them.
     pub fn assign_cpus(self: &Arc<Self>) {
-        self.tender.assign(self.clone(), Duty::Devices);
+        self.tender.assign(Duty::Devices(self.clone()));
         for vcpu in &self.vcpus {
-            self.vmm.cpus[vcpu.cpu].assign(self.clone(), Duty::Vcpu(vcpu.index));
+            self.vmm.cpus[vcpu.cpu].assign(Duty::Vcpu(self.clone(), vcpu.index));
         }
     }
 }

@@ -130,7 +130,7 @@ fn a_pre_launched_vms_exits_reach_the_shells_trace_but_not_the_ring() {
     attach(rig, 2, BufferKind::Trace, 32);
     rig.exit((1, 0), Exit::Cpuid, &[(RAX, 0x77)]).unwrap();
     let history = rig.vmm.diagnostics.cpus[2].history.as_ref().unwrap();
-    assert!(history.events().iter().any(|event| (event.vm, event.detail) == (1, 0x77)));
+    assert!(history.events().iter().any(|event| (event.id[2], event.values[1]) == (1, 0x77)));
     assert_eq!(tail(rig), 0);
 }
 
