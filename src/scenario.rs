@@ -52,8 +52,7 @@ pub fn fit(
         service_vm.into_iter().for_each(|vm| vm.cpus.retain(|c| c != cpu));
     }
 
-    let ram = &machine.ram().iter().collect::<Vec<_>>();
-    for problem in validate(&scenario, &bulkhead_scenario::Machine { cpus, ram }) {
+    for problem in validate(&scenario, &bulkhead_scenario::Machine { cpus, ram: &machine.ram }) {
         match problem.is_error() {
             true => causes.add(format_args!("scenario: {problem}")),
             false => log::warn!("warning: scenario: {problem}"),

@@ -1,15 +1,15 @@
 //! Detect mode: finds out what the machine has. The result is read-only afterwards.
 
 use alloc::vec::Vec;
+use core::ops::Range;
 
 use bulkhead_devices::rtc::registers::{DATA_PORT, INDEX_PORT};
+use bulkhead_platform::MIB;
 use bulkhead_platform::acpi::{self, Acpi};
-use bulkhead_platform::memory_map::{Kind, MemoryMap};
+use bulkhead_platform::memory_map::Kind;
 use bulkhead_platform::multiboot::BootInfo;
-use bulkhead_platform::ranges::RangeSet;
 use bulkhead_platform::rtc::{Clock, Cmos};
 use bulkhead_platform::serial::Location;
-use bulkhead_platform::{MIB, rtc};
 use bulkhead_scenario::{Hypervisor, MAX_CPUS};
 use log::{info, warn};
 use raw_cpuid::CpuId;
@@ -25,7 +25,8 @@ static MACHINE: Once<Machine> = Once::new();
 
 pub struct Machine {
     pub acpi: Acpi<'static>,
-    pub memory_map: MemoryMap,
+    /// All of it, whoever has it.
+    pub ram: Vec<Range<u64>>,
     /// The console's serial port.
     pub uart: Option<Location>,
     /// By the CPU's number in a scenario.
@@ -71,7 +72,7 @@ impl Machine {
         MACHINE.call_once(|| Self {
             rtc: Mutex::new(Clock { cmos: CmosPorts, century: acpi.fadt.century }),
             acpi,
-            memory_map: memory.map,
+            ram: ram.iter().collect(),
             uart,
             apic_ids,
             modules: memory.modules,
@@ -80,15 +81,11 @@ impl Machine {
         })
     }
 
-    pub fn ram(&self) -> RangeSet {
-        self.memory_map.of_kind(Kind::Ram)
-    }
-
     /// Seconds since 1970. A machine that does not know is taken to be at the start of 2000.
     pub(super) fn read_rtc(&self) -> i64 {
         const YEAR_2000: i64 = 946_684_800;
         static WARNED: Once = Once::new();
-        self.rtc.lock().read().unwrap_or_else(|error: rtc::Error| {
+        self.rtc.lock().read().unwrap_or_else(|error| {
             WARNED.call_once(|| warn!("warning: {error}; guests' clocks start in 2000"));
             YEAR_2000
         })

@@ -41,7 +41,8 @@ static CONFIG_PORTS: Mutex<()> = Mutex::new(());
 /// For each CPU and vector, the level-triggered line that was last aimed there.
 static LEVEL_LINES: [Once<Vec<AtomicU32>>; MAX_CPUS] = [const { Once::new() }; MAX_CPUS];
 
-struct Board;
+/// Configuration space works from the start of boot, by the ports until [`hardware`] has found ECAM.
+pub struct Board;
 
 pub fn hardware() -> &'static dyn Hardware {
     ECAM.call_once(|| {
@@ -53,17 +54,6 @@ pub fn hardware() -> &'static dyn Hardware {
     &Board
 }
 
-/// Works from the start of boot, by the ports until [`hardware`] has found ECAM.
-pub fn read_config(function: Bdf, offset: u16, width: Width) -> u32 {
-    let read = |space, address| Board.read(space, address, width);
-    with_register(function, offset, read).unwrap_or(width.mask()) as u32
-}
-
-pub fn write_config(function: Bdf, offset: u16, width: Width, value: u32) {
-    let write = |space, address| Board.write(space, address, width, value.into());
-    with_register(function, offset, write);
-}
-
 fn with_register<T>(function: Bdf, offset: u16, access: impl Fn(Space, u64) -> T) -> Option<T> {
     if let Some(ecam) = Board.ecam() {
         let address = ecam.base + (u64::from(function.0) << ECAM_SHIFT) + u64::from(offset);
@@ -72,8 +62,7 @@ fn with_register<T>(function: Bdf, offset: u16, access: impl Fn(Space, u64) -> T
     (offset < LEGACY_SIZE).then(|| {
         let _selected = CONFIG_PORTS.lock();
         let address = ADDRESS_ENABLE | u32::from(function.0) << 8 | u32::from(offset & !0b11);
-        let port = ADDRESS_PORT.into();
-        Board.write(Space::Port, port, Width::Dword, address.into());
+        Board.write(Space::Port, ADDRESS_PORT.into(), Width::Dword, address.into());
         access(Space::Port, (DATA_PORT + offset % 4).into())
     })
 }
@@ -106,7 +95,7 @@ impl Hardware for Board {
     }
 
     fn ram(&self) -> Vec<Range<u64>> {
-        machine().ram().iter().collect()
+        machine().ram.clone()
     }
 
     fn reserved(&self) -> Vec<(Window, &'static str)> {
@@ -129,11 +118,12 @@ impl Hardware for Board {
     }
 
     fn read_config(&self, function: Bdf, offset: u16, width: Width) -> u32 {
-        read_config(function, offset, width)
+        let read = |space, address| self.read(space, address, width);
+        with_register(function, offset, read).unwrap_or(width.mask()) as u32
     }
 
     fn write_config(&self, function: Bdf, offset: u16, width: Width, value: u32) {
-        write_config(function, offset, width, value);
+        with_register(function, offset, |space, at| self.write(space, at, width, value.into()));
     }
 
     fn open(&self, memory: Range<u64>) -> bool {

@@ -5,10 +5,11 @@ use bulkhead_devices::{Space, Width};
 use bulkhead_platform::acpi::Acpi;
 use bulkhead_platform::serial::Location;
 use bulkhead_scenario::{Bdf, Console, Hypervisor};
+use bulkhead_vmm::passthrough::Hardware;
 use uart_16550::backend::Backend;
 use uart_16550::{BaudRate, Config, InitError, Uart16550};
 
-use super::{paging, pci, register};
+use super::{paging, pci::Board, register};
 
 const PCI_CLASS: u16 = 0x0a;
 const SERIAL_CLASS: u32 = 0x0700;
@@ -94,7 +95,7 @@ pub fn open_any(firmware: Option<Location>, settings: &Hypervisor) -> Option<Uar
 }
 
 fn serial_functions() -> impl Iterator<Item = Bdf> {
-    let class = |function| pci::read_config(Bdf(function), PCI_CLASS, Width::Word);
+    let class = |function| Board.read_config(Bdf(function), PCI_CLASS, Width::Word);
     let is_present = move |&function: &u16| class(function) != u16::MAX.into();
     let devices = (0..=u16::MAX).step_by(8).filter(is_present);
     let functions = devices.flat_map(|first| first..=first + 7);
@@ -103,13 +104,13 @@ fn serial_functions() -> impl Iterator<Item = Bdf> {
 
 /// Where the function's port is. Firmware may have left its decoding off.
 fn on_pci(function: Bdf, stride: u8) -> Option<Location> {
-    let [low, high] = [0, 1].map(|index| pci::read_config(function, bar(index), Width::Dword));
+    let [low, high] = [0, 1].map(|index| Board.read_config(function, bar(index), Width::Dword));
     let location = Location::from_bars(low, high, stride)?;
     let decode = match location {
         Location::Port(_) => Command::PORTS,
         Location::Mmio { .. } => Command::MEMORY,
     };
-    let command = pci::read_config(function, COMMAND, Width::Word);
-    pci::write_config(function, COMMAND, Width::Word, command | decode.bits());
+    let command = Board.read_config(function, COMMAND, Width::Word);
+    Board.write_config(function, COMMAND, Width::Word, command | decode.bits());
     Some(location)
 }

@@ -17,17 +17,17 @@ use bulkhead_devices::{Msi, Width};
 use bulkhead_platform::acpi::{self, dmar::Dmar};
 use bulkhead_scenario::Bdf;
 use bulkhead_vmm::arch::OutOfFrames;
-use bulkhead_vmm::passthrough::{Domain, Fault, Iommu, Origin, bridge};
+use bulkhead_vmm::passthrough::{Domain, Fault, Hardware, Iommu, Origin, bridge};
 use remapping::RemappingTable;
 use spin::{Lazy, Mutex};
 use table::{Format, Table};
 use unit::{Features, Invalidation, Unit};
 
-use super::{apic, machine, pci};
+use super::{apic, machine, pci::Board};
 
 static DMAR: Lazy<Result<Dmar, acpi::Error>> = Lazy::new(|| {
     Dmar::read(&machine().acpi.tables, &|at| {
-        let byte = |offset| pci::read_config(Bdf(at), offset, Width::Byte);
+        let byte = |offset| Board.read_config(Bdf(at), offset, Width::Byte);
         let is_bridge =
             byte(registers::HEADER_TYPE) & !registers::MULTI_FUNCTION == bridge::HEADER_TYPE;
         let buses = byte(bridge::SECONDARY_BUS) as u8..=byte(bridge::SUBORDINATE_BUS) as u8;

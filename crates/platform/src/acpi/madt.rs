@@ -24,7 +24,7 @@ pub struct IoApic {
     pub first_gsi: u32,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct IsaLine {
     pub irq: u8,
     pub gsi: u32,
@@ -62,12 +62,7 @@ impl Madt {
     /// Where an ISA interrupt arrives.
     pub fn isa_line(&self, irq: u8) -> IsaLine {
         let line = self.overrides.iter().find(|line| line.irq == irq);
-        line.copied().unwrap_or(IsaLine {
-            irq,
-            gsi: irq.into(),
-            level_triggered: false,
-            active_low: false,
-        })
+        line.copied().unwrap_or(IsaLine { irq, gsi: irq.into(), ..IsaLine::default() })
     }
 
     /// The APIC ID of each CPU by its number in a scenario: the boot CPU is 0, and the others

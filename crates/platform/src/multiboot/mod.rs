@@ -27,8 +27,8 @@ pub enum Error {
     Unreadable { what: &'static str, address: u64 },
     #[error("the boot loader's {what} has an impossible size of {size} bytes")]
     Size { what: &'static str, size: u32 },
-    #[error("the boot loader passed {count} {what}; the limit is {limit}")]
-    TooMany { what: &'static str, count: usize, limit: usize },
+    #[error("the boot loader passed more than {limit} {what}")]
+    TooMany { what: &'static str, limit: usize },
     #[error("the boot loader's memory map shows no RAM")]
     NoRam,
     #[error("boot module \"{name}\" at {:#x}..{:#x} {defect}", range.start, range.end)]
@@ -141,25 +141,17 @@ impl BootInfo {
     }
 
     fn add_region(&mut self, region: Region) -> Result<(), Error> {
-        check_count("memory map entries", self.regions.len() + 1, MAX_MAP_ENTRIES)?;
-        self.regions.push(region);
-        Ok(())
+        push(&mut self.regions, region, MAX_MAP_ENTRIES, "memory map entries")
     }
 
     fn add_module(&mut self, start: u32, end: u32, string: &[u8]) -> Result<(), Error> {
-        check_count("modules", self.modules.len() + 1, MAX_MODULES)?;
         let string = string.split(|&byte| byte == 0).next().unwrap_or_default();
-        self.modules.push(Module {
-            range: start.into()..end.into(),
-            string: String::from_utf8_lossy(string).into_owned(),
-        });
-        Ok(())
+        let string = String::from_utf8_lossy(string).into_owned();
+        let module = Module { range: start.into()..end.into(), string };
+        push(&mut self.modules, module, MAX_MODULES, "modules")
     }
 }
 
-fn check_count(what: &'static str, count: usize, limit: usize) -> Result<(), Error> {
-    if count > limit {
-        return Err(Error::TooMany { what, count, limit });
-    }
-    Ok(())
+fn push<T>(list: &mut Vec<T>, item: T, limit: usize, what: &'static str) -> Result<(), Error> {
+    (list.len() < limit).then(|| list.push(item)).ok_or(Error::TooMany { what, limit })
 }

@@ -65,8 +65,7 @@ fn read_map(info: &mut BootInfo, mut map: &[u8]) -> Result<(), Error> {
         let size = map.u32_at(0);
         let split = map.split_at_checked(size as usize + 4);
         let Some((entry, rest)) = split.filter(|_| size >= MIN_MAP_ENTRY_SIZE) else {
-            let what = "memory map entry";
-            return Err(Error::Size { what, size });
+            return Err(Error::Size { what: "memory map entry", size });
         };
         let region = Region::from_e820(entry.u64_at(4), entry.u64_at(12), entry.u32_at(20));
         info.add_region(region)?;

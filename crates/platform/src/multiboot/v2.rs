@@ -43,8 +43,7 @@ fn read_tag(info: &mut BootInfo, tag: u32, body: &[u8]) -> Result<(), Error> {
         MEMORY_MAP => {
             let size = body.u32_at(0);
             if size < MIN_MAP_ENTRY_SIZE {
-                let what = "memory map entry";
-                return Err(Error::Size { what, size });
+                return Err(Error::Size { what: "memory map entry", size });
             }
             for entry in after_two_words.chunks_exact(size as usize) {
                 let region = Region::from_e820(entry.u64_at(0), entry.u64_at(8), entry.u32_at(16));

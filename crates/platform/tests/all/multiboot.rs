@@ -102,7 +102,7 @@ fn broken_information_is_named() {
     assert!(broken(version_1(&[]), INFO, 0, MAGIC_V1).ends_with("shows no RAM"));
     assert!(broken(version_1(&[]), INFO + 48, M, MAGIC_V1).contains("map at 0x100000 cannot be"));
     assert!(broken(version_1(&[]), 0x3000, 0, MAGIC_V1).contains("entry has an impossible size"));
-    assert!(broken(version_1(&[]), INFO + 20, 300, MAGIC_V1).ends_with("the limit is 256"));
+    assert!(broken(version_1(&[]), INFO + 20, 300, MAGIC_V1).ends_with("more than 256 modules"));
     assert!(broken(version_2(&[]), INFO + 12, 0, MAGIC_V2).contains("tag has an impossible size"));
 }
 

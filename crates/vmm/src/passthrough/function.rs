@@ -15,6 +15,7 @@ use bulkhead_devices::pci::{
 use bulkhead_devices::{Board, Space, Width};
 use spin::{Mutex, MutexGuard};
 
+use super::holdings::Direct;
 use super::physical::{Physical, PhysicalBar};
 use super::reset::{advanced, express, power};
 use super::routes::{Routes, Target};
@@ -175,8 +176,8 @@ impl Assigned {
         self.physical.silence();
     }
 
-    /// The pages that the guest may touch without an exit, and the physical address of each run.
-    pub fn direct_ranges(&self) -> Vec<(Range<u64>, u64)> {
+    /// The pages that the guest may touch without an exit.
+    pub fn direct_ranges(&self) -> Vec<Direct> {
         let mut ranges = Vec::new();
         for bar in self.physical.placed_bars().filter(|bar| is_mappable(bar)) {
             let Some(at) = self.config.decoded(bar.index) else {
@@ -190,8 +191,10 @@ impl Assigned {
             });
             let parts = [0..hole.start, hole.end..size].into_iter();
             ranges.extend(parts.filter(|part| !part.is_empty()).map(|part| {
-                let guest = at.start + part.start..at.start + part.end;
-                (guest, bar.address + part.start)
+                Direct::registers(
+                    at.start + part.start..at.start + part.end,
+                    bar.address + part.start,
+                )
             }));
         }
         ranges

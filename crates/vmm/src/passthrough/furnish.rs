@@ -284,7 +284,7 @@ impl Attachment {
                 place(holdings, &mut function.config, bars)?;
                 let function = Arc::new(function);
                 region.listen(peer, &function);
-                Device::Memory(function, index, region.start)
+                Device::Link(link, function, Some(region.start))
             }
             Link::Serial(index) => {
                 let mut ends = self.link_ends();
@@ -292,7 +292,7 @@ impl Attachment {
                 let uart = Uart::new(0, 0, end.ok_or(Reason::NotListed)?.2.clone());
                 let mut function = PciUart::new(uart.with_flow_control());
                 place(holdings, &mut function.config, bars)?;
-                Device::Serial(Arc::new(function), index)
+                Device::Link(link, Arc::new(function), None)
             }
         };
         self.dismiss(holdings, is_it).ok();

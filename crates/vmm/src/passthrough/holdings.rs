@@ -3,7 +3,7 @@
 use alloc::{sync::Arc, vec::Vec};
 use core::ops::Range;
 
-use bulkhead_devices::pci::{BarAllocator, Ivshmem, PciFunction, PciUart};
+use bulkhead_devices::pci::{BarAllocator, Ivshmem, PciFunction};
 use bulkhead_scenario::Bdf;
 
 use super::Line;
@@ -23,9 +23,8 @@ pub enum Link {
 
 pub enum Device {
     Physical(Arc<Assigned>),
-    /// With the index of the region, and where it starts.
-    Memory(Arc<Ivshmem>, usize, HostPhys),
-    Serial(Arc<PciUart>, usize),
+    /// With where its shared memory starts in the host, if it has any.
+    Link(Link, Arc<dyn PciFunction>, Option<HostPhys>),
 }
 
 /// A function on the VM's bus.
@@ -40,8 +39,7 @@ impl Member {
     pub fn function(&self) -> Arc<dyn PciFunction> {
         match &self.device {
             Device::Physical(function) => function.clone(),
-            Device::Memory(function, ..) => function.clone(),
-            Device::Serial(function, _) => function.clone(),
+            Device::Link(_, function, _) => function.clone(),
         }
     }
 
@@ -59,25 +57,21 @@ impl Member {
     pub fn link(&self) -> Option<Link> {
         match self.device {
             Device::Physical(_) => None,
-            Device::Memory(_, region, _) => Some(Link::Memory(region)),
-            Device::Serial(_, link) => Some(Link::Serial(link)),
+            Device::Link(link, ..) => Some(link),
         }
     }
 
     fn direct(&self) -> Vec<Direct> {
         match &self.device {
-            Device::Physical(function) => (function.direct_ranges().into_iter())
-                .map(|(guest, host)| Direct::registers(guest, host))
-                .collect(),
-            Device::Memory(function, _, start) => {
-                let decoded = function.config.decoded(Ivshmem::MEMORY_BAR);
-                Vec::from_iter(decoded.map(|guest| Direct {
+            Device::Physical(function) => function.direct_ranges(),
+            Device::Link(_, function, memory) => {
+                let shared = function.config().decoded(Ivshmem::MEMORY_BAR).zip(*memory);
+                Vec::from_iter(shared.map(|(guest, host)| Direct {
                     guest,
-                    host: start.as_usize() as u64,
+                    host: host.as_usize() as u64,
                     caching: Caching::WriteBack,
                 }))
             }
-            Device::Serial(..) => Vec::new(),
         }
     }
 }
