@@ -1,17 +1,12 @@
 //! Lends a guest's debug registers and trap flag to a debugger outside it.
 
 use bulkhead_emulator::state::{CpuState, Register};
-use bulkhead_vmm::arch::DebugControl;
+use bulkhead_vmm::arch::{DR6_INITIAL, DR7_INITIAL, DebugControl};
 use x86_64::registers::rflags::RFlags;
 
 pub const TRAP_FLAG: u64 = RFlags::TRAP_FLAG.bits();
 /// The bits of DR6 that say why a debug exception came.
 pub const DR6_CAUSES: u64 = 0xe00f;
-pub const DR6_SINGLE_STEP: u64 = 1 << 14;
-/// DR6 with no cause set.
-pub const DR6_INITIAL: u64 = 0xffff_0ff0;
-/// DR7 with nothing enabled.
-pub const DR7_INITIAL: u64 = 1 << 10;
 
 const DEBUG_REGISTERS: [u8; 6] = [0, 1, 2, 3, 6, 7];
 
@@ -27,9 +22,8 @@ impl Loan {
         let [dr0, dr1, dr2, dr3] = control.addresses;
         let dr7 = control.dr7 & u64::from(u32::MAX) | DR7_INITIAL;
         let mut registers = [0; 8];
-        for (number, value) in
-            DEBUG_REGISTERS.into_iter().zip([dr0, dr1, dr2, dr3, DR6_INITIAL, dr7])
-        {
+        let values = [dr0, dr1, dr2, dr3, DR6_INITIAL, dr7];
+        for (number, value) in DEBUG_REGISTERS.into_iter().zip(values) {
             registers[usize::from(number)] = cpu.get(Register::Debug(number));
             cpu.set(Register::Debug(number), value);
         }

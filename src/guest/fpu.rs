@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 use core::arch::asm;
 
-use bulkhead_vmm::arch::OutOfFrames;
+use bulkhead_vmm::{arch::OutOfFrames, msrs::IA32_XSS};
 use raw_cpuid::{CpuId, cpuid};
 use x86_64::registers::{
     control::{Cr0, Cr0Flags, Cr4, Cr4Flags},
@@ -12,7 +12,6 @@ use x86_64::registers::{
 use zerocopy::FromZeros;
 
 const XSAVE_LEAF: u32 = 0xd;
-const IA32_XSS: u32 = 0xda0;
 /// XCR0 after a reset: x87 only.
 const INITIAL_XCR0: u64 = 1;
 
@@ -57,10 +56,8 @@ impl Format {
             return Self { components: None, bytes: size_of::<Image>() };
         }
         let leaf = cpuid!(XSAVE_LEAF, 0);
-        Self {
-            components: Some(u64::from(leaf.edx) << 32 | u64::from(leaf.eax)),
-            bytes: leaf.ecx as usize,
-        }
+        let components = u64::from(leaf.edx) << 32 | u64::from(leaf.eax);
+        Self { components: Some(components), bytes: leaf.ecx as usize }
     }
 
     /// Lets this CPU run the instructions below.
@@ -88,11 +85,8 @@ pub struct Fpu {
 impl Fpu {
     pub fn new(format: Format) -> Result<Self, OutOfFrames> {
         let area = Image::new_vec_zeroed(format.bytes.div_ceil(size_of::<Image>()));
-        let mut fpu = Self {
-            area: area.map_err(|_| OutOfFrames)?,
-            components: format.components,
-            saved_xcr0: 0,
-        };
+        let area = area.map_err(|_| OutOfFrames)?;
+        let mut fpu = Self { area, components: format.components, saved_xcr0: INITIAL_XCR0 };
         fpu.reset();
         Ok(fpu)
     }

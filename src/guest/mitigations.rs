@@ -4,16 +4,14 @@ use core::arch::asm;
 
 use bulkhead_platform::virtualization::mitigations::Defences;
 use bulkhead_vmm::arch::Capabilities;
+use bulkhead_vmm::msrs::{IA32_FLUSH_CMD, IA32_PRED_CMD, IA32_SPEC_CTRL};
 use x86::msr::{rdmsr, wrmsr};
 
 use super::Virtualization;
 
-const IA32_SPEC_CTRL: u32 = 0x48;
 const SPEC_CTRL_IBRS: u64 = 1 << 0;
 const SPEC_CTRL_BHI_DIS_S: u64 = 1 << 10;
-const IA32_PRED_CMD: u32 = 0x49;
 const PRED_CMD_IBPB: u64 = 1;
-const IA32_FLUSH_CMD: u32 = 0x10b;
 const FLUSH_CMD_L1D: u64 = 1;
 
 /// Assembly that overwrites all 32 entries of the return predictor with addresses of a trap. It
@@ -46,11 +44,8 @@ impl Guard {
     pub fn new(chosen: &Virtualization) -> Self {
         let defences = chosen.mitigations.defences;
         let exists = chosen.capabilities.contains(Capabilities::SPECULATION_CONTROL);
-        Self {
-            defences,
-            spec_ctrl: 0,
-            spec_ctrl_is_resident: exists && !defences.contains(Defences::IBRS),
-        }
+        let spec_ctrl_is_resident = exists && !defences.contains(Defences::IBRS);
+        Self { defences, spec_ctrl: 0, spec_ctrl_is_resident }
     }
 
     /// Whether entries and exits have anything to do.

@@ -7,8 +7,8 @@ pub mod debugger;
 pub mod event;
 mod fpu;
 mod mitigations;
-pub mod nested;
-pub mod nested_entry;
+mod nested;
+mod nested_entry;
 pub mod pages;
 pub mod resident;
 
@@ -64,10 +64,9 @@ pub fn detect() -> Result<Extension, Vec<Missing>> {
 pub fn choose(extension: Extension, mitigate: bool) -> &'static Virtualization {
     CHOSEN.call_once(|| Virtualization {
         extension,
-        mitigations: if mitigate {
-            Mitigations::prescribed_for(&ThisCpu)
-        } else {
-            Mitigations::default()
+        mitigations: match mitigate {
+            true => Mitigations::prescribed_for(&ThisCpu),
+            false => Mitigations::default(),
         },
         capabilities: capabilities(extension),
         fpu: fpu::Format::detect(),
@@ -110,10 +109,8 @@ impl Backend for Virtualization {
             _ => PageSize::Size2M,
         };
         let small_code = self.mitigations.defences.contains(Defences::SMALL_CODE_PAGES);
-        let limits = nested::PageLimits {
-            data: largest,
-            code: if small_code { PageSize::Size4K } else { largest },
-        };
+        let code = if small_code { PageSize::Size4K } else { largest };
+        let limits = nested::PageLimits { data: largest, code };
         Ok(match self.extension {
             Extension::Vmx(_) => Box::new(nested::Table::<Ept>::new(limits)?),
             Extension::Svm(_) => Box::new(nested::Table::<Npt>::new(limits)?),

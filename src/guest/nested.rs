@@ -58,11 +58,8 @@ struct Slot<'a, F> {
 
 impl<F: Format> Table<F> {
     pub fn new(limits: PageLimits) -> Result<Self, OutOfFrames> {
-        Ok(Self {
-            table: PageTable64::try_new().map_err(|_| OutOfFrames)?,
-            limits,
-            spares: Vec::new(),
-        })
+        let table = PageTable64::try_new().map_err(|_| OutOfFrames)?;
+        Ok(Self { table, limits, spares: Vec::new() })
     }
 
     fn level(&self, frame: HostPhys) -> &[AtomicU64; ENTRIES] {
@@ -120,10 +117,8 @@ impl<F: Format> Table<F> {
             let mut unused = true;
             if entry.is_present() && !entry.is_huge() && span > PAGE_SIZE {
                 self.clear(entry.paddr(), span / ENTRIES, next, stop)?;
-                unused = self
-                    .level(entry.paddr())
-                    .iter()
-                    .all(|below| below.load(Ordering::Relaxed) == 0);
+                let below = self.level(entry.paddr());
+                unused = below.iter().all(|entry| entry.load(Ordering::Relaxed) == 0);
                 if unused {
                     self.spares.try_reserve(1).map_err(|_| OutOfFrames)?;
                     self.spares.push((entry.paddr(), span));
@@ -226,15 +221,10 @@ impl<F: Format> NestedTable for Table<F> {
         let mut rights = Rights::READ;
         rights.set(Rights::WRITE, flags.contains(MappingFlags::WRITE));
         rights.set(Rights::EXECUTE, flags.contains(MappingFlags::EXECUTE));
-        let caching = if flags.contains(MappingFlags::UNCACHED) {
-            Caching::Uncached
-        } else {
-            Caching::WriteBack
-        };
-        Some((
-            Mapping { target, rights, caching },
-            page as usize - page.align_offset(address.as_usize()),
-        ))
+        let uncached = flags.contains(MappingFlags::UNCACHED);
+        let caching = if uncached { Caching::Uncached } else { Caching::WriteBack };
+        let rest = page as usize - page.align_offset(address.as_usize());
+        Some((Mapping { target, rights, caching }, rest))
     }
 }
 

@@ -96,8 +96,8 @@ impl Vcpu {
     pub(super) fn acceptable(&self) -> Signals {
         let mut signals = Signals::empty();
         if self.vmcb.interrupt_state & vmcb::INTERRUPT_SHADOW == 0 && self.queued().is_none() {
-            signals
-                .set(Signals::NMI, self.nmi_mask != NmiMask::Blocked && !self.is_at_nmi_return());
+            let nmi_is_open = self.nmi_mask != NmiMask::Blocked && !self.is_at_nmi_return();
+            signals.set(Signals::NMI, nmi_is_open);
             signals.set(Signals::INTERRUPT, self.vmcb.rflags & RFlags::INTERRUPT_FLAG.bits() != 0);
         }
         signals

@@ -3,15 +3,12 @@
 use core::sync::atomic::Ordering;
 
 use bulkhead_emulator::state::Exception;
-use bulkhead_vmm::arch::{ArchVcpu, Exit, Rights, Signals};
+use bulkhead_vmm::arch::{ArchVcpu, DR6_INITIAL, Exit, Rights, Signals};
 use x86::irq::ALIGNMENT_CHECK_VECTOR;
-use x86_64::structures::idt::PageFaultErrorCode;
+use x86_64::{registers::debug::Dr6Flags, structures::idt::PageFaultErrorCode};
 
 use super::{Vcpu, events::NmiMask, vmcb::code};
-use crate::{
-    guest::debugger::{DR6_CAUSES, DR6_INITIAL, DR6_SINGLE_STEP},
-    host::interrupts,
-};
+use crate::{guest::debugger::DR6_CAUSES, host::interrupts};
 
 const IO_IS_READ: u64 = 1 << 0;
 const IO_IS_STRING: u64 = 1 << 2;
@@ -85,7 +82,7 @@ impl Vcpu {
     /// An intercepted #DB has already updated DR6.
     fn debug_exception(&mut self) -> Exit {
         if core::mem::take(&mut self.stepping_over_iret) {
-            self.vmcb.dr6 &= !DR6_SINGLE_STEP;
+            self.vmcb.dr6 &= !Dr6Flags::STEP.bits();
             // Should the IRET have hit a breakpoint too, it is lost: DR6 cannot tell new from old.
             return Exit::Window;
         }

@@ -10,7 +10,7 @@ use core::sync::atomic::{AtomicBool, Ordering};
 
 use bulkhead_platform::virtualization::{Extension, svm::Capabilities};
 use bulkhead_vmm::arch::{
-    ApicMode, ArchVcpu, DebugControl, Event, Exit, OutOfFrames, Signals, VcpuSetup,
+    ApicMode, ArchVcpu, DR7_INITIAL, DebugControl, Event, Exit, OutOfFrames, Signals, VcpuSetup,
 };
 use x86_64::registers::model_specific::{Efer, EferFlags};
 
@@ -68,7 +68,7 @@ impl Vcpu {
         const HYPERVISOR_LEAF: u32 = 0x4000_0000;
         let in_qemu = || core::arch::x86_64::__cpuid(HYPERVISOR_LEAF).ebx.to_le_bytes() == *b"TCGT";
         if self.debugger.is_some() && in_qemu() {
-            let dr7 = if armed { self.vmcb.dr7 } else { guest::debugger::DR7_INITIAL };
+            let dr7 = if armed { self.vmcb.dr7 } else { DR7_INITIAL };
             // SAFETY: the hypervisor ignores a breakpoint that it hits itself.
             unsafe { x86::debugregs::dr7_write(x86::debugregs::Dr7(dr7 as usize)) };
         }

@@ -92,10 +92,8 @@ impl Vcpu {
         wanted.set(Primary::INTERRUPT_WINDOW_EXITING, self.windows.contains(Signals::INTERRUPT));
         wanted.set(Primary::NMI_WINDOW_EXITING, self.windows.contains(Signals::NMI));
         wanted.set(Primary::MOV_DR_EXITING, self.debugger.is_some());
-        vmcs::write(
-            control::PRIMARY_PROCBASED_EXEC_CONTROLS,
-            self.capabilities.primary.with(wanted),
-        );
+        let controls = self.capabilities.primary.with(wanted);
+        vmcs::write(control::PRIMARY_PROCBASED_EXEC_CONTROLS, controls);
     }
 
     /// The first entry since `bind`, or any entry with mitigations.
@@ -261,10 +259,8 @@ impl ArchVcpu for Vcpu {
         self.write_primary_controls();
         vmcs::write(control::VMEXIT_CONTROLS, self.capabilities.on_exit.with(on_exit));
         vmcs::write(control::PINBASED_EXEC_CONTROLS, self.capabilities.pin.with(pin));
-        vmcs::write(
-            control::SECONDARY_PROCBASED_EXEC_CONTROLS,
-            self.capabilities.secondary.with(secondary),
-        );
+        let secondary = self.capabilities.secondary.with(secondary);
+        vmcs::write(control::SECONDARY_PROCBASED_EXEC_CONTROLS, secondary);
     }
 
     #[inline]

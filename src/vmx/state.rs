@@ -163,11 +163,8 @@ impl Vcpu {
             }
             Register::Efer => {
                 let long_mode = value & EferFlags::LONG_MODE_ACTIVE.bits() != 0;
-                vmcs::set_bits(
-                    control::VMENTRY_CONTROLS,
-                    OnEntry::GUEST_64_BIT.bits().into(),
-                    long_mode,
-                );
+                let control_bit = OnEntry::GUEST_64_BIT.bits().into();
+                vmcs::set_bits(control::VMENTRY_CONTROLS, control_bit, long_mode);
                 value
             }
             _ => value,

@@ -209,6 +209,11 @@ pub enum Exit {
     },
 }
 
+/// DR6 with no cause set.
+pub const DR6_INITIAL: u64 = 0xffff_0ff0;
+/// DR7 with nothing enabled.
+pub const DR7_INITIAL: u64 = 1 << 10;
+
 /// What a debugger outside the guest asks for. It takes the debug registers from the guest.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct DebugControl {

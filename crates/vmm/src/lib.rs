@@ -20,6 +20,7 @@ mod failures;
 pub mod host;
 pub mod hypercall;
 pub mod memory;
+pub mod msrs;
 pub mod passthrough;
 mod secure;
 mod shell;
@@ -29,3 +30,8 @@ pub mod vcpu;
 pub mod vm;
 
 pub use system::{Machine, Vmm};
+
+/// `error`, unless the condition holds.
+fn ensure<E>(condition: bool, error: E) -> Result<(), E> {
+    if condition { Ok(()) } else { Err(error) }
+}

@@ -19,7 +19,7 @@ use crate::{
     cpu::{Cpu, Inbox},
     debugger::Debugger,
     diagnostics::Diagnostics,
-    failures::Failures,
+    failures::{self, Failures},
     host::{Host, Maintenance},
     hypercall::post_launched,
     passthrough::{Hardware, Passthrough},
@@ -94,7 +94,7 @@ impl Vmm {
             backend,
             console: Console::new(names, scenario.hypervisor.shell),
             passthrough,
-            failures: Failures::new(scenario),
+            failures: Failures::default(),
             seed,
             diagnostics: Diagnostics::new(scenario, cpu_count, maintenance, hardware),
             debugger: Debugger::new(scenario).map(Mutex::new),
@@ -137,7 +137,7 @@ impl Vmm {
             post_launched(self).filter(trusting).try_for_each(|(_, id)| self.provide_vault(id))?;
         }
         vm.claim_ram()?;
-        self.failures.provide_page(&vm)?;
+        failures::provide_page(&vm)?;
         vm.io.connect(vm.clone())?;
         vm.plan()?;
         if vm.is_service() {

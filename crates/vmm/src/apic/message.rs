@@ -57,12 +57,8 @@ impl Delivery {
 
 impl Message {
     pub fn fixed(vector: u8, vcpu: usize) -> Self {
-        Self {
-            delivery: Delivery::Fixed,
-            vector,
-            level_triggered: false,
-            destination: Destination::Only(vcpu),
-        }
+        let destination = Destination::Only(vcpu);
+        Self { delivery: Delivery::Fixed, vector, level_triggered: false, destination }
     }
 
     pub fn from_msi(msi: Msi) -> Option<Self> {
@@ -109,6 +105,7 @@ impl Destination {
     /// Whether this addresses vCPU `index`, whose APIC has this mode and these registers.
     pub fn includes(self, index: usize, mode: Mode, page: &ApicPage) -> bool {
         let (id, logical) = (page.get(ID), page.get(LOGICAL_DESTINATION));
+        let is_flat = page.get(DESTINATION_FORMAT) & FLAT_MODEL == FLAT_MODEL;
         match (self, mode) {
             (_, Mode::Disabled) => false,
             (Self::Only(vcpu), _) => vcpu == index,
@@ -119,11 +116,7 @@ impl Destination {
             (Self::Logical(target), Mode::X2Apic) => {
                 target >> 16 == logical >> 16 && target & logical & 0xffff != 0
             }
-            (Self::Logical(target), Mode::XApic)
-                if page.get(DESTINATION_FORMAT) & FLAT_MODEL == FLAT_MODEL =>
-            {
-                target & logical >> 24 != 0
-            }
+            (Self::Logical(target), Mode::XApic) if is_flat => target & logical >> 24 != 0,
             (Self::Logical(target), Mode::XApic) => {
                 target >> 4 == logical >> 28 && target & logical >> 24 & 0xf != 0
             }

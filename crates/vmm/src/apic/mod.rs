@@ -230,13 +230,13 @@ impl LocalApic {
         self.checked(Message::from_command(command, target, self.index))
     }
 
+    /// Notes an illegal vector in a message, which is sent all the same.
     fn checked(&mut self, message: Option<Message>) -> Effect {
-        if message
-            .is_some_and(|message| message.has_vector() && message.vector < FIRST_LEGAL_VECTOR)
-        {
+        let Some(message) = message else { return Effect::None };
+        if message.has_vector() && message.vector < FIRST_LEGAL_VECTOR {
             self.note_error(SEND_ILLEGAL_VECTOR);
         }
-        message.map_or(Effect::None, Effect::Send)
+        Effect::Send(message)
     }
 
     fn note_error(&mut self, error: u32) {
@@ -302,11 +302,8 @@ impl LocalApic {
 
     /// What follows from the end of `vector`.
     pub fn ended(&self, vector: u8) -> Effect {
-        if self.page.has_vector(TRIGGER_MODE, vector) {
-            Effect::EndOfLevel(vector)
-        } else {
-            Effect::None
-        }
+        let level_triggered = self.page.has_vector(TRIGGER_MODE, vector);
+        if level_triggered { Effect::EndOfLevel(vector) } else { Effect::None }
     }
 
     /// The vectors that last arrived level-triggered.

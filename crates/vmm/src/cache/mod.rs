@@ -73,11 +73,9 @@ pub fn registers(
         }
         // One number selects the class of every resource, so each must have that many.
         let (needed, available) = (classes.len(), (leaf[3] & 0xffff) as usize + 1);
-        errors.extend((needed > available).then_some(Error::TooManyClasses {
-            name,
-            needed,
-            available,
-        }));
+        if needed > available {
+            errors.push(Error::TooManyClasses { name, needed, available });
+        }
         let split = resource.split_msr.filter(|_| leaf[2] & CAN_SPLIT != 0);
         writes.extend(split.map(|msr| (msr, 0)));
         for (msr, class) in (resource.first_msr..).zip(&classes) {

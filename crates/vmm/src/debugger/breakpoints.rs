@@ -34,11 +34,8 @@ impl Comparator {
     /// A CPU watches 1, 2, 4 or 8 aligned bytes, and cannot watch for reads alone.
     fn new(address: u64, length: u64, watches: Option<WatchKind>) -> Option<Self> {
         let size = BreakpointSize::new(length as usize)?;
-        (address.is_multiple_of(length) && watches != Some(WatchKind::Read)).then_some(Self {
-            address,
-            size,
-            watches,
-        })
+        let is_possible = address.is_multiple_of(length) && watches != Some(WatchKind::Read);
+        is_possible.then_some(Self { address, size, watches })
     }
 }
 
@@ -77,11 +74,8 @@ impl Points {
             dr7.set_condition(number, condition);
             dr7.set_size(number, comparator.size);
         }
-        DebugControl {
-            addresses: self.comparators.map(|it| it.map_or(0, |it| it.address)),
-            dr7: dr7.bits(),
-            single_step,
-        }
+        let addresses = self.comparators.map(|it| it.map_or(0, |it| it.address));
+        DebugControl { addresses, dr7: dr7.bits(), single_step }
     }
 
     pub(super) fn reason(&self, number: usize, tid: Tid) -> Reason<u64> {
@@ -171,7 +165,7 @@ impl HwWatchpoint for Debuggee {
         length: u64,
         kind: WatchKind,
     ) -> TargetResult<bool, Self> {
-        Ok((self.points).replace(None, Comparator::new(address, length, Some(kind))))
+        Ok(self.points.replace(None, Comparator::new(address, length, Some(kind))))
     }
 
     fn remove_hw_watchpoint(
@@ -180,6 +174,6 @@ impl HwWatchpoint for Debuggee {
         length: u64,
         kind: WatchKind,
     ) -> TargetResult<bool, Self> {
-        Ok((self.points).replace(Comparator::new(address, length, Some(kind)), None))
+        Ok(self.points.replace(Comparator::new(address, length, Some(kind)), None))
     }
 }

@@ -1,7 +1,10 @@
 //! A vCPU's registers, in the order in which GDB sends those of an x86-64.
 
+use core::mem::offset_of;
+
 use bulkhead_emulator::state::{CpuState, Register, SegmentRegister, gpr::*};
 use gdbstub::arch::{self, Arch};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 /// GDB's order of the first eight general registers.
 const LOW_GPRS: [usize; 8] = [RAX, RBX, RCX, RDX, RSI, RDI, RBP, RSP];
@@ -9,8 +12,6 @@ const SEGMENTS: [SegmentRegister; 6] = {
     use SegmentRegister::*;
     [Cs, Ss, Ds, Es, Fs, Gs]
 };
-/// Eight values of ten bytes and eight control words of four, none of which we show.
-const X87_SIZE: usize = 8 * 10 + 8 * 4;
 /// The arithmetic flags, IF and DF. Others could make a state that the CPU refuses to enter.
 const WRITABLE_FLAGS: u64 = 0xed5;
 
@@ -27,12 +28,16 @@ impl Arch for X86_64 {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
+/// As they are in a packet.
+#[derive(Clone, Copy, Debug, Default, PartialEq, FromBytes, IntoBytes, Immutable)]
+#[repr(C, packed)]
 pub struct Registers {
     general: [u64; 16],
     rip: u64,
     rflags: u32,
     pub selectors: [u32; SEGMENTS.len()],
+    /// Eight values of ten bytes and eight control words of four, none of which we show.
+    x87: [[u8; 10 + 4]; 8],
     xmm: [u128; 16],
 }
 
@@ -47,15 +52,16 @@ impl Registers {
             rip: cpu.get(Register::Rip),
             rflags: cpu.get(Register::Rflags) as u32,
             selectors: SEGMENTS.map(|register| cpu.segment(register).selector.into()),
+            x87: Default::default(),
             xmm: core::array::from_fn(|index| cpu.xmm(index)),
         }
     }
 
     /// Loads all but the selectors.
     pub fn load(&self, cpu: &mut (impl CpuState + ?Sized)) {
-        for position in 0..self.general.len() {
-            cpu.set_gpr(gpr_index(position), self.general[position]);
-            cpu.set_xmm(position, self.xmm[position]);
+        for (position, (general, xmm)) in self.general.into_iter().zip(self.xmm).enumerate() {
+            cpu.set_gpr(gpr_index(position), general);
+            cpu.set_xmm(position, xmm);
         }
         let kept = cpu.get(Register::Rflags) & !WRITABLE_FLAGS;
         cpu.set(Register::Rflags, kept | u64::from(self.rflags) & WRITABLE_FLAGS);
@@ -70,33 +76,15 @@ impl arch::Registers for Registers {
         self.rip
     }
 
-    fn gdb_serialize(&self, write: impl FnMut(Option<u8>)) {
-        let wide = self.general.into_iter().chain([self.rip]);
-        let narrow = [self.rflags].into_iter().chain(self.selectors);
-        (wide.flat_map(u64::to_le_bytes))
-            .chain(narrow.flat_map(u32::to_le_bytes))
-            .map(Some)
-            .chain([None; X87_SIZE])
-            .chain(self.xmm.into_iter().flat_map(u128::to_le_bytes).map(Some))
-            .for_each(write);
+    fn gdb_serialize(&self, mut write: impl FnMut(Option<u8>)) {
+        let unknown = offset_of!(Self, x87)..offset_of!(Self, xmm);
+        for (offset, &byte) in self.as_bytes().iter().enumerate() {
+            write((!unknown.contains(&offset)).then_some(byte));
+        }
     }
 
-    fn gdb_deserialize(&mut self, mut bytes: &[u8]) -> Result<(), ()> {
-        fn take<const N: usize>(bytes: &mut &[u8]) -> Result<[u8; N], ()> {
-            let (taken, rest) = bytes.split_first_chunk().ok_or(())?;
-            *bytes = rest;
-            Ok(*taken)
-        }
-        for value in self.general.iter_mut().chain([&mut self.rip]) {
-            *value = u64::from_le_bytes(take(&mut bytes)?);
-        }
-        for value in [&mut self.rflags].into_iter().chain(&mut self.selectors) {
-            *value = u32::from_le_bytes(take(&mut bytes)?);
-        }
-        take::<X87_SIZE>(&mut bytes)?;
-        for value in &mut self.xmm {
-            *value = u128::from_le_bytes(take(&mut bytes)?);
-        }
+    fn gdb_deserialize(&mut self, bytes: &[u8]) -> Result<(), ()> {
+        (*self, _) = Self::read_from_prefix(bytes).map_err(drop)?;
         Ok(())
     }
 }

@@ -29,9 +29,6 @@ use crate::{
     vm::{Ending, State, Vm},
 };
 
-/// The most that any CPU has. The debugger need not find fault with a page-table entry.
-const ADDRESS_BITS: u8 = 52;
-
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Order {
     #[default]
@@ -185,13 +182,12 @@ impl Debuggee {
 
     /// The VM's RAM. Devices are out of reach, since reading one may change it.
     pub(super) fn ram(&self) -> Option<PageCache> {
-        let vm = self.vm.as_ref()?;
-        Some(PageCache::new(vm.host, vm.memory.clone(), ADDRESS_BITS))
+        self.vm.as_ref().map(|vm| vm.ram())
     }
 
     pub(super) fn paging(&self) -> Option<Paging> {
         let (_, snapshot) = self.threads[self.current].held.as_ref()?;
-        Some(snapshot.paging)
+        snapshot.paging()
     }
 
     fn write(&self, start: u64, bytes: &[u8]) -> Option<()> {
@@ -238,17 +234,17 @@ impl MultiThreadBase for Debuggee {
     fn read_registers(&mut self, registers: &mut Registers, tid: Tid) -> TargetResult<(), Self> {
         let Thread { held, edits, .. } = self.select(tid)?;
         let latest = edits.as_ref().or(held.as_ref().map(|(held, _)| held));
-        registers.clone_from(latest.ok_or(TargetError::NonFatal)?);
+        *registers = *latest.ok_or(TargetError::NonFatal)?;
         Ok(())
     }
 
     /// A selector means nothing without its descriptor, so those cannot be changed.
     fn write_registers(&mut self, registers: &Registers, tid: Tid) -> TargetResult<(), Self> {
         let Thread { held, edits, .. } = self.select(tid)?;
-        if held.iter().any(|(held, _)| held.selectors != registers.selectors) {
+        if held.iter().any(|(held, _)| { held.selectors } != { registers.selectors }) {
             return Err(TargetError::NonFatal);
         }
-        *edits = Some(registers.clone());
+        *edits = Some(*registers);
         Ok(())
     }
 

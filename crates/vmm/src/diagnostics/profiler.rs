@@ -17,8 +17,8 @@ use super::public_cpus;
 use crate::{
     Vmm,
     cpu::Errand,
+    ensure,
     host::{COUNTER_VECTOR, Host},
-    hypercall::ensure,
 };
 
 /// These count the other hyper-thread too, which may be a private VM's.

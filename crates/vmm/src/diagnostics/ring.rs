@@ -13,19 +13,13 @@ use bulkhead_abi::{
 };
 use bulkhead_emulator::{read_page, write_page};
 
-use crate::{
-    address::{PAGE_SIZE, Page},
-    arch::Rights,
-    host::Host,
-    hypercall::ensure,
-    memory::GuestMemory,
-};
+use crate::address::{PAGE_SIZE, Page};
+use crate::{arch::Rights, ensure, vm::Vm};
 
 const HEADER_SIZE: u64 = size_of::<BufferHeader>() as u64;
 
 pub struct Ring {
-    host: &'static dyn Host,
-    memory: Arc<GuestMemory>,
+    vm: Arc<Vm>,
     address: u64,
     element_size: u32,
     data_size: u32,
@@ -35,14 +29,13 @@ pub struct Ring {
 impl Ring {
     /// Checks the `header` that was found at `address`.
     pub fn new(
-        host: &'static dyn Host,
-        memory: Arc<GuestMemory>,
+        vm: Arc<Vm>,
         address: u64,
         header: &BufferHeader,
         element_size: u32,
     ) -> Result<Self, Errno> {
         let (data_size, tail) = (header.data_size, header.tail);
-        let ring = Self { host, memory, address, element_size, data_size, tail };
+        let ring = Self { vm, address, element_size, data_size, tail };
         let size = HEADER_SIZE + u64::from(data_size);
         let is_sound = header.magic == BufferHeader::MAGIC
             && address.is_multiple_of(8)
@@ -114,8 +107,7 @@ impl Ring {
     /// The page that holds this offset of the ring, and the offset in that page.
     fn page(&self, offset: u64) -> Option<(&'static Page, usize)> {
         let address = self.address.checked_add(offset)?;
-        let mapping = self.memory.lookup(address.into())?;
-        let page = self.host.guest_page(mapping.target)?;
-        mapping.rights.contains(Rights::WRITE).then_some((page, address as usize % PAGE_SIZE))
+        let page = self.vm.memory.page(self.vm.host, address, Rights::WRITE)?;
+        Some((page, address as usize % PAGE_SIZE))
     }
 }

@@ -59,25 +59,18 @@ impl TraceHub {
     }
 
     pub(super) fn send(&self, vmm: &Vmm, cpu: usize, text: &[u8]) {
-        let Some(channel) = self.enabled.then(|| self.channel(vmm, self.base, cpu)).flatten()
-        else {
-            return;
-        };
+        let channel = self.enabled.then(|| self.channel(vmm, self.base, cpu));
+        let Some(Some(channel)) = channel else { return };
         let write = |register, width, value| {
             self.hardware.write(Space::Mmio, channel + register, width, value)
         };
         let mut text = &text[..text.len().min(MAX_TEXT)];
         write(DATA_WITH_TIMESTAMP, Width::Dword, TEXT_HEADER);
         write(DATA, Width::Word, text.len() as u64);
-        for (width, size) in
-            [(Width::Qword, 8), (Width::Dword, 4), (Width::Word, 2), (Width::Byte, 1)]
-        {
-            while let Some(piece) = text.split_off(..size) {
-                write(
-                    DATA,
-                    width,
-                    piece.iter().rfold(0, |value, &byte| value << 8 | u64::from(byte)),
-                );
+        for width in [Width::Qword, Width::Dword, Width::Word, Width::Byte] {
+            while let Some(piece) = text.split_off(..width.bytes()) {
+                let value = piece.iter().rfold(0, |value, &byte| value << 8 | u64::from(byte));
+                write(DATA, width, value);
             }
         }
         write(END_OF_MESSAGE, Width::Byte, 0);

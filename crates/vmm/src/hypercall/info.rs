@@ -57,9 +57,8 @@ pub fn platform(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
 
 /// The binary logarithm of how many CPUs share a cache, from Intel's leaf for that or from AMD's.
 fn cache_shift(host: &dyn Host, level: u32) -> u32 {
-    let leaves = [4, 0x8000_001d]
-        .into_iter()
-        .filter(|&leaf: &u32| leaf <= host.cpuid(leaf & 0x8000_0000, 0)[0]);
+    let exists = |&leaf: &u32| leaf <= host.cpuid(leaf & 0x8000_0000, 0)[0];
+    let leaves = [4, 0x8000_001d].into_iter().filter(exists);
     let mut caches = leaves.flat_map(|leaf| (0..8).map(move |index| host.cpuid(leaf, index)[0]));
     let cache = caches.find(|cache| cache & 0x1f != 0 && cache >> 5 & 0b111 == level);
     cache.map_or(0, |cache| ((cache >> 14 & 0xfff) + 1).next_power_of_two().ilog2())

@@ -19,9 +19,8 @@ pub fn bitmap(cpus: &[usize]) -> u64 {
 }
 
 pub fn offline_cpu(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
-    if let Some(retired) =
-        vcpu.vm.vcpus.iter().find(|other| u64::from(other.apic_id) == call.parameters[0])
-    {
+    let is_named = |apic_id: u32| u64::from(apic_id) == call.parameters[0];
+    if let Some(retired) = vcpu.vm.vcpus.iter().find(|other| is_named(other.apic_id)) {
         ensure(retired.index != 0, Errno::NotPermitted)?;
         retired.offline.store(true, SeqCst);
         retired.request(Requests::FOLLOW_VM);
@@ -61,19 +60,15 @@ fn check_request(
     let cpus: Vec<_> = (0..MAX_CPUS).filter(|cpu| chosen >> cpu & 1 != 0).collect();
     let is_its_own = |&cpu: &usize| cpu != vmm.housekeeper && vmm.scenario.vms_on(cpu).count() == 1;
     let real_time = (flags | Vm::flags_of(config)).contains(GuestFlags::REAL_TIME);
-    match () {
-        () if chosen & !allowed != 0 => Err("the scenario does not give it those CPUs"),
-        () if cpus.len() > MAX_VCPUS => {
-            Err("it would have more vCPUs than the I/O request page has slots")
-        }
-        () if real_time && !cpus.iter().all(is_its_own) => {
-            Err("a real-time VM needs CPUs of its own")
-        }
-        () if flags.contains(GuestFlags::LAPIC_PASSTHROUGH) && !real_time => {
-            Err("lapic-passthrough needs real-time")
-        }
-        () => Ok(cpus),
-    }
+    let has_real_apic = flags.contains(GuestFlags::LAPIC_PASSTHROUGH);
+    ensure(chosen & !allowed == 0, "the scenario does not give it those CPUs")?;
+    ensure(
+        cpus.len() <= MAX_VCPUS,
+        "it would have more vCPUs than the I/O request page has slots",
+    )?;
+    ensure(!real_time || cpus.iter().all(is_its_own), "a real-time VM needs CPUs of its own")?;
+    ensure(real_time || !has_real_apic, "lapic-passthrough needs real-time")?;
+    Ok(cpus)
 }
 
 pub fn create(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
@@ -82,10 +77,8 @@ pub fn create(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
     ensure(vcpu.ram.is_writable(address, size_of::<VmCreation>()), Errno::Fault)?;
     let Some((vm_id, id)) = identify(vmm, request.identity) else {
         let name = padded_text(&request.identity).unwrap_or_default();
-        vcpu.vm.report(
-            Level::Warn,
-            format_args!("the scenario has no post-launched VM {name:?} to create"),
-        );
+        let message = format_args!("the scenario has no post-launched VM {name:?} to create");
+        vcpu.vm.report(Level::Warn, message);
         return Err(Errno::Invalid);
     };
     let refuse = |reason: &dyn core::fmt::Display, error| {
@@ -106,15 +99,8 @@ pub fn create(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
     vm.reset_devices();
     vm.assign_cpus();
     vmm.insert(vm);
-    vcpu.store(
-        address,
-        &VmCreation {
-            vm_id,
-            vcpu_count: cpus.len() as u16,
-            cpu_affinity: bitmap(&cpus),
-            ..request
-        },
-    )
+    let (vcpu_count, cpu_affinity) = (cpus.len() as u16, bitmap(&cpus));
+    vcpu.store(address, &VmCreation { vm_id, vcpu_count, cpu_affinity, ..request })
 }
 
 /// Linux sends this with no pause before it when the device model dies, and takes the VM's

@@ -4,7 +4,6 @@ use bulkhead_abi::{
     Errno, MemoryRegion, RegionAttributes, RegionBatch, RegionOperation, Translation,
     WriteProtection,
 };
-use memory_addr::MemoryAddr;
 
 use super::{Call, ensure};
 use crate::{
@@ -28,15 +27,12 @@ impl From<MapError> for Errno {
 }
 
 pub fn set_request_page(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
-    let (vm, address) = (call.target()?, GuestPhys::from(vcpu.fetch::<u64>(call.parameters[1])?));
+    let (vm, address) = (call.target()?, vcpu.fetch::<u64>(call.parameters[1])?);
     ensure(vm.state() == State::Created, Errno::NotPermitted)?;
-    let mapping =
-        vcpu.vm.memory.lookup(address).filter(|_| {
-            address.is_aligned_4k() && !vcpu.vm.memory.has_device_in(address, PAGE_SIZE)
-        });
-    vm.set_request_page(Some(
-        mapping.and_then(|page| vcpu.host.guest_page(page.target)).ok_or(Errno::Invalid)?,
-    ));
+    let (memory, start) = (&vcpu.vm.memory, whole_pages(address.into(), PAGE_SIZE)?.start);
+    ensure(!memory.has_device_in(start, PAGE_SIZE), Errno::Invalid)?;
+    let page = memory.page(vcpu.host, address, Rights::WRITE).ok_or(Errno::Invalid)?;
+    vm.set_request_page(Some(page));
     Ok(())
 }
 
@@ -54,17 +50,13 @@ impl Change {
         let range = whole_pages(start, size)?;
         ensure(!vm.memory.has_device_in(start, size), Errno::Invalid)?;
         if RegionOperation::try_from(region.operation)? == RegionOperation::Delete {
-            return ensure(vm.memory.covers(start..range.end), Errno::Invalid).map(|()| Self {
-                start,
-                size,
-                source: None,
-            });
+            ensure(vm.memory.covers(start..range.end), Errno::Invalid)?;
+            return Ok(Self { start, size, source: None });
         }
         let source = whole_pages(region.service_gpa.into(), size)?;
         // The two sets of flags agree in their low bits.
-        let rights = Rights::from_bits_truncate(
-            (region.attributes & RegionAttributes::ALL_RIGHTS.bits()) as u8,
-        );
+        let rights = region.attributes & RegionAttributes::ALL_RIGHTS.bits();
+        let rights = Rights::from_bits_truncate(rights as u8);
         // A device's pages may later go to another VM, and the loan would outlast that.
         let is_ram = !lender.memory.has_device_in(source.start, size)
             && lender.memory.covers(source.start..source.end);
@@ -93,11 +85,8 @@ pub fn set_regions(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
     ensure(batch.count != 0 && !vm.is_protected(), Errno::NotPermitted)?;
     ensure(batch.count <= MAX_REGIONS, Errno::Invalid)?;
     let mut changes = (0..u64::from(batch.count)).map(|index| {
-        let address = batch
-            .regions
-            .checked_add(index * size_of::<MemoryRegion>() as u64)
-            .ok_or(Errno::Fault)?;
-        Change::check(vcpu.fetch(address)?, &vcpu.vm, vm)
+        let address = batch.regions.checked_add(index * size_of::<MemoryRegion>() as u64);
+        Change::check(vcpu.fetch(address.ok_or(Errno::Fault)?)?, &vcpu.vm, vm)
     });
     // The first pass keeps a bad batch from changing anything. The second checks again, because
     // the caller's other vCPUs may have rewritten the batch.
@@ -111,11 +100,8 @@ pub fn set_regions(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
 pub fn write_protect(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
     let (vm, request) = (call.target()?, vcpu.fetch::<WriteProtection>(call.parameters[1])?);
     let page = whole_pages(request.gpa.into(), PAGE_SIZE)?.start;
-    let mut mapping = vm
-        .memory
-        .lookup(page)
-        .filter(|_| !vm.memory.has_device_in(page, PAGE_SIZE))
-        .ok_or(Errno::Invalid)?;
+    ensure(!vm.memory.has_device_in(page, PAGE_SIZE), Errno::Invalid)?;
+    let mut mapping = vm.memory.lookup(page).ok_or(Errno::Invalid)?;
     mapping.rights.set(Rights::WRITE, request.protect == 0);
     vm.memory.set_pages(page, PAGE_SIZE, Some(mapping))?;
     vm.io.ram_changed(request.gpa..request.gpa + PAGE_SIZE as u64);

@@ -17,7 +17,7 @@ use bulkhead_scenario::VmKind;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::{
-    Vmm,
+    Vmm, ensure,
     vcpu::{Vcpu, worlds},
     vm::Vm,
 };
@@ -62,14 +62,8 @@ struct Row {
 
 impl Row {
     const fn service(id: Id, handler: Handler) -> Self {
-        Self {
-            id,
-            handler,
-            flags: GuestFlags::empty(),
-            target: Target::None,
-            disturbs: false,
-            exclusive: false,
-        }
+        let (flags, target) = (GuestFlags::empty(), Target::None);
+        Self { id, handler, flags, target, disturbs: false, exclusive: false }
     }
 
     const fn needs(flags: GuestFlags, id: Id, handler: Handler) -> Self {
@@ -204,8 +198,7 @@ fn find_target(caller: &Vcpu, row: &Row, parameter: u64) -> Result<Arc<Vm>, Errn
         Target::PowerQuery => Query::try_from(parameter)?.vm_id.into(),
     };
     let vmm = caller.vm.vmm;
-    let id =
-        post_launched(vmm).find(|&(candidate, _)| candidate == relative).ok_or(Errno::Invalid)?.1;
+    let (_, id) = post_launched(vmm).find(|&(known, _)| known == relative).ok_or(Errno::Invalid)?;
     let vm = vmm.vm(id).filter(|vm| !(row.disturbs && vm.outranks_service()));
     vm.ok_or(Errno::NotPermitted)
 }
@@ -241,9 +234,4 @@ impl Vcpu {
     ) -> Result<(), Errno> {
         self.ram.write(address, value.as_bytes()).ok_or(Errno::Fault)
     }
-}
-
-/// `error`, unless the condition holds.
-pub fn ensure(condition: bool, error: Errno) -> Result<(), Errno> {
-    if condition { Ok(()) } else { Err(error) }
 }

@@ -20,15 +20,7 @@ pub fn set_up_ring(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
         }
     };
     ensure(is_allowed, Errno::NotPermitted)?;
-    let ring = |address| {
-        Ring::new(
-            vcpu.host,
-            vcpu.vm.memory.clone(),
-            address,
-            &vcpu.fetch(address)?,
-            element_size as u32,
-        )
-    };
+    let ring = |at| Ring::new(vcpu.vm.clone(), at, &vcpu.fetch(at)?, element_size as u32);
     cpu.set_ring(kind, (setup.gpa != 0).then(|| ring(setup.gpa)).transpose()?);
     if kind == BufferKind::Log {
         vmm.diagnostics.log.add_reader();

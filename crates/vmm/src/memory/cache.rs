@@ -62,9 +62,7 @@ impl PageCache {
 
     #[cold]
     fn fill(&self, entry: &Entry, address: u64, rights: Rights) -> Option<&'static Page> {
-        let mapping = self.memory.lookup(address.into())?;
-        let page =
-            self.host.guest_page(mapping.target).filter(|_| mapping.rights.contains(rights))?;
+        let page = self.memory.page(self.host, address, rights)?;
         entry.set((address / PAGE_SIZE as u64, Some(page)));
         Some(page)
     }

@@ -13,8 +13,9 @@ use memory_set::{MappingBackend, MemoryArea, MemorySet};
 use spin::RwLock;
 
 use crate::{
-    address::{GuestPhys, HostPhys, PAGE_SIZE},
+    address::{GuestPhys, HostPhys, PAGE_SIZE, Page},
     arch::{Caching, Mapping, NestedTable, OutOfFrames, Rights},
+    host::Host,
 };
 
 /// The first address that a nested table cannot map.
@@ -90,9 +91,8 @@ pub type Mirror = (Arc<GuestMemory>, Range<GuestPhys>);
 
 impl Space {
     fn first_run(&self, range: Range<GuestPhys>) -> Option<(GuestPhys, usize, Mapping)> {
-        let start = (!range.is_empty())
-            .then(|| self.table.next_mapped(range.start))?
-            .filter(|start| range.contains(start))?;
+        let next = (!range.is_empty()).then(|| self.table.next_mapped(range.start))?;
+        let start = next.filter(|start| range.contains(start))?;
         let (mapping, size) = self.table.lookup(start)?;
         Some((start, size.min(range.end - start), mapping))
     }
@@ -105,11 +105,8 @@ impl Space {
         for mut part in parts.into_iter().filter(|part| !part.is_empty()) {
             mirror.set_pages(part.start, part.end - part.start, None)?;
             while let Some((start, size, mapping)) = self.first_run(part.clone()) {
-                mirror.set_pages(
-                    start,
-                    size,
-                    Some(Mapping { rights: mapping.rights - Rights::EXECUTE, ..mapping }),
-                )?;
+                let rights = mapping.rights - Rights::EXECUTE;
+                mirror.set_pages(start, size, Some(Mapping { rights, ..mapping }))?;
                 part.start = start + size;
             }
         }
@@ -195,11 +192,15 @@ impl GuestMemory {
     }
 
     pub fn lookup(&self, address: GuestPhys) -> Option<Mapping> {
-        self.run_at(address).map(|(mapping, _)| mapping)
+        let found =
+            (address.as_usize() < ADDRESS_LIMIT).then(|| self.0.read().table.lookup(address));
+        found?.map(|(mapping, _)| mapping)
     }
 
-    fn run_at(&self, address: GuestPhys) -> Option<(Mapping, usize)> {
-        (address.as_usize() < ADDRESS_LIMIT).then(|| self.0.read().table.lookup(address))?
+    /// The page that holds `address`, if that is RAM to which the guest has these rights.
+    pub fn page(&self, host: &dyn Host, address: u64, rights: Rights) -> Option<&'static Page> {
+        let mapping = self.lookup(address.into())?;
+        host.guest_page(mapping.target).filter(|_| mapping.rights.contains(rights))
     }
 
     /// What is mapped in a range, one hardware page or the part of one at a time.

@@ -14,8 +14,8 @@ use spin::Once;
 use crate::{
     address::{GuestPhys, HostPhys, PAGE_SIZE},
     arch::Mapping,
+    ensure,
     host::Host,
-    hypercall::ensure,
     memory::{GuestMemory, MapError, PageCache, Purpose, whole_pages},
     vm::Vm,
 };

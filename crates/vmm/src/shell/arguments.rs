@@ -3,7 +3,7 @@
 use alloc::{string::String, sync::Arc};
 use core::{iter::Peekable, str::SplitWhitespace};
 
-use crate::{Vmm, vcpu::Mailbox, vm::Vm};
+use crate::{Vmm, ensure, vcpu::Mailbox, vm::Vm};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -67,6 +67,15 @@ impl<'a> Arguments<'a> {
         self.vmm.vm(id).ok_or(Error::NotCreated(&self.vmm.scenario.vms[id].name))
     }
 
+    /// A VM that is to be looked into.
+    pub fn open_vm(&mut self) -> Result<Arc<Vm>, Error> {
+        let vm = self.vm()?;
+        if vm.has_secure_world() {
+            self.need_host_access()?;
+        }
+        Ok(vm)
+    }
+
     /// The first vCPU, if none is given.
     pub fn vcpu(&mut self, vm: &Vm) -> Result<Arc<Mailbox>, Error> {
         let index = self.optional(Self::number)?.unwrap_or(0);
@@ -85,8 +94,10 @@ impl<'a> Arguments<'a> {
 
     /// Refuses what could show or change any VM's secrets, unless the scenario allows it.
     pub fn need_host_access(&self) -> Result<(), Error> {
-        let is_allowed = self.vmm.scenario.hypervisor.shell_host_access;
-        is_allowed.then_some(()).ok_or(Error::Forbidden("shell_host_access"))
+        ensure(
+            self.vmm.scenario.hypervisor.shell_host_access,
+            Error::Forbidden("shell_host_access"),
+        )
     }
 }
 

@@ -102,10 +102,8 @@ pub fn hex_dump(
         }
         range.start += size;
         let hex: String = row.iter().map(|byte| format!(" {byte:02x}")).collect();
-        let text: String = row
-            .iter()
-            .map(|&byte| if byte.is_ascii_graphic() { byte.into() } else { '.' })
-            .collect();
+        let shown = |&byte: &u8| if byte.is_ascii_graphic() { byte.into() } else { '.' };
+        let text: String = row.iter().map(shown).collect();
         Some(format!("{address:016x} {hex:48}  {text}\n"))
     }))
 }
@@ -117,10 +115,8 @@ pub fn ioapic_table(entries: impl IntoIterator<Item = (u32, u64)>) -> Answer {
         let trigger = if entry.is_level_triggered() { "level" } else { "edge" };
         let polarity = if entry.is_active_low() { "low" } else { "high" };
         let mask = if entry.is_masked() { "masked" } else { "open" };
-        format!(
-            "{line:>4}  {bits:016x}  {:#04x}    {trigger:7}  {polarity:6}  {mask}",
-            entry.vector()
-        )
+        let vector = entry.vector();
+        format!("{line:>4}  {bits:016x}  {vector:#04x}    {trigger:7}  {polarity:6}  {mask}")
     };
     table("LINE  ENTRY             VECTOR  TRIGGER  ACTIVE  MASK", entries.into_iter().map(row))
 }

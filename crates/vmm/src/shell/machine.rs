@@ -3,6 +3,7 @@
 use alloc::{boxed::Box, format, string::String};
 
 use bulkhead_abi::trace::TraceEvent;
+use x86::irq::{MACHINE_CHECK_VECTOR, NONMASKABLE_INTERRUPT_VECTOR};
 
 use super::{
     arguments::{Arguments, Error},
@@ -21,8 +22,8 @@ pub fn interrupts(arguments: &mut Arguments) -> Outcome {
     let counts = |vector| cpus.clone().map(move |cpu| machine.interrupt_count(cpu, vector));
     let row = |vector| {
         let source = match vector {
-            2 => "NMI",
-            18 => "machine check",
+            NONMASKABLE_INTERRUPT_VECTOR => "NMI",
+            MACHINE_CHECK_VECTOR => "machine check",
             TIMER_VECTOR => "timer",
             KICK_VECTOR => "kick",
             COUNTER_VECTOR => "counter",

@@ -1,12 +1,6 @@
 //! The commands about VMs and their vCPUs.
 
-use alloc::{
-    boxed::Box,
-    format,
-    string::{String, ToString},
-    sync::Arc,
-    vec::Vec,
-};
+use alloc::{boxed::Box, format, string::String, sync::Arc, vec::Vec};
 
 use bulkhead_devices::IoApic;
 use bulkhead_scenario::VmKind;
@@ -17,7 +11,6 @@ use super::{
     commands::{Outcome, hex_dump, ioapic_table, later, lines, table},
 };
 use crate::{
-    memory::PageCache,
     vcpu::{self, Mailbox, REASONS, Requests, Snapshot},
     vm::{Ending, State, Vm},
 };
@@ -41,27 +34,19 @@ pub fn list(arguments: &mut Arguments) -> Outcome {
         };
         format!("{id:>2}  {:16} {kind:14} {state:9} {:?}", config.name, config.cpus)
     };
-    Ok(table(
-        "ID  NAME             KIND           STATE     CPUS",
-        vmm.scenario.vms.iter().enumerate().map(row),
-    ))
+    let rows = vmm.scenario.vms.iter().enumerate().map(row);
+    Ok(table("ID  NAME             KIND           STATE     CPUS", rows))
 }
 
 pub fn vcpus(arguments: &mut Arguments) -> Outcome {
-    let rows = |vm: Arc<Vm>| {
-        let row = |vcpu: &Arc<Mailbox>| {
+    let mut rows = Vec::new();
+    for vm in arguments.vmm.vms() {
+        for vcpu @ Mailbox { index, cpu, apic_id, .. } in vm.vcpus.iter().map(Arc::as_ref) {
             let state = format!("{:?}", vcpu.state()).to_lowercase();
-            format!(
-                "{:16} {:>4} {:>4} {:>5}  {state}",
-                vm.name(),
-                vcpu.index,
-                vcpu.cpu,
-                vcpu.apic_id
-            )
-        };
-        vm.vcpus.iter().map(row).collect::<Vec<_>>()
-    };
-    Ok(table("VM               VCPU  CPU  APIC  STATE", arguments.vmm.vms().flat_map(rows)))
+            rows.push(format!("{:16} {index:>4} {cpu:>4} {apic_id:>5}  {state}", vm.name()));
+        }
+    }
+    Ok(table("VM               VCPU  CPU  APIC  STATE", rows.into_iter()))
 }
 
 /// The log tells how these go on.
@@ -96,11 +81,8 @@ pub fn exits(arguments: &mut Arguments) -> Outcome {
     let heading: String =
         vm.vcpus.iter().map(|vcpu| format!("{:>12}", format!("VCPU{}", vcpu.index))).collect();
     let row = |(index, reason): (usize, &&str)| {
-        let counts = vm.vcpus.iter().filter_map(|vcpu| vcpu.exits.by_reason().nth(index));
-        format!(
-            "{reason:12}{}",
-            counts.map(|(_, count)| format!("{count:>12}")).collect::<String>()
-        )
+        let counts = vm.vcpus.iter().map(|vcpu| format!("{:>12}", vcpu.exits.get(index)));
+        format!("{reason:12}{}", String::from_iter(counts))
     };
     Ok(table(&format!("{:12}{heading}", "REASON"), REASONS.iter().enumerate().map(row)))
 }
@@ -111,59 +93,34 @@ pub fn ioapic(arguments: &mut Arguments) -> Outcome {
 }
 
 pub fn registers(arguments: &mut Arguments) -> Outcome {
-    let vm = arguments.vm()?;
-    with_snapshot(arguments, &vm, |snapshot| lines([snapshot.to_string()]))
+    let vm = arguments.open_vm()?;
+    with_snapshot(arguments, vm, |snapshot| lines([format!("{snapshot}")]))
 }
 
 pub fn physical_memory(arguments: &mut Arguments) -> Outcome {
-    let (vm, address) = (arguments.vm()?, arguments.hex()?);
-    let (length, ram) = (arguments.optional(Arguments::number)?, Reader::of(arguments, vm)?);
-    Ok(hex_dump(address, length, move |address, row| ram.pages().read(address, row)))
+    let (vm, address) = (arguments.open_vm()?, arguments.hex()?);
+    let length = arguments.optional(Arguments::number)?;
+    Ok(hex_dump(address, length, move |address, row| vm.ram().read(address, row)))
 }
 
 pub fn virtual_memory(arguments: &mut Arguments) -> Outcome {
-    let (vm, address) = (arguments.vm()?, arguments.hex()?);
-    let (length, ram) =
-        (arguments.optional(Arguments::number)?, Reader::of(arguments, vm.clone())?);
-    with_snapshot(arguments, &vm, move |snapshot| {
-        let ram = ram.clone();
+    let (vm, address) = (arguments.open_vm()?, arguments.hex()?);
+    let length = arguments.optional(Arguments::number)?;
+    with_snapshot(arguments, vm.clone(), move |snapshot| {
+        let vm = vm.clone();
         hex_dump(address, length, move |address, row| {
-            (snapshot.paging.read(&*ram.pages(), address, row) == row.len()).then_some(())
+            (snapshot.paging()?.read(&vm.ram(), address, row) == row.len()).then_some(())
         })
     })
-}
-
-/// The right to read a VM's memory.
-#[derive(Clone)]
-struct Reader(Arc<Vm>);
-
-impl Reader {
-    fn of(arguments: &Arguments, vm: Arc<Vm>) -> Result<Self, Error> {
-        guard_secrets(arguments, &vm).map(|()| Self(vm))
-    }
-
-    /// Nothing is cached from one row to the next, since the VM may lose a page in between.
-    fn pages(&self) -> Box<PageCache> {
-        const ADDRESS_BITS: u8 = 52;
-        Box::new(PageCache::new(self.0.host, self.0.memory.clone(), ADDRESS_BITS))
-    }
-}
-
-fn guard_secrets(arguments: &Arguments, vm: &Vm) -> Result<(), Error> {
-    match vm.has_secure_world() {
-        true => arguments.need_host_access(),
-        false => Ok(()),
-    }
 }
 
 /// Asks the vCPU that the next argument names for its registers, which makes it exit once.
 fn with_snapshot(
     arguments: &mut Arguments,
-    vm: &Arc<Vm>,
+    vm: Arc<Vm>,
     show: impl Fn(Box<Snapshot>) -> Answer + Send + 'static,
 ) -> Outcome {
-    guard_secrets(arguments, vm)?;
-    let (vcpu, vm) = (arguments.vcpu(vm)?, vm.clone());
+    let vcpu = arguments.vcpu(&vm)?;
     *vcpu.snapshot.lock() = None;
     vcpu.request(Requests::SNAPSHOT);
     Ok(later(move || {

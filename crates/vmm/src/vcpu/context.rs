@@ -1,82 +1,50 @@
 //! A copy of a vCPU's registers that can be put back.
 
-use bulkhead_emulator::state::{
-    Register, Register::*, Segment, SegmentRegister, SegmentRegister::*,
-};
+use alloc::vec::Vec;
+use core::array::from_fn;
 
+use bulkhead_emulator::state::Register::{self, *};
+use bulkhead_emulator::state::Segment;
+use bulkhead_emulator::state::SegmentRegister::{self, *};
+
+use super::reset::{AFTER_INIT, AFTER_RESET};
 use crate::arch::ArchVcpu;
 
 /// Together with the segments, these decide the CPU's mode and how it finds its memory.
 const MODE: [Register; 9] = [Efer, Cr0, Cr3, Cr4, Pat, Pdpte(0), Pdpte(1), Pdpte(2), Pdpte(3)];
-const OTHERS: [Register; 20] = [
-    Rip,
-    Rflags,
-    Cr2,
-    Xcr0,
-    Debug(0),
-    Debug(1),
-    Debug(2),
-    Debug(3),
-    Debug(6),
-    Debug(7),
-    Star,
-    Lstar,
-    Cstar,
-    Sfmask,
-    KernelGsBase,
-    SysenterCs,
-    SysenterEsp,
-    SysenterEip,
-    TscAux,
-    TscOffset,
-];
 const SEGMENTS: [SegmentRegister; 10] = [Es, Cs, Ss, Ds, Fs, Gs, Ldtr, Tr, Gdtr, Idtr];
 
-struct Data {
-    others: [u64; OTHERS.len()],
+pub struct Context {
+    mode: [(Register, u64); MODE.len()],
+    segments: [(SegmentRegister, Segment); SEGMENTS.len()],
+    /// RIP, the flags, and all that a reset sets.
+    others: Vec<(Register, u64)>,
     general: [u64; 16],
     xmm: [u128; 16],
 }
 
-pub struct Context {
-    mode: [u64; MODE.len()],
-    segments: [Segment; SEGMENTS.len()],
-    data: Option<Data>,
-}
-
 impl Context {
     pub fn of(cpu: &dyn ArchVcpu) -> Self {
+        let read = |register| (register, cpu.get(register));
+        let others = AFTER_INIT.into_iter().chain(AFTER_RESET).map(|(register, _)| register);
         Self {
-            mode: MODE.map(|register| cpu.get(register)),
-            segments: SEGMENTS.map(|register| cpu.segment(register)),
-            data: Some(Data {
-                others: OTHERS.map(|register| cpu.get(register)),
-                general: core::array::from_fn(|index| cpu.gpr(index)),
-                xmm: core::array::from_fn(|index| cpu.xmm(index)),
-            }),
+            mode: MODE.map(read),
+            segments: SEGMENTS.map(|register| (register, cpu.segment(register))),
+            others: others.chain([Rip, Rflags]).map(read).collect(),
+            general: from_fn(|index| cpu.gpr(index)),
+            xmm: from_fn(|index| cpu.xmm(index)),
         }
     }
 
-    pub fn mode_only(self) -> Self {
-        Self { data: None, ..self }
+    pub fn apply_mode(&self, cpu: &mut dyn ArchVcpu) {
+        self.mode.iter().for_each(|&(register, value)| cpu.set(register, value));
+        self.segments.iter().for_each(|&(register, segment)| cpu.set_segment(register, segment));
     }
 
     pub fn apply(&self, cpu: &mut dyn ArchVcpu) {
-        MODE.into_iter().zip(self.mode).for_each(|(register, value)| cpu.set(register, value));
-        SEGMENTS
-            .into_iter()
-            .zip(self.segments)
-            .for_each(|(register, segment)| cpu.set_segment(register, segment));
-        if let Some(data) = &self.data {
-            OTHERS
-                .into_iter()
-                .zip(data.others)
-                .for_each(|(register, value)| cpu.set(register, value));
-            data.general
-                .into_iter()
-                .enumerate()
-                .for_each(|(index, value)| cpu.set_gpr(index, value));
-            data.xmm.into_iter().enumerate().for_each(|(index, value)| cpu.set_xmm(index, value));
-        }
+        self.apply_mode(cpu);
+        self.others.iter().for_each(|&(register, value)| cpu.set(register, value));
+        (0..).zip(self.general).for_each(|(index, value)| cpu.set_gpr(index, value));
+        (0..).zip(self.xmm).for_each(|(index, value)| cpu.set_xmm(index, value));
     }
 }

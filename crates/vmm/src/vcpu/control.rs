@@ -32,6 +32,7 @@ const ALLOWED_EFER: EferFlags = EferFlags::SYSTEM_CALL_EXTENSIONS
     .union(EferFlags::LONG_MODE_ACTIVE)
     .union(EferFlags::NO_EXECUTE_ENABLE);
 const AVX512: XCr0Flags = XCr0Flags::OPMASK.union(XCr0Flags::ZMM_HI256).union(XCr0Flags::HI16_ZMM);
+pub(super) const CACHE_MODE: Cr0Flags = Cr0Flags::CACHE_DISABLE.union(Cr0Flags::NOT_WRITE_THROUGH);
 const PCID_BITS: u64 = 0xfff;
 /// With PCIDs on, this bit of a value for CR3 only asks that the TLB be kept.
 const KEEP_TLB: u64 = 1 << 63;
@@ -42,7 +43,7 @@ pub(super) fn allowed_cr4(cpuid: &Table) -> Cr4Flags {
 }
 
 pub(super) fn require(condition: bool) -> Result<(), Refused> {
-    if condition { Ok(()) } else { Err(Refused) }
+    crate::ensure(condition, Refused)
 }
 
 fn is_long(paging: Paging) -> bool {
@@ -60,9 +61,7 @@ impl Vcpu {
         require(Cr0Flags::all().contains(cr0) && allowed_cr4(&self.cpuid).contains(cr4))?;
         require(ALLOWED_EFER.contains(efer))?;
         require(cr0.contains(Cr0Flags::PROTECTED_MODE_ENABLE) || !cr0.contains(Cr0Flags::PAGING))?;
-        require(
-            cr0.contains(Cr0Flags::CACHE_DISABLE) || !cr0.contains(Cr0Flags::NOT_WRITE_THROUGH),
-        )?;
+        require(cr0 & CACHE_MODE != Cr0Flags::NOT_WRITE_THROUGH)?;
         require(if is_long(paging) { has_pae(paging) } else { !cr4.contains(Cr4Flags::PCID) })
     }
 
@@ -102,9 +101,7 @@ impl Vcpu {
             self.arch.segment_rights(SegmentRegister::Cs).contains(SegmentRights::LONG);
         require(is_long(old) == is_long(new) || !in_long_segment)?;
         new.efer.set(EferFlags::LONG_MODE_ACTIVE, is_long(new));
-        if (old.cr0 ^ new.cr0)
-            .intersects(Cr0Flags::PAGING | Cr0Flags::CACHE_DISABLE | Cr0Flags::NOT_WRITE_THROUGH)
-        {
+        if (old.cr0 ^ new.cr0).intersects(Cr0Flags::PAGING | CACHE_MODE) {
             self.load_pdptes(new)?;
         }
         self.arch.set(Register::Efer, new.efer.bits());
@@ -145,7 +142,7 @@ impl Vcpu {
         Ok(())
     }
 
-    pub(super) fn write_efer(&mut self, value: u64) -> Result<(), Refused> {
+    pub(super) fn write_efer(&mut self, _msr: u32, value: u64) -> Result<(), Refused> {
         let (old, mut efer) = (Paging::of(&self.arch), EferFlags::from_bits_retain(value));
         require(ALLOWED_EFER.contains(efer) && is_long(Paging { efer, ..old }) == is_long(old))?;
         efer.set(EferFlags::LONG_MODE_ACTIVE, is_long(old));
@@ -157,9 +154,8 @@ impl Vcpu {
         let low = |register| self.arch.gpr(register) & u64::from(u32::MAX);
         let xcr0 = XCr0Flags::from_bits_retain(low(RDX) << 32 | low(RAX));
         require(self.arch.privilege() == 0 && low(RCX) == 0)?;
-        require(
-            xcr0.bits() & !self.cpuid.xsave_components() == 0 && xcr0.contains(XCr0Flags::X87),
-        )?;
+        require(xcr0.bits() & !self.cpuid.xsave_components() == 0)?;
+        require(xcr0.contains(XCr0Flags::X87))?;
         require(xcr0.contains(XCr0Flags::SSE) || !xcr0.contains(XCr0Flags::AVX))?;
         require(xcr0.contains(AVX512 | XCr0Flags::AVX) || !xcr0.intersects(AVX512))?;
         self.arch.set(Register::Xcr0, xcr0.bits());

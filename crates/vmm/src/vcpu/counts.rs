@@ -55,7 +55,8 @@ impl ExitCounts {
         counter.store(counter.load(Relaxed) + 1, Relaxed);
     }
 
-    pub fn by_reason(&self) -> impl Iterator<Item = (&'static str, u64)> {
-        REASONS.into_iter().zip(self.0.iter().map(|counter| counter.load(Relaxed)))
+    /// The count for the reason at this place in [`REASONS`].
+    pub fn get(&self, reason: usize) -> u64 {
+        self.0[reason].load(Relaxed)
     }
 }

@@ -1,6 +1,7 @@
 //! Delivers exceptions, NMIs and interrupts to the guest.
 
 use bulkhead_emulator::state::{Exception, Register};
+use x86::irq::{DIVIDE_ERROR_VECTOR, GENERAL_PROTECTION_FAULT_VECTOR, INVALID_TSS_VECTOR};
 use x86_64::registers::{control::Cr0Flags, rflags::RFlags};
 
 use super::{Requests, Vcpu};
@@ -23,7 +24,9 @@ enum Class {
 impl Class {
     fn of(exception: Exception) -> Self {
         match exception.vector {
-            0 | 10..=13 => Self::Contributory,
+            DIVIDE_ERROR_VECTOR | INVALID_TSS_VECTOR..=GENERAL_PROTECTION_FAULT_VECTOR => {
+                Self::Contributory
+            }
             Exception::PAGE_FAULT => Self::PageFault,
             Exception::DOUBLE_FAULT => Self::DoubleFault,
             _ => Self::Benign,
@@ -58,10 +61,8 @@ impl Vcpu {
         }
         // A fault's handler returns to the same instruction, whose breakpoint must not hit again.
         if exception.is_fault() {
-            self.arch.set(
-                Register::Rflags,
-                self.arch.get(Register::Rflags) | RFlags::RESUME_FLAG.bits(),
-            );
+            let flags = self.arch.get(Register::Rflags);
+            self.arch.set(Register::Rflags, flags | RFlags::RESUME_FLAG.bits());
         }
         self.arch.end_shadow();
         self.arch.inject(Event::Exception(exception));

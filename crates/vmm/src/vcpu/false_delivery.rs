@@ -24,10 +24,8 @@ impl Vcpu {
         let cpu = &self.arch;
         let vector = self.mailbox.apic_page.highest_vector(IN_SERVICE);
         let assisted = matches!(self.apic_mode, ApicMode::Assisted { .. });
-        if !assisted
-            || vector == 0
-            || cpu.get(Register::Cr0) & Cr0Flags::PROTECTED_MODE_ENABLE.bits() == 0
-        {
+        let protected = cpu.get(Register::Cr0) & Cr0Flags::PROTECTED_MODE_ENABLE.bits() != 0;
+        if !assisted || !protected || vector == 0 {
             return None;
         }
         let long_mode = cpu.get(Register::Efer) & EferFlags::LONG_MODE_ACTIVE.bits() != 0;

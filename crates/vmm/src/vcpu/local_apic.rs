@@ -6,10 +6,11 @@ use bulkhead_abi::GuestFlags;
 use bulkhead_devices::Width;
 use bulkhead_emulator::{Ram, state::Register};
 
-use super::{Refused, Requests, Vcpu, msr::index::TSC_DEADLINE};
+use super::{Refused, Requests, Vcpu};
 use crate::{
     apic::{Effect, Mode, registers::*, timer},
     arch::{ApicMode, Capabilities},
+    msrs::IA32_TSC_DEADLINE,
 };
 
 /// The registers of the real APIC that a guest may write. Through the others it could reach
@@ -18,6 +19,8 @@ const HARMLESS: [u16; 7] =
     [TASK_PRIORITY, EOI, ERROR_STATUS, LVT_TIMER, INITIAL_COUNT, DIVIDE, SELF_IPI];
 /// The writes that the CPU can apply to the APIC page by itself.
 const ASSISTED: [u16; 3] = [TASK_PRIORITY, EOI, SELF_IPI];
+/// The timer's counts and the command's high half cannot be read from that page.
+const NOT_IN_PAGE: [u16; 3] = [INITIAL_COUNT, CURRENT_COUNT, COMMAND];
 
 impl Vcpu {
     /// Only aligned 32-bit writes are defined, and others are dropped.
@@ -77,7 +80,7 @@ impl Vcpu {
         }
     }
 
-    pub(super) fn write_apic_base(&mut self, value: u64) -> Result<(), Refused> {
+    pub(super) fn write_apic_base(&mut self, _msr: u32, value: u64) -> Result<(), Refused> {
         self.apic.set_base(value, self.ram.address_bits())?;
         self.follow_apic_mode();
         self.doorbell.ring_here();
@@ -88,7 +91,7 @@ impl Vcpu {
         if self.apic_mode != ApicMode::Passthrough {
             return self.apic.timer.tsc_deadline(self.host.now());
         }
-        let armed = self.host.read_msr(TSC_DEADLINE).filter(|&deadline| deadline != 0);
+        let armed = self.host.read_msr(IA32_TSC_DEADLINE).filter(|&deadline| deadline != 0);
         armed.map_or(0, |deadline| deadline.wrapping_add(self.msrs.tsc_offset))
     }
 
@@ -125,7 +128,7 @@ impl Vcpu {
     fn write_moved_deadline(&mut self, deadline: u64) {
         let expiry = timer::host_time(deadline, self.msrs.tsc_offset, self.host.now());
         if self.apic_mode == ApicMode::Passthrough {
-            self.host.write_msr(TSC_DEADLINE, if deadline == 0 { 0 } else { expiry });
+            self.host.write_msr(IA32_TSC_DEADLINE, if deadline == 0 { 0 } else { expiry });
         } else {
             self.apic.timer.set_tsc_deadline(deadline, expiry);
             self.arm_timer();
@@ -169,16 +172,12 @@ impl Vcpu {
 
     /// Takes as much help from the hardware as the APIC's present mode allows.
     pub(super) fn follow_apic_mode(&mut self) {
-        let capabilities = self.vm.vmm.backend.capabilities();
+        let assists = self.vm.vmm.backend.capabilities().contains(Capabilities::VIRTUAL_INTERRUPTS);
+        let may_have_real = self.vm.flags.contains(GuestFlags::LAPIC_PASSTHROUGH);
         let mode = match self.apic.mode() {
-            Mode::X2Apic if self.vm.flags.contains(GuestFlags::LAPIC_PASSTHROUGH) => {
-                ApicMode::Passthrough
-            }
-            mode @ (Mode::XApic | Mode::X2Apic)
-                if capabilities.contains(Capabilities::VIRTUAL_INTERRUPTS) =>
-            {
-                ApicMode::Assisted { x2apic: mode == Mode::X2Apic }
-            }
+            Mode::X2Apic if may_have_real => ApicMode::Passthrough,
+            Mode::X2Apic if assists => ApicMode::Assisted { x2apic: true },
+            Mode::XApic if assists => ApicMode::Assisted { x2apic: false },
             _ => ApicMode::Emulated,
         };
         self.mailbox.apic_base.store(self.apic.base(), SeqCst);
@@ -216,26 +215,20 @@ impl Vcpu {
 
     fn pass_apic_msrs(&mut self) {
         for offset in (0..=SELF_IPI).step_by(STRIDE.into()) {
+            let is_status =
+                matches!(offset, PROCESSOR_PRIORITY | IN_SERVICE..ERROR_STATUS | CURRENT_COUNT);
             let (reads, writes) = match self.apic_mode {
-                // The timer's counts and the command's high half are not in the page.
-                ApicMode::Assisted { x2apic: true } => (
-                    !matches!(offset, INITIAL_COUNT | CURRENT_COUNT | COMMAND),
-                    ASSISTED.contains(&offset),
-                ),
-                ApicMode::Passthrough => (
-                    HARMLESS.contains(&offset)
-                        || matches!(
-                            offset,
-                            PROCESSOR_PRIORITY | IN_SERVICE..ERROR_STATUS | CURRENT_COUNT
-                        ),
-                    HARMLESS.contains(&offset),
-                ),
+                ApicMode::Assisted { x2apic: true } => {
+                    (!NOT_IN_PAGE.contains(&offset), ASSISTED.contains(&offset))
+                }
+                ApicMode::Passthrough if HARMLESS.contains(&offset) => (true, true),
+                ApicMode::Passthrough => (is_status, false),
                 _ => (false, false),
             };
             self.arch.pass_msr(msr_of(offset), reads && is_readable(offset), writes);
         }
         let direct = self.apic_mode == ApicMode::Passthrough && self.msrs.tsc_offset == 0;
-        self.arch.pass_msr(TSC_DEADLINE, direct, direct);
+        self.arch.pass_msr(IA32_TSC_DEADLINE, direct, direct);
     }
 
     /// Gives the guest the physical APIC, and starts its timer as the emulated one was started.

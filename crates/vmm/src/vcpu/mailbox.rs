@@ -150,11 +150,11 @@ impl Mailbox {
     }
 
     pub fn is_addressed_by(&self, destination: Destination) -> bool {
-        destination.includes(
-            self.index,
-            apic::Mode::of(self.apic_base.load(SeqCst)),
-            &self.apic_page,
-        )
+        destination.includes(self.index, self.apic_mode(), &self.apic_page)
+    }
+
+    fn apic_mode(&self) -> apic::Mode {
+        apic::Mode::of(self.apic_base.load(SeqCst))
     }
 
     /// Whether the APIC takes fixed interrupts, which software can turn off.
@@ -164,9 +164,8 @@ impl Mailbox {
 
     /// Whether the PICs' output reaches this vCPU. Only the first is wired to them.
     pub fn listens_to_pic(&self) -> bool {
-        let (mode, lint0) =
-            (apic::Mode::of(self.apic_base.load(SeqCst)), self.apic_page.get(LVT_LINT0));
-        self.index == 0 && (mode == apic::Mode::Disabled || lint0 & (MASKED | EXTERNAL) == EXTERNAL)
+        let is_wired = self.apic_page.get(LVT_LINT0) & (MASKED | EXTERNAL) == EXTERNAL;
+        self.index == 0 && (is_wired || self.apic_mode() == apic::Mode::Disabled)
     }
 
     pub fn post(&self, message: Message) {

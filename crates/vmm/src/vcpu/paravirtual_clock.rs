@@ -6,8 +6,8 @@
 
 use zerocopy::{Immutable, IntoBytes};
 
-use super::{Refused, Vcpu, msr::index::WALL_CLOCK};
-use crate::vm::Vm;
+use super::{Refused, Vcpu};
+use crate::{msrs::WALL_CLOCK, vm::Vm};
 
 /// Guests look for a signature every 0x100 leaves, so this one can follow ACRN's.
 const FIRST_LEAF: u32 = 0x4000_0100;
@@ -71,14 +71,8 @@ pub fn publish(vcpu: &Vcpu) {
     if vcpu.msrs.system_time & ENABLED != 0 {
         let (multiplier, shift) = scale(vcpu.host.ticks_per_second());
         let tsc = vcpu.vm.started_at().wrapping_add(vcpu.msrs.tsc_offset);
-        let record = SystemTime {
-            version: SETTLED,
-            tsc,
-            multiplier,
-            shift,
-            flags: TSC_IS_STABLE,
-            ..SystemTime::default()
-        };
+        let (version, flags) = (SETTLED, TSC_IS_STABLE);
+        let record = SystemTime { version, tsc, multiplier, shift, flags, ..Default::default() };
         vcpu.ram.write(vcpu.msrs.system_time & !ENABLED, record.as_bytes());
     }
 }

@@ -9,7 +9,8 @@ use bulkhead_emulator::{
 };
 use x86_64::registers::control::Cr0Flags;
 
-use super::{Requests, State, Vcpu, Wait, msr};
+use super::{Requests, State, Vcpu, Wait, control::CACHE_MODE, msr};
+use crate::arch::{DR6_INITIAL, DR7_INITIAL};
 
 /// Bit 1 of RFLAGS is always set.
 const RFLAGS_FIXED: u64 = 1 << 1;
@@ -21,18 +22,18 @@ const LOCAL_TABLE: u32 = 0x82;
 const BUSY_TASK: u32 = 0x8b;
 
 /// What INIT sets besides a [`VcpuRegs`], by the Intel SDM, volume 3, table 10-1.
-const AFTER_INIT: [(Register, u64); 7] = [
+pub(super) const AFTER_INIT: [(Register, u64); 7] = [
     (Register::Cr2, 0),
     (Register::Debug(0), 0),
     (Register::Debug(1), 0),
     (Register::Debug(2), 0),
     (Register::Debug(3), 0),
-    (Register::Debug(6), 0xffff_0ff0),
-    (Register::Debug(7), 0x400),
+    (Register::Debug(6), DR6_INITIAL),
+    (Register::Debug(7), DR7_INITIAL),
 ];
 
 /// What only a reset sets.
-const AFTER_RESET: [(Register, u64); 12] = [
+pub(super) const AFTER_RESET: [(Register, u64); 12] = [
     (Register::Xcr0, 1),
     (Register::Pat, 0x0007_0406_0007_0406),
     (Register::Star, 0),
@@ -70,7 +71,7 @@ impl Vcpu {
         for ports in &self.vm.config.passthrough.ports {
             (0..ports.count).for_each(|offset| self.arch.pass_port(ports.port + offset, true));
         }
-        self.load(&self.real_mode_at(0xf000, 0xffff_0000, 0xfff0));
+        self.load(&self.at_reset_vector());
     }
 
     /// Leaves the CPU and its APIC fit for any other VM.
@@ -93,7 +94,7 @@ impl Vcpu {
             self.clear_events();
             self.init_apic();
             self.pending &= Requests::STARTUP | Requests::FLUSH_TLB;
-            self.load(&self.real_mode_at(0xf000, 0xffff_0000, 0xfff0));
+            self.load(&self.at_reset_vector());
             self.resume_or_await_startup();
         }
         if self.take_pending(Requests::STARTUP) && self.wait == Some(Wait::Startup) {
@@ -106,7 +107,7 @@ impl Vcpu {
 
     fn resume_or_await_startup(&mut self) {
         self.wait = (self.mailbox.index != 0).then_some(Wait::Startup);
-        self.mailbox.enter(if self.wait.is_some() { State::Blocked } else { State::Ready });
+        self.announce_wait();
     }
 
     fn clear_events(&mut self) {
@@ -115,11 +116,15 @@ impl Vcpu {
         self.end_accesses();
     }
 
+    fn at_reset_vector(&self) -> VcpuRegs {
+        self.real_mode_at(0xf000, 0xffff_0000, 0xfff0)
+    }
+
     fn real_mode_at(&self, cs: u16, cs_base: u64, rip: u64) -> VcpuRegs {
         let table = DescriptorTable { limit: u16::MAX, ..DescriptorTable::default() };
         let mut general = [0; 16];
         general[gpr::RDX] = self.cpuid.signature().into();
-        let cr0 = Cr0Flags::CACHE_DISABLE | Cr0Flags::NOT_WRITE_THROUGH | Cr0Flags::EXTENSION_TYPE;
+        let cr0 = CACHE_MODE | Cr0Flags::EXTENSION_TYPE;
         VcpuRegs {
             general,
             gdt: table,
@@ -146,10 +151,9 @@ impl Vcpu {
             (Register::Cr3, regs.cr3),
             (Register::Cr4, regs.cr4),
         ];
-        registers
-            .into_iter()
-            .chain(AFTER_INIT)
-            .for_each(|(register, value)| arch.set(register, value));
+        for (register, value) in registers.into_iter().chain(AFTER_INIT) {
+            arch.set(register, value);
+        }
 
         let protected = regs.cr0 & Cr0Flags::PROTECTED_MODE_ENABLE.bits() != 0;
         let (limit, data) =

@@ -11,14 +11,15 @@ use bulkhead_abi::{
     Errno,
     secure::{KeyInfo, SECURE_MEMORY_BASE, SecureBoot, SecureStartup},
 };
-use bulkhead_emulator::state::gpr::*;
+use bulkhead_emulator::state::{Register, gpr::*};
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::{Vcpu, context::Context, msr};
 use crate::{
     address::HostPhys,
     arch::{ArchVcpu, OutOfFrames, VcpuSetup},
-    hypercall::{Call, ensure},
+    ensure,
+    hypercall::Call,
     secure::{self, Image, SecureMemory},
     vm::Vm,
 };
@@ -43,7 +44,8 @@ struct SecureWorld {
 
 /// What a hypercall has left to do once its instruction is complete.
 enum Step {
-    Enter { entry: u64 },
+    /// Starts the trusted OS, with these offsets into its image for its entry and its stack.
+    Enter(u64, u64),
     Switch,
 }
 
@@ -128,7 +130,7 @@ pub fn initialize(vcpu: &mut Vcpu, call: &Call) -> Result<(), Errno> {
 
     let parked = Parked { cpu, msrs: msr::Stored::default() };
     vcpu.worlds_mut()?.secure = Some(SecureWorld { parked, memory, active: true, saved: None });
-    vcpu.after_this_instruction(Step::Enter { entry })
+    vcpu.after_this_instruction(Step::Enter(entry, size.into()))
 }
 
 pub fn switch(vcpu: &mut Vcpu, _: &Call) -> Result<(), Errno> {
@@ -186,32 +188,26 @@ impl Vcpu {
     pub(super) fn finish_world_switch(&mut self) {
         match self.worlds.as_mut().and_then(|worlds| worlds.next_step.take()) {
             None => {}
-            Some(Step::Enter { entry }) => self.enter_secure_world(entry),
+            Some(Step::Enter(entry, stack)) => self.enter_secure_world(entry, stack),
             Some(Step::Switch) => {
                 let values = CARRIED.map(|register| self.arch.gpr(register));
                 self.swap_worlds();
-                CARRIED
-                    .into_iter()
-                    .zip(values)
-                    .for_each(|(register, value)| self.arch.set_gpr(register, value));
+                for (register, value) in CARRIED.into_iter().zip(values) {
+                    self.arch.set_gpr(register, value);
+                }
             }
         }
     }
 
     /// The trusted OS starts in its caller's mode, with its caller's page tables.
     #[cold]
-    fn enter_secure_world(&mut self, entry: u64) {
-        let mode = Context::of(&self.arch).mode_only();
+    fn enter_secure_world(&mut self, entry: u64, stack: u64) {
+        let caller = Context::of(&self.arch);
         self.swap_worlds();
         self.reset_registers();
-        mode.apply(&mut self.arch);
-        let size = self
-            .worlds
-            .as_ref()
-            .and_then(|worlds| worlds.secure.as_ref())
-            .map_or(0, |world| world.memory.image.size());
-        self.arch.set(bulkhead_emulator::state::Register::Rip, SECURE_MEMORY_BASE + entry);
-        self.arch.set_gpr(RSP, SECURE_MEMORY_BASE + size as u64);
+        caller.apply_mode(&mut self.arch);
+        self.arch.set(Register::Rip, SECURE_MEMORY_BASE + entry);
+        self.arch.set_gpr(RSP, SECURE_MEMORY_BASE + stack);
         self.arch.set_gpr(RDI, SECURE_MEMORY_BASE + size_of::<KeyInfo>() as u64);
     }
 
@@ -244,10 +240,8 @@ impl Vcpu {
         worlds.next_step = None;
         if let Some(mut world) = worlds.secure.take() {
             if let Err(error) = world.memory.release(&self.vm) {
-                self.vm.report(
-                    log::Level::Error,
-                    format_args!("lost the RAM that held its trusted OS: {error}"),
-                );
+                let message = format_args!("lost the RAM that held its trusted OS: {error}");
+                self.vm.report(log::Level::Error, message);
             }
             let is_kept = mem::take(&mut world.active) && world.saved.is_some();
             worlds.secure = is_kept.then_some(world);

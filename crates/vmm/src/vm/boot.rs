@@ -3,7 +3,7 @@
 use alloc::{boxed::Box, string::String, vec::Vec};
 
 use bulkhead_loader::{
-    self as loader, Image, MemoryMap, Module, Plan, Platform, Raw, Region, SerialPort,
+    self as loader, Cpu, Image, MemoryMap, Module, Plan, Platform, Raw, Region, SerialPort,
     layout::{LEGACY_HOLE, LOW_RAM_END},
 };
 use bulkhead_scenario::Size;
@@ -12,6 +12,7 @@ use super::Vm;
 use crate::{
     address::{GuestPhys, HostPhys},
     arch::Mapping,
+    ensure, failures,
     memory::{ADDRESS_LIMIT, MapError, Purpose},
 };
 
@@ -57,13 +58,11 @@ impl Vm {
         fixed: Option<usize>,
     ) -> Result<(), LoadError> {
         let wanted = Size(size as u64);
-        let target =
-            self.host.claim_ram(size, fixed.map(HostPhys::from)).map_err(
-                |available| match fixed {
-                    Some(address) => LoadError::RamTaken { wanted, address },
-                    None => LoadError::NoRam { wanted, available: Size(available as u64) },
-                },
-            )?;
+        let explain = |available: usize| match fixed {
+            Some(address) => LoadError::RamTaken { wanted, address },
+            None => LoadError::NoRam { wanted, available: Size(available as u64) },
+        };
+        let target = self.host.claim_ram(size, fixed.map(HostPhys::from)).map_err(explain)?;
         Ok(self.memory.add(start, size, Mapping::ram(target), Purpose::Ram)?)
     }
 
@@ -79,25 +78,14 @@ impl Vm {
         for range in self.host.claim_low_ram(limit, RESERVE + mapped / RESERVE_PER_BYTE) {
             let (start, end) = (range.start.as_usize(), range.end.as_usize());
             total += end - start;
-            for part in [start..end.min(hole.start), start.max(hole.end)..end]
-                .into_iter()
-                .filter(|part| !part.is_empty())
-            {
-                self.memory.add(
-                    part.start.into(),
-                    part.len(),
-                    Mapping::ram(part.start.into()),
-                    Purpose::Ram,
-                )?;
+            let parts = [start..end.min(hole.start), start.max(hole.end)..end];
+            for part in parts.into_iter().filter(|part| !part.is_empty()) {
+                let mapping = Mapping::ram(part.start.into());
+                self.memory.add(part.start.into(), part.len(), mapping, Purpose::Ram)?;
             }
         }
-        match limit {
-            Some(wanted) if total < wanted => Err(LoadError::TooLittleLeft {
-                wanted: Size(wanted as u64),
-                available: Size(total as u64),
-            }),
-            _ => Ok(()),
-        }
+        let (wanted, available) = (Size(self.config.memory_bytes()), Size(total as u64));
+        ensure(wanted.0 <= available.0, LoadError::TooLittleLeft { wanted, available })
     }
 
     /// How the VM would be loaded. This touches no memory.
@@ -105,9 +93,8 @@ impl Vm {
         let config = self.config;
         let module =
             |tag: &str| self.host.module(tag).ok_or_else(|| LoadError::NoModule(tag.into()));
-        let modules = config
-            .modules
-            .iter()
+        let modules = config.modules.iter();
+        let modules = modules
             .map(|entry| Ok(Module { bytes: module(&entry.file)?, cmdline: &entry.cmdline }));
         let image = Image {
             kernel: module(config.kernel.as_deref().unwrap_or_default())?,
@@ -116,42 +103,25 @@ impl Vm {
             initrd: config.initrd.as_deref().map(module).transpose()?,
             modules: modules.collect::<Result<_, LoadError>>()?,
         };
-        let ram = self
-            .memory
-            .ram()
-            .into_iter()
-            .map(|(start, _, size)| Region::ram(start.as_u64()..(start + size).as_u64()));
-        let reserved = self.vmm.failures.page_in(self.id).map(Region::reserved);
+        let areas = self.memory.ram().into_iter();
+        let ram =
+            areas.map(|(start, _, size)| Region::ram(start.as_u64()..(start + size).as_u64()));
+        let reserved = failures::page_in(self).map(Region::reserved);
         Ok(loader::plan(&image, &MemoryMap::new(ram.chain(reserved)), &self.platform())?)
     }
 
     fn platform(&self) -> Platform {
         let uid = |index: usize, cpu: usize| if self.is_service() { cpu } else { index } as u8;
-        let mut cpus: Vec<_> = self
-            .vcpus
-            .iter()
-            .map(|vcpu| loader::Cpu::new(uid(vcpu.index, vcpu.cpu), vcpu.apic_id))
-            .collect();
-        if self.is_service() {
-            // The device model finds the APIC IDs of the other CPUs here.
-            let others = self
-                .host
-                .apic_ids()
-                .iter()
-                .enumerate()
-                .filter(|(cpu, _)| !self.config.cpus.contains(cpu));
-            cpus.extend(
-                others.map(|(cpu, &id)| loader::Cpu {
-                    absent: true,
-                    ..loader::Cpu::new(cpu as u8, id)
-                }),
-            );
+        let own = self.vcpus.iter().map(|vcpu| Cpu::new(uid(vcpu.index, vcpu.cpu), vcpu.apic_id));
+        let mut cpus: Vec<_> = own.collect();
+        // The device model finds the APIC IDs of the other CPUs here.
+        for (cpu, &apic_id) in self.host.apic_ids().iter().enumerate() {
+            if self.is_service() && !self.config.cpus.contains(&cpu) {
+                cpus.push(Cpu { absent: true, ..Cpu::new(cpu as u8, apic_id) });
+            }
         }
-        let uarts = self
-            .config
-            .uarts()
-            .into_iter()
-            .map(|uart| SerialPort { port: uart.port, irq: uart.irq });
+        let uarts = self.config.uarts().into_iter();
+        let uarts = uarts.map(|uart| SerialPort { port: uart.port, irq: uart.irq });
         let serial_ports = uarts.chain(self.io.serial_ports()).collect();
         Platform { cpus, serial_ports, pci: Some(self.io.pci_root()) }
     }

@@ -1,6 +1,7 @@
 //! Puts a VM together from its entry in the scenario. It has no memory yet.
 
 use alloc::{sync::Arc, vec::Vec};
+use core::fmt::Arguments;
 use core::sync::atomic::{AtomicI64, AtomicU64};
 
 use bulkhead_abi::GuestFlags;
@@ -55,29 +56,20 @@ impl Vm {
     ) -> Result<Arc<Self>, BuildError> {
         let (host, config) = (vmm.host, &vmm.scenario.vms[id]);
         let mut flags = flags | Self::flags_of(config);
-        // A real APIC cannot change its ID, and Linux's driver names CPUs by their real ones.
-        let real_ids =
-            config.kind != VmKind::PreLaunched || flags.contains(GuestFlags::LAPIC_PASSTHROUGH);
-        if let Some(obstacle) =
-            apic_obstacle(vmm).filter(|_| flags.contains(GuestFlags::LAPIC_PASSTHROUGH))
-        {
-            vmm.report(
-                id,
-                log::Level::Warn,
-                format_args!("lapic-passthrough is off, and the APIC stays emulated: {obstacle}"),
-            );
+        let warn = |message: Arguments| vmm.report(id, log::Level::Warn, message);
+        let wants_real_apic = flags.contains(GuestFlags::LAPIC_PASSTHROUGH);
+        if let Some(obstacle) = apic_obstacle(vmm).filter(|_| wants_real_apic) {
+            warn(format_args!("lapic-passthrough is off, and the APIC stays emulated: {obstacle}"));
             flags.remove(GuestFlags::LAPIC_PASSTHROUGH);
         }
         if flags.contains(GuestFlags::SECURE_WORLD) {
             vmm.provide_vault(id)?;
             if !vmm.seed.is_present() {
-                vmm.report(
-                    id,
-                    log::Level::Warn,
-                    format_args!("there is no platform seed, so its secure world gets no keys"),
-                );
+                warn(format_args!("there is no platform seed, so its secure world gets no keys"));
             }
         }
+        // A real APIC cannot change its ID, and Linux's driver names CPUs by their real ones.
+        let real_ids = config.kind != VmKind::PreLaunched || wants_real_apic;
         let mailbox = |(index, &cpu): (usize, &usize)| {
             let apic_id = if real_ids { host.apic_ids()[cpu] } else { index as u32 };
             Arc::new(Mailbox::new(index, cpu, apic_id, &vmm.cpus[cpu].doorbell))
@@ -89,15 +81,8 @@ impl Vm {
         let mut bus = Bus::default();
         let standard: [Arc<dyn Device>; 2] = [controllers.ioapic.clone(), controllers.pic.clone()];
         let listed = config.devices.iter().filter_map(listed_device);
-        for device in standard
-            .into_iter()
-            .chain(chipset(vmm, config))
-            .chain(uarts)
-            .chain(listed)
-            .chain(io.static_devices())
-        {
-            bus.add(device)?;
-        }
+        let devices = standard.into_iter().chain(chipset(vmm, config)).chain(uarts).chain(listed);
+        devices.chain(io.static_devices()).try_for_each(|device| bus.add(device))?;
 
         // A CPU whose guest has the real APIC has no timer left for devices.
         let tender =

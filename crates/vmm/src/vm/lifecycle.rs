@@ -115,10 +115,8 @@ impl Vm {
 
     /// Asks the VM to stop, and says whether this is the first reason that it has been given.
     pub fn stop(&self, ending: Ending) -> bool {
-        let accepted = self.change_state(
-            |state| matches!(state, State::Running | State::Scrubbing(_)),
-            State::Stopping(ending),
-        );
+        let is_on = |state| matches!(state, State::Running | State::Scrubbing(_));
+        let accepted = self.change_state(is_on, State::Stopping(ending));
         if accepted {
             self.tell_vcpus();
             self.schedule_chores();

@@ -31,7 +31,7 @@ use crate::{
     cpu::Inbox,
     diagnostics::is_private,
     host::Host,
-    memory::GuestMemory,
+    memory::{GuestMemory, PageCache},
     passthrough::Attachment,
     vcpu::{Mailbox, Requests, Vectors},
 };
@@ -94,6 +94,14 @@ impl Vm {
 
     pub fn has_secure_world(&self) -> bool {
         self.flags.contains(GuestFlags::SECURE_WORLD)
+    }
+
+    /// Its RAM, for the shell or the debugger. They must not keep this, since the VM may lose a
+    /// page at any time.
+    pub fn ram(&self) -> PageCache {
+        /// The most that any CPU has. Neither need find fault with a page-table entry.
+        const ADDRESS_BITS: u8 = 52;
+        PageCache::new(self.host, self.memory.clone(), ADDRESS_BITS)
     }
 
     /// Logs something about this VM, unless it has made the log say too much of late.

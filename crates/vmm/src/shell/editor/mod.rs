@@ -101,29 +101,17 @@ impl Editor {
 
     /// Turns the sequences of the arrow and editing keys into the control keys that do the same.
     fn decode(&mut self, byte: u8) -> Option<u8> {
-        let (sequence, key) = match (self.sequence, byte) {
-            (_, ESCAPE) => (Sequence::Begun, None),
-            (Sequence::Begun, b'[' | b'O') => (Sequence::Parameters(None), None),
+        let sequence = core::mem::take(&mut self.sequence);
+        self.sequence = match (sequence, byte) {
+            (_, ESCAPE) => Sequence::Begun,
+            (Sequence::Begun, b'[' | b'O') => Sequence::Parameters(None),
             (Sequence::Parameters(first), b'0'..=b'9' | b';') => {
-                (Sequence::Parameters(first.or(Some(byte))), None)
+                Sequence::Parameters(first.or(Some(byte)))
             }
-            (Sequence::Parameters(first), b'@'..=b'~') => (
-                Sequence::None,
-                match (first, byte) {
-                    (_, b'A') => Some(CTRL_P),
-                    (_, b'B') => Some(CTRL_N),
-                    (_, b'C') => Some(CTRL_F),
-                    (_, b'D') => Some(CTRL_B),
-                    (_, b'H') | (Some(b'1' | b'7'), b'~') => Some(CTRL_A),
-                    (_, b'F') | (Some(b'4' | b'8'), b'~') => Some(CTRL_E),
-                    (Some(b'3'), b'~') => Some(CTRL_D),
-                    _ => None,
-                },
-            ),
-            _ => (Sequence::None, Some(byte)),
+            (Sequence::Parameters(first), b'@'..=b'~') => return control_key(first, byte),
+            _ => return Some(byte),
         };
-        self.sequence = sequence;
-        key
+        None
     }
 
     fn finish(&mut self, echo: &mut String) -> String {
@@ -175,4 +163,18 @@ impl Editor {
         self.cursor = old_length.max(self.line.len());
         self.move_to(range.start + text.len(), echo);
     }
+}
+
+/// The key that does the same as an escape sequence with this first digit and this last byte.
+fn control_key(digit: Option<u8>, last: u8) -> Option<u8> {
+    Some(match (digit, last) {
+        (_, b'A') => CTRL_P,
+        (_, b'B') => CTRL_N,
+        (_, b'C') => CTRL_F,
+        (_, b'D') => CTRL_B,
+        (_, b'H') | (Some(b'1' | b'7'), b'~') => CTRL_A,
+        (_, b'F') | (Some(b'4' | b'8'), b'~') => CTRL_E,
+        (Some(b'3'), b'~') => CTRL_D,
+        _ => return None,
+    })
 }

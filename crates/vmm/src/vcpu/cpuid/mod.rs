@@ -95,10 +95,10 @@ impl Table {
 
     fn add_features(&mut self, vm: &Vm, host: impl Fn(u32, u32) -> Values) {
         let capabilities = vm.vmm.backend.capabilities();
-        for &(feature, _) in
-            feature::PASSED.iter().filter(|(_, needs)| capabilities.contains(*needs))
-        {
-            self.show(feature, host(feature.leaf, feature.subleaf)[feature.register]);
+        for &(feature, needs) in feature::PASSED {
+            if capabilities.contains(needs) {
+                self.show(feature, host(feature.leaf, feature.subleaf)[feature.register]);
+            }
         }
         feature::EMULATED.iter().for_each(|&feature| self.show(feature, u32::MAX));
         if !vm.flags.contains(GuestFlags::HIDE_MTRR) {
@@ -125,13 +125,13 @@ impl Table {
 
     /// The sizes of an XSAVE area with these components: in the standard form, and compacted.
     fn xsave_sizes(&self, components: u64) -> (u32, u32) {
-        let parts = self.leaves.range((XSAVE, 2)..(XSAVE, 32));
-        parts.filter(|((_, component), _)| components >> component & 1 != 0).fold(
-            (XSAVE_BASE_SIZE, XSAVE_BASE_SIZE),
-            |(standard, compacted), (_, &[size, offset, ..])| {
-                (standard.max(offset + size), compacted + size)
-            },
-        )
+        let (mut standard, mut compacted) = (XSAVE_BASE_SIZE, XSAVE_BASE_SIZE);
+        for (&(_, component), &[size, offset, ..]) in self.leaves.range((XSAVE, 2)..(XSAVE, 32)) {
+            if components >> component & 1 != 0 {
+                (standard, compacted) = (standard.max(offset + size), compacted + size);
+            }
+        }
+        (standard, compacted)
     }
 
     fn add_topology(&mut self, vm: &Vm, host: impl Fn(u32, u32) -> Values) {
@@ -147,6 +147,7 @@ impl Table {
         self.leaf(LAST_EXTENDED, 0)[ECX] = core_bits << 12 | (count - 1);
         let caches = (0..16).map(|index| (index, host(CACHES, index)));
         for (index, mut cache) in caches.take_while(|(_, cache)| cache[EAX] & 0x1f != 0) {
+            // The last level is common to all cores. EAX counts its sharers, and the package's cores.
             let sharers = if cache[EAX] >> 5 & 0b111 >= 3 { id_limit.min(4096) } else { 1 };
             cache[EAX] = cache[EAX] & 0x3fff | (sharers - 1) << 14 | (id_limit.min(64) - 1) << 26;
             *self.leaf(CACHES, index) = cache;

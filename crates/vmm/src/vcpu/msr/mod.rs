@@ -3,16 +3,16 @@
 //! Reserved bits are checked here and not left to the hardware, because a bad value that reached
 //! a VMCS or VMCB would fail the next entry, and because QEMU does not check them.
 
-pub mod index;
 mod stored;
 
 use core::ops::RangeInclusive;
 
+use Kind::{Constant, Emulated, Ignored, Passed};
 use bulkhead_emulator::state::Register;
-use index::*;
 pub use stored::Stored;
 
 use super::{Refused, Vcpu, control::require, cpuid::feature, paravirtual_clock};
+use crate::msrs::*;
 
 type Read = fn(&mut Vcpu, u32) -> Result<u64, Refused>;
 type Write = fn(&mut Vcpu, u32, u64) -> Result<(), Refused>;
@@ -59,72 +59,57 @@ const TSC_FREQUENCY_SELECT: u64 = 1 << 24;
 const LFENCE_SERIALIZES: u64 = 1 << 1;
 /// The bits of IA32_ARCH_CAPABILITIES that say which flaws the CPU lacks, and promise no MSR.
 const IMMUNITIES: u64 = 0x1d1a_e17f;
-const MTRR: Kind = Kind::Emulated(stored::read_mtrr, stored::write_mtrr);
+const MTRR: Kind = Emulated(stored::read_mtrr, stored::write_mtrr);
 
 /// It is searched from the top, so the MSRs that guests use all the time come first.
 static POLICY: &[Row] = &[
-    one(TSC_DEADLINE, Kind::Emulated(|vcpu, _| Ok(vcpu.read_tsc_deadline()), write_tsc_deadline)),
-    range(X2APIC, Kind::Emulated(Vcpu::read_x2apic, Vcpu::write_x2apic)),
-    one(
-        APIC_BASE,
-        Kind::Emulated(
-            |vcpu, _| Ok(vcpu.apic.base()),
-            |vcpu, _, value| vcpu.write_apic_base(value),
-        ),
-    ),
-    one(
-        EFER,
-        Kind::Emulated(
-            |vcpu, _| Ok(vcpu.arch.get(Register::Efer)),
-            |vcpu, _, value| vcpu.write_efer(value),
-        ),
-    ),
-    one(TSC, Kind::Emulated(read_tsc, write_tsc)),
-    one(TSC_ADJUST, Kind::Emulated(read_tsc, write_tsc)),
-    range(FS_BASE..=KERNEL_GS_BASE, Kind::Passed),
-    range(SPEC_CTRL..=PRED_CMD, Kind::Passed).when(controls_speculation),
-    one(FLUSH_CMD, Kind::Passed).when(|vcpu| vcpu.cpuid.has(feature::L1D_FLUSH)),
-    one(STAR, Kind::Register(Register::Star, |_| true)),
-    one(LSTAR, Kind::Register(Register::Lstar, is_canonical)),
-    one(CSTAR, Kind::Register(Register::Cstar, is_canonical)),
-    one(SFMASK, Kind::Register(Register::Sfmask, fits_32_bits)),
-    one(SYSENTER_CS, Kind::Register(Register::SysenterCs, |_| true)),
-    one(SYSENTER_ESP, Kind::Register(Register::SysenterEsp, is_canonical)),
-    one(SYSENTER_EIP, Kind::Register(Register::SysenterEip, is_canonical)),
-    one(PAT, Kind::Register(Register::Pat, stored::is_valid_pat)),
-    one(TSC_AUX, Kind::Register(Register::TscAux, fits_32_bits))
+    one(IA32_TSC_DEADLINE, Emulated(|vcpu, _| Ok(vcpu.read_tsc_deadline()), write_tsc_deadline)),
+    range(X2APIC, Emulated(Vcpu::read_x2apic, Vcpu::write_x2apic)),
+    one(IA32_APIC_BASE, Emulated(|vcpu, _| Ok(vcpu.apic.base()), Vcpu::write_apic_base)),
+    one(IA32_EFER, Emulated(|vcpu, _| Ok(vcpu.arch.get(Register::Efer)), Vcpu::write_efer)),
+    one(IA32_TIME_STAMP_COUNTER, Emulated(read_tsc, write_tsc)),
+    one(IA32_TSC_ADJUST, Emulated(read_tsc, write_tsc)),
+    range(IA32_FS_BASE..=IA32_KERNEL_GSBASE, Passed),
+    range(IA32_SPEC_CTRL..=IA32_PRED_CMD, Passed).when(controls_speculation),
+    one(IA32_FLUSH_CMD, Passed).when(|vcpu| vcpu.cpuid.has(feature::L1D_FLUSH)),
+    one(IA32_STAR, Kind::Register(Register::Star, |_| true)),
+    one(IA32_LSTAR, Kind::Register(Register::Lstar, is_canonical)),
+    one(IA32_CSTAR, Kind::Register(Register::Cstar, is_canonical)),
+    one(IA32_FMASK, Kind::Register(Register::Sfmask, fits_32_bits)),
+    one(IA32_SYSENTER_CS, Kind::Register(Register::SysenterCs, |_| true)),
+    one(IA32_SYSENTER_ESP, Kind::Register(Register::SysenterEsp, is_canonical)),
+    one(IA32_SYSENTER_EIP, Kind::Register(Register::SysenterEip, is_canonical)),
+    one(IA32_PAT, Kind::Register(Register::Pat, stored::is_valid_pat)),
+    one(IA32_TSC_AUX, Kind::Register(Register::TscAux, fits_32_bits))
         .when(|vcpu| vcpu.cpuid.has(feature::RDTSCP)),
-    one(XSS, Kind::Emulated(|_, _| Ok(0), only_zero)).when(|vcpu| vcpu.cpuid.has(feature::XSAVES)),
-    one(MTRR_CAPABILITIES, Kind::Constant(MTRR_FEATURES)).when(has_mtrrs),
-    one(MTRR_DEFAULT_TYPE, MTRR).when(has_mtrrs),
+    one(IA32_XSS, Emulated(|_, _| Ok(0), only_zero)).when(|vcpu| vcpu.cpuid.has(feature::XSAVES)),
+    one(IA32_MTRRCAP, Constant(MTRR_FEATURES)).when(has_mtrrs),
+    one(IA32_MTRR_DEF_TYPE, MTRR).when(has_mtrrs),
     range(MTRR_VARIABLE, MTRR).when(has_mtrrs),
-    one(MTRR_FIXED_64K, MTRR).when(has_mtrrs),
+    one(IA32_MTRR_FIX64K_00000, MTRR).when(has_mtrrs),
     range(MTRR_FIXED_16K, MTRR).when(has_mtrrs),
     range(MTRR_FIXED_4K, MTRR).when(has_mtrrs),
     // Machine checks are the hypervisor's, so a guest has no banks.
-    one(MCG_CAP, Kind::Constant(0)),
-    one(MCG_STATUS, Kind::Emulated(|_, _| Ok(0), only_zero)),
-    one(DEBUGCTL, Kind::Emulated(|_, _| Ok(0), |_, _, value| require(value & !0b11 == 0))),
-    one(MICROCODE_REVISION, Kind::Emulated(read_microcode_revision, |_, _, _| Ok(()))),
-    one(ARCH_CAPABILITIES, Kind::Emulated(read_immunities, |_, _, _| Err(Refused)))
+    one(IA32_MCG_CAP, Constant(0)),
+    one(IA32_MCG_STATUS, Emulated(|_, _| Ok(0), only_zero)),
+    one(IA32_DEBUGCTL, Emulated(|_, _| Ok(0), |_, _, value| require(value & !0b11 == 0))),
+    one(IA32_BIOS_SIGN_ID, Emulated(read_microcode_revision, |_, _, _| Ok(()))),
+    one(IA32_ARCH_CAPABILITIES, Emulated(read_immunities, |_, _, _| Err(Refused)))
         .when(|vcpu| vcpu.cpuid.has(feature::ARCH_CAPABILITIES)),
-    range(
-        WALL_CLOCK..=SYSTEM_TIME,
-        Kind::Emulated(paravirtual_clock::read, paravirtual_clock::write),
-    )
-    .when(|vcpu| paravirtual_clock::is_offered(&vcpu.vm)),
-    one(PLATFORM_ID, Kind::Constant(0)).when(is_intel),
-    one(FEATURE_CONTROL, Kind::Constant(FEATURES_LOCKED)).when(is_intel),
-    one(MISC_ENABLE, Kind::Emulated(stored::read_misc_enable, stored::write_misc_enable))
+    range(WALL_CLOCK..=SYSTEM_TIME, Emulated(paravirtual_clock::read, paravirtual_clock::write))
+        .when(|vcpu| paravirtual_clock::is_offered(&vcpu.vm)),
+    one(IA32_PLATFORM_ID, Constant(0)).when(is_intel),
+    one(IA32_FEATURE_CONTROL, Constant(FEATURES_LOCKED)).when(is_intel),
+    one(IA32_MISC_ENABLE, Emulated(stored::read_misc_enable, stored::write_misc_enable))
         .when(is_intel),
     // No CPUID bit can deny these.
-    range(AMD_PERFORMANCE_COUNTERS, Kind::Ignored(0)).when(is_amd),
-    one(AMD_SYSTEM_CONFIG, Kind::Ignored(0)).when(is_amd),
-    one(AMD_HARDWARE_CONFIG, Kind::Ignored(TSC_FREQUENCY_SELECT)).when(is_amd),
-    one(AMD_NORTHBRIDGE_CONFIG, Kind::Ignored(0)).when(is_amd),
-    one(AMD_INTERRUPT_PENDING, Kind::Ignored(0)).when(is_amd),
-    one(AMD_LOAD_STORE_CONFIG, Kind::Ignored(0)).when(is_amd),
-    one(AMD_DECODE_CONFIG, Kind::Ignored(LFENCE_SERIALIZES)).when(is_amd),
+    range(AMD_PERFORMANCE_COUNTERS, Ignored(0)).when(is_amd),
+    one(AMD_SYSTEM_CONFIG, Ignored(0)).when(is_amd),
+    one(AMD_HARDWARE_CONFIG, Ignored(TSC_FREQUENCY_SELECT)).when(is_amd),
+    one(AMD_NORTHBRIDGE_CONFIG, Ignored(0)).when(is_amd),
+    one(AMD_INTERRUPT_PENDING, Ignored(0)).when(is_amd),
+    one(AMD_LOAD_STORE_CONFIG, Ignored(0)).when(is_amd),
+    one(AMD_DECODE_CONFIG, Ignored(LFENCE_SERIALIZES)).when(is_amd),
 ];
 
 impl Vcpu {
@@ -142,21 +127,21 @@ impl Vcpu {
     #[inline]
     pub(super) fn read_msr(&mut self, msr: u32) -> Result<u64, Refused> {
         match *self.msr_kind(msr)? {
-            Kind::Emulated(read, _) => read(self, msr),
+            Emulated(read, _) => read(self, msr),
             Kind::Register(register, _) => Ok(self.arch.get(register)),
-            Kind::Constant(value) | Kind::Ignored(value) => Ok(value),
-            Kind::Passed => Err(Refused),
+            Constant(value) | Ignored(value) => Ok(value),
+            Passed => Err(Refused),
         }
     }
 
     #[inline(always)]
     pub(super) fn write_msr(&mut self, msr: u32, value: u64) -> Result<(), Refused> {
         // A tickless guest writes this one for every timer, so it is spared the search.
-        if msr == TSC_DEADLINE {
+        if msr == IA32_TSC_DEADLINE {
             return write_tsc_deadline(self, msr, value);
         }
         match *self.msr_kind(msr)? {
-            Kind::Emulated(_, write) => write(self, msr, value),
+            Emulated(_, write) => write(self, msr, value),
             ref kind => self.write_plain_msr(kind, value),
         }
     }
@@ -167,13 +152,13 @@ impl Vcpu {
             Kind::Register(register, is_valid) => {
                 require(is_valid(value)).map(|()| self.arch.set(register, value))
             }
-            Kind::Ignored(_) => Ok(()),
+            Ignored(_) => Ok(()),
             _ => Err(Refused),
         }
     }
 
     pub(super) fn pass_msrs(&mut self) {
-        for row in POLICY.iter().filter(|row| matches!(row.kind, Kind::Passed)) {
+        for row in POLICY.iter().filter(|row| matches!(row.kind, Passed)) {
             let passed = self.has_msrs(row);
             row.msrs.clone().for_each(|msr| self.arch.pass_msr(msr, passed, passed));
         }
@@ -217,7 +202,7 @@ fn write_tsc_deadline(vcpu: &mut Vcpu, _: u32, deadline: u64) -> Result<(), Refu
 /// The TSC and its adjustment both start from the host's TSC and move together, so the
 /// adjustment is the offset.
 fn tsc_origin(vcpu: &Vcpu, msr: u32) -> u64 {
-    if msr == TSC { vcpu.host.now() } else { 0 }
+    if msr == IA32_TIME_STAMP_COUNTER { vcpu.host.now() } else { 0 }
 }
 
 fn read_tsc(vcpu: &mut Vcpu, msr: u32) -> Result<u64, Refused> {

@@ -4,7 +4,8 @@
 
 use bulkhead_emulator::Ram;
 
-use super::{Refused, Vcpu, index::*, require};
+use super::{Refused, Vcpu, require};
+use crate::msrs::*;
 
 const MTRRS_ENABLED: u64 = 1 << 11;
 const FIXED_MTRRS_ENABLED: u64 = 1 << 10;
@@ -28,20 +29,15 @@ impl Default for Stored {
     /// The values that firmware leaves.
     fn default() -> Self {
         let mut mtrrs = [0; MTRR_COUNT];
-        mtrrs[position(MTRR_DEFAULT_TYPE)] = MTRRS_ENABLED | WRITE_BACK;
-        Self {
-            tsc_offset: 0,
-            wall_clock: 0,
-            system_time: 0,
-            misc_enable: FAST_STRINGS | NO_TRACING,
-            mtrrs,
-        }
+        mtrrs[position(IA32_MTRR_DEF_TYPE)] = MTRRS_ENABLED | WRITE_BACK;
+        let misc_enable = FAST_STRINGS | NO_TRACING;
+        Self { tsc_offset: 0, wall_clock: 0, system_time: 0, misc_enable, mtrrs }
     }
 }
 
 fn position(msr: u32) -> usize {
-    let others = MTRR_VARIABLE.chain([MTRR_FIXED_64K]).chain(MTRR_FIXED_16K).chain(MTRR_FIXED_4K);
-    others.take_while(|&other| other != msr).count()
+    let fixed = [IA32_MTRR_FIX64K_00000].into_iter().chain(MTRR_FIXED_16K).chain(MTRR_FIXED_4K);
+    MTRR_VARIABLE.chain(fixed).take_while(|&other| other != msr).count()
 }
 
 fn is_mtrr_type(code: u8) -> bool {
@@ -61,7 +57,7 @@ pub fn write_mtrr(vcpu: &mut Vcpu, msr: u32, value: u64) -> Result<(), Refused> 
     let page_bits = (1 << vcpu.ram.address_bits()) - 0x1000;
     let has_type_and = |bits: u64| is_mtrr_type(value as u8) && value & !(bits | 0xff) == 0;
     require(match msr {
-        MTRR_DEFAULT_TYPE => has_type_and(MTRRS_ENABLED | FIXED_MTRRS_ENABLED),
+        IA32_MTRR_DEF_TYPE => has_type_and(MTRRS_ENABLED | FIXED_MTRRS_ENABLED),
         _ if !MTRR_VARIABLE.contains(&msr) => value.to_le_bytes().into_iter().all(is_mtrr_type),
         _ if msr.is_multiple_of(2) => has_type_and(page_bits),
         _ => value & !(page_bits | RANGE_VALID) == 0,

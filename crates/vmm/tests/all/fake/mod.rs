@@ -241,7 +241,7 @@ impl Rig {
     }
 
     pub fn ram(&self, vm: usize) -> PageCache {
-        PageCache::new(self.host, self.vm(vm).memory.clone(), 46)
+        self.vm(vm).ram()
     }
 
     /// Reads a VM's RAM, if it has any there.

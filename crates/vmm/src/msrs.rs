@@ -1,0 +1,24 @@
+//! The numbers of MSRs: those of the `x86` crate, and those that it lacks.
+
+use core::ops::RangeInclusive;
+
+pub use x86::msr::*;
+
+pub const IA32_SPEC_CTRL: u32 = 0x48;
+pub const IA32_PRED_CMD: u32 = 0x49;
+pub const IA32_ARCH_CAPABILITIES: u32 = 0x10a;
+pub const IA32_FLUSH_CMD: u32 = 0x10b;
+pub const IA32_XSS: u32 = 0xda0;
+pub const MTRR_VARIABLE: RangeInclusive<u32> = IA32_MTRR_PHYSBASE0..=IA32_MTRR_PHYSMASK7;
+pub const MTRR_FIXED_16K: RangeInclusive<u32> = IA32_MTRR_FIX16K_80000..=IA32_MTRR_FIX16K_A0000;
+pub const MTRR_FIXED_4K: RangeInclusive<u32> = IA32_MTRR_FIX4K_C0000..=IA32_MTRR_FIX4K_F8000;
+pub const X2APIC: RangeInclusive<u32> = 0x800..=0x8ff;
+pub const WALL_CLOCK: u32 = 0x4b56_4d00;
+pub const SYSTEM_TIME: u32 = 0x4b56_4d01;
+pub const AMD_PERFORMANCE_COUNTERS: RangeInclusive<u32> = 0xc001_0000..=0xc001_0007;
+pub const AMD_SYSTEM_CONFIG: u32 = 0xc001_0010;
+pub const AMD_HARDWARE_CONFIG: u32 = 0xc001_0015;
+pub const AMD_NORTHBRIDGE_CONFIG: u32 = 0xc001_001f;
+pub const AMD_INTERRUPT_PENDING: u32 = 0xc001_0055;
+pub const AMD_LOAD_STORE_CONFIG: u32 = 0xc001_1020;
+pub const AMD_DECODE_CONFIG: u32 = 0xc001_1029;
