@@ -64,7 +64,7 @@ pub struct Vcpu {
 /// Makes the next entry fail before it touches the guest, which costs the usual entry nothing.
 ///
 /// Nothing else writes this field, so the NMI handler cannot tear an update that it interrupts.
-/// With no current VMCS the write has no effect.
+/// With no current VMCS the write has no effect, and an unbound vCPU's only costs it a retry.
 pub fn spoil_next_entry() {
     vmcs::write(control::CR3_TARGET_COUNT, u32::MAX);
 }
@@ -79,7 +79,6 @@ impl Vcpu {
     fn release(&mut self) {
         // SAFETY: the region is a VMCS of ours.
         unsafe { vmclear(self.vmcs.address()) }.expect("the CPU refused a VMCS address");
-        (self.launched, self.entry_is_plain) = (false, false);
     }
 
     fn write_primary_controls(&self) {
@@ -96,7 +95,7 @@ impl Vcpu {
         vmcs::write(control::PRIMARY_PROCBASED_EXEC_CONTROLS, controls);
     }
 
-    /// The first entry since `bind`, or any entry with mitigations.
+    /// The first entry, or any entry with mitigations.
     #[inline(never)]
     fn enter_with_care(&mut self) -> u32 {
         self.resident.guard.before_entry();
@@ -111,6 +110,12 @@ impl Vcpu {
         self.launched |= reason & exit::ENTRY_FAILED == 0;
         self.entry_is_plain = self.launched && !self.resident.guard.is_active();
         reason
+    }
+}
+
+impl Drop for Vcpu {
+    fn drop(&mut self) {
+        self.release();
     }
 }
 
@@ -146,7 +151,6 @@ impl ArchVcpu for Vcpu {
         events::clear_all();
         // The table's root may have been an earlier VM's.
         vcpu.flush_tlb();
-        vcpu.release();
         Ok(vcpu)
     }
 
@@ -155,9 +159,9 @@ impl ArchVcpu for Vcpu {
         self.resident.load();
     }
 
+    /// A vCPU never changes CPU, so its VMCS stays active, and the next entry need not launch it.
     fn unbind(&mut self) {
         self.resident.save();
-        self.release();
     }
 
     fn reset(&mut self) {

@@ -223,6 +223,7 @@ pub struct DebugControl {
 }
 
 /// One virtual CPU. Dispatch to it is static, so the methods that common exits use are inlined.
+/// It never leaves the physical CPU that created it.
 pub trait ArchVcpu: CpuState + Any {
     /// A vCPU that is not bound, with every port and MSR intercepted and an emulated APIC. No
     /// other vCPU is bound during this call.
