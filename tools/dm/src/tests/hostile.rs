@@ -1,95 +1,61 @@
-//! Seeded random rings and accesses, after each of which a reset must bring the device back.
+//! Plays any ring and any accesses against a virtio device, after which a reset must bring it back.
+//! The property tests and the fuzzer both use this.
 //!
 //! A queue's thread that panicked would poison its ring's lock, and one that hung would keep it, so
 //! that reset shows both.
 
-use std::fs;
-
-use proptest::prelude::*;
-use proptest::test_runner::{Config, RngSeed, TestRunner};
-use proptest::{collection::vec, option, sample::select};
 use zerocopy::IntoBytes;
 
 use super::guest::{Guest, Host, config, eventually, mmio, port};
 use super::ring::*;
 
-const RAM_END: u64 = 16 << 20;
-const INDIRECT_TABLE: u64 = DATA + 0x1_0000;
-const DISK_SIZE: usize = 4096;
+pub const INDIRECT_TABLE: u64 = DATA + 0x1_0000;
+pub const DISK_SIZE: usize = 4096;
 
 #[derive(Debug)]
-struct Case {
-    features: u64,
-    queue: usize,
+pub struct Case {
+    pub features: u64,
+    pub queue: usize,
     /// A disk request's kind and sector.
-    header: [u64; 2],
-    table: Vec<Descriptor>,
-    indirect: Vec<Descriptor>,
+    pub header: [u64; 2],
+    pub table: Vec<Descriptor>,
+    pub indirect: Vec<Descriptor>,
     /// Each has its place, offset and size, and perhaps a value to write.
-    accesses: Vec<(u8, u64, u64, Option<u64>)>,
+    pub accesses: Vec<(u8, u64, u64, Option<u64>)>,
 }
 
-/// Mostly in order, or few requests would get as far as the device.
-fn descriptors() -> impl Strategy<Value = Vec<Descriptor>> {
-    let edges = [INDIRECT_TABLE, RAM_END - 1, RAM_END, u64::MAX].into_iter().chain(rings(0));
-    let address =
-        prop_oneof![16 => Just(DATA), 2 => select(Vec::from_iter(edges)), 1 => any::<u64>()];
-    let length =
-        prop_oneof![16 => select(&[0, 1, 16, 512][..]), 2 => 0..9000_u32, 1 => any::<u32>()];
-    let link = option::weighted(0.1, (0..8_u16, 0..9_u16));
-    (vec((address, length, link), 1..5), 0..3_u16).prop_map(|(pieces, readable)| {
-        let count = pieces.len() as u16;
-        let descriptor = |(index, (address, length, link)): (u16, (_, _, Option<_>))| {
-            let direction = if index < readable { 0 } else { WRITE };
-            let more = if index + 1 < count { NEXT } else { 0 };
-            let (flags, next) = link.unwrap_or((direction | more, index + 1));
-            (address, length, flags, next)
-        };
-        (0..).zip(pieces).map(descriptor).collect()
-    })
+pub struct Victim {
+    pub guest: Guest,
+    /// The queue on which any request is either served or stops the device.
+    must_answer: usize,
+    /// A sound request for that queue, and how many bytes answer it.
+    probe: (&'static [Descriptor], usize),
 }
 
-fn case() -> impl Strategy<Value = Case> {
-    let number = || prop_oneof![3 => 0..10_u64, 1 => any::<u64>()];
-    let indirectly =
-        (0..70_u32).prop_map(|length| vec![(INDIRECT_TABLE, length & !7, INDIRECT, 0)]);
-    let table = prop_oneof![3 => descriptors(), 1 => indirectly];
-    let offset = prop_oneof![0..0x40_u64, 0..0x4000_u64];
-    let accesses = vec((0..5_u8, offset, 0..10_u64, option::of(number())), 0..12);
-    let features = select(&[0, EVENT_IDX][..]);
-    (features, 0..2_usize, [number(), number()], table, descriptors(), accesses).prop_map(
-        |(features, queue, header, table, indirect, accesses)| Case {
-            features,
-            queue,
-            header,
-            table,
-            indirect,
-            accesses,
-        },
-    )
-}
+impl Victim {
+    pub fn disk() -> Self {
+        let host = Host::new();
+        host.write("disk", [0; DISK_SIZE]);
+        let guest = launch(host, "virtio-blk,~/disk,mq=2");
+        Self { guest, must_answer: 0, probe: (&[(DATA, 16, NEXT, 1), (DATA, 513, WRITE, 0)], 513) }
+    }
 
-/// Starts the device wherever earlier accesses have left it.
-fn restart(guest: &Guest, features: u64) -> Virtio<'_> {
-    guest.write(config(SLOT, 0x10), 4, 0x8000_0000);
-    guest.write(config(SLOT, 0x14), 4, 0x8100_0000);
-    Virtio::started(guest, features)
-}
+    pub fn console() -> Self {
+        let guest = launch(Host::new(), "virtio-console,@file:con=/dev/null");
+        Self { guest, must_answer: 1, probe: (&[(DATA, 16, 0, 0)], 0) }
+    }
 
-/// `must_answer` is the queue on which any request is either served or stops the device.
-fn withstands(guest: &Guest, must_answer: usize, check: impl Fn(&Virtio)) {
-    let settings = Config {
-        cases: 150,
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..Config::default()
-    };
-    let outcome = TestRunner::new(settings).run(&case(), |case| {
-        let virtio = restart(guest, case.features);
+    pub fn entropy() -> Self {
+        let guest = launch(Host::new(), "virtio-rnd");
+        Self { guest, must_answer: 0, probe: (&[(DATA, 16, WRITE, 0)], 16) }
+    }
+
+    pub fn suffer(&self, case: Case) {
+        let (guest, virtio) = (&self.guest, self.restart(case.features));
         guest.poke(DATA, case.header.as_bytes());
         guest.poke(INDIRECT_TABLE, &encode(&case.indirect));
         virtio.submit(case.queue, &case.table);
-        if case.queue == must_answer {
+        if case.queue == self.must_answer {
             // A buffer on top of the ring can offer further requests, so any count will do.
             let is_served = || guest.peek(rings(case.queue)[2] + 2, 2) != [0, 0];
             eventually(|| (is_served() || virtio.status() & NEEDS_RESET != 0).then_some(()));
@@ -103,39 +69,20 @@ fn withstands(guest: &Guest, must_answer: usize, check: impl Fn(&Virtio)) {
             };
             guest.access(request, size, written);
         }
-        check(&restart(guest, 0));
-        Ok(())
-    });
-    outcome.unwrap();
+
+        let (virtio, (request, answer)) = (self.restart(0), self.probe);
+        guest.poke(DATA, &[0; 16]);
+        assert_eq!(virtio.complete(self.must_answer, request), answer);
+    }
+
+    /// Starts the device wherever earlier accesses have left it.
+    fn restart(&self, features: u64) -> Virtio<'_> {
+        self.guest.write(config(SLOT, 0x10), 4, 0x8000_0000);
+        self.guest.write(config(SLOT, 0x14), 4, 0x8100_0000);
+        Virtio::started(&self.guest, features)
+    }
 }
 
 fn launch(host: Host, device: &str) -> Guest {
     host.launch(&format!("-s 3,{device} -l com1,file:/dev/null"))
-}
-
-#[test]
-fn a_disk_withstands_any_ring_and_access_and_keeps_its_size() {
-    let host = Host::new();
-    host.write("disk", [0; DISK_SIZE]);
-    let mut guest = launch(host, "virtio-blk,~/disk,mq=2");
-    withstands(&guest, 0, |virtio| {
-        guest.poke(DATA, &[0; 16]);
-        assert_eq!(virtio.complete(0, &[(DATA, 16, NEXT, 1), (DATA, 513, WRITE, 0)]), 513);
-    });
-    guest.power_off();
-    assert_eq!(fs::read(guest.host.path("disk")).unwrap().len(), DISK_SIZE);
-}
-
-#[test]
-fn a_console_withstands_any_ring_and_access() {
-    let mut guest = launch(Host::new(), "virtio-console,@file:con=/dev/null");
-    withstands(&guest, 1, |virtio| assert_eq!(virtio.complete(1, &[(DATA, 16, 0, 0)]), 0));
-    guest.power_off();
-}
-
-#[test]
-fn an_entropy_source_withstands_any_ring_and_access() {
-    let mut guest = launch(Host::new(), "virtio-rnd");
-    withstands(&guest, 0, |virtio| assert_eq!(virtio.complete(0, &[(DATA, 16, WRITE, 0)]), 16));
-    guest.power_off();
 }

@@ -9,5 +9,6 @@ mod hostile;
 mod launch;
 mod life;
 mod net;
+mod properties;
 mod ring;
 mod transport;
