@@ -54,10 +54,10 @@ fn main() {
 
     let mut command = Command::new(env!("CARGO"));
     command.args(["rustc", "--package=bulkhead-dm", "--bin=bulkhead-dm"]);
-    command.args(["--release", "--target", LINUX, "--target-dir"]);
+    command.args(["--profile=device-model", "--target", LINUX, "--target-dir"]);
     command.arg(target.join("static"));
     command.args(["--", "-Cstrip=symbols"]);
-    let built = target.join("static").join(LINUX).join("release/bulkhead-dm");
+    let built = target.join("static").join(LINUX).join("device-model/bulkhead-dm");
     let flags = "-Ctarget-feature=+crt-static";
     build(command.current_dir(&root), flags, &built, &device_model);
 }

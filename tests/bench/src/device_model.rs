@@ -10,7 +10,8 @@ use crate::exits::{TOTALS, checked};
 use crate::kvm::Kernel;
 
 pub const TRANSFERS: [&str; 3] = ["block write", "block read", "network send"];
-const QUIET: &str = "console=ttyS0 quiet mitigations=off";
+/// Bochs counts `rep movsb` once for each byte, and only under Bulkhead would Linux copy with it.
+const COMMAND_LINE: &str = "console=ttyS0 quiet mitigations=off clearcpuid=erms,rep_good";
 
 /// Runs in the guest, which has the disk, and beside the device model, which has the tap.
 const WORKLOAD: &str = r#"if [ ! -e /dev/vda ]; then
@@ -38,7 +39,7 @@ fn service_vm_with(launched: &str) -> String {
         cpus = [0]
         kernel = "builtin:lean"
         initrd = "builtin:busybox"
-        cmdline = "{QUIET}"
+        cmdline = "{COMMAND_LINE}"
         [[vm]]
         name = "launched"
         kind = "post-launched"
@@ -59,7 +60,7 @@ pub fn under_bulkhead() -> [u64; 3] {
     let scenario = service_vm_with(&format!(
         r#"kernel = "builtin:lean"
         initrd = "builtin:busybox"
-        cmdline = "{QUIET}"
+        cmdline = "{COMMAND_LINE}"
         virtio = [{{ type = "block", path = "/tmp/disk", size = "32M" }}, {{ type = "net", tap = "tap0" }}]"#
     ));
     let overlay = Overlay::default();
@@ -71,7 +72,7 @@ pub fn under_bulkhead() -> [u64; 3] {
 /// The same, with QEMU's own virtio devices.
 pub fn under_kvm(kernel: &Kernel) -> [u64; 3] {
     let arguments = format!(
-        "-cpu host,-pmu,-vmx -m 96 -kernel /kernel -initrd /initrd -append '{QUIET}' \
+        "-cpu host,-pmu,-vmx -m 96 -kernel /kernel -initrd /initrd -append '{COMMAND_LINE}' \
          -drive if=none,id=disk,format=raw,file=/tmp/disk -device virtio-blk-pci,drive=disk \
          -netdev tap,id=net,ifname=tap0,script=no,downscript=no -device virtio-net-pci,netdev=net,romfile="
     );
@@ -80,7 +81,7 @@ pub fn under_kvm(kernel: &Kernel) -> [u64; 3] {
     host.write("workload", WORKLOAD);
     host.copy(inner.builtin("lean"), "kernel");
     host.copy(inner.builtin("busybox"), "initrd");
-    transfers(Bochs::with_linux(&kernel.image(), &host.builtin("busybox"), QUIET))
+    transfers(Bochs::with_linux(&kernel.image(), &host.builtin("busybox"), COMMAND_LINE))
 }
 
 fn transfers(machine: Bochs) -> [u64; 3] {

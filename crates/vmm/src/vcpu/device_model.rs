@@ -8,7 +8,7 @@ use core::sync::atomic::Ordering::{Acquire, Release};
 
 use bulkhead_abi::io::{Direction, IoKind, IoRequest, IoState};
 use bulkhead_devices::{Space, Width};
-use bulkhead_emulator::{Pending, Suspended, write_page};
+use bulkhead_emulator::{Pending, Suspended};
 use zerocopy::IntoBytes;
 
 use super::{Vcpu, Wait};
@@ -70,11 +70,10 @@ impl Slot {
             value: access.written.unwrap_or(0),
             ..IoRequest::default()
         };
-        write_page(
-            self.page,
-            self.index * size_of::<IoRequest>(),
-            &request.as_bytes()[..IoRequest::STATE_OFFSET],
-        );
+        let (words, _) = request.as_bytes()[..IoRequest::STATE_OFFSET].as_chunks::<8>();
+        for (index, &bytes) in words.iter().enumerate() {
+            self.word(index * 8).store(u64::from_le_bytes(bytes), Release);
+        }
         self.set_state(IoState::Pending);
     }
 

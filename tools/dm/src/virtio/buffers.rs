@@ -54,14 +54,15 @@ impl Buffers<'_> {
 
     /// Removes the first `size` bytes, or as many as there are, and returns them.
     pub fn split_front(&mut self, mut size: usize) -> Self {
-        let (mut front, mut rest) = (Vec::new(), Vec::new());
-        for slice in self.0.drain(..) {
-            let count = size.min(slice.len());
-            size -= count;
-            front.extend(slice.subslice(0, count).ok().filter(|part| !part.is_empty()));
-            rest.extend(slice.offset(count).ok().filter(|part| !part.is_empty()));
+        let fits = |slice: &VolatileSlice| size.checked_sub(slice.len()).map(|left| size = left);
+        let whole = self.0.iter().map_while(fits).count();
+        let mut front = Vec::from_iter(self.0.drain(..whole));
+        if let Some(slice) = self.0.first_mut().filter(|_| size > 0)
+            && let Ok((head, tail)) = slice.split_at(size)
+        {
+            front.push(head);
+            *slice = tail;
         }
-        self.0 = rest;
         Self(front)
     }
 
