@@ -1,7 +1,7 @@
 //! Interrupts and exceptions of the hypervisor itself.
 //!
-//! Interrupts come only while a CPU idles or leaves a guest. A handler just notes the vector in
-//! its CPU's [`Inbox`], and the VMM's loop does the work.
+//! Interrupts come only while a CPU idles, leaves a guest or admits them. A handler just notes the
+//! vector in its CPU's [`Inbox`], and the VMM's loop does the work.
 
 use core::arch::{asm, global_asm};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};

@@ -82,6 +82,12 @@ impl Host for Machine {
         }
     }
 
+    fn admit_interrupt(&self) {
+        if !apic::is_lent() {
+            interrupts::admit();
+        }
+    }
+
     fn take_event(&self) -> Option<HostEvent> {
         interrupts::take_event()
     }

@@ -67,6 +67,8 @@ pub trait Host: Sync {
     fn relax(&self) {
         core::hint::spin_loop();
     }
+    /// Handles an interrupt that is waiting for this CPU, which would else end the next entry at once.
+    fn admit_interrupt(&self) {}
     /// The next event that this CPU has noted.
     fn take_event(&self) -> Option<HostEvent>;
 

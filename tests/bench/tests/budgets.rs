@@ -4,8 +4,8 @@
 use std::fs;
 
 use bulkhead_bench::exits::{self, OPERATIONS};
-use bulkhead_bench::{cost, scaling};
-use bulkhead_boot_tests::repository;
+use bulkhead_bench::{cost, latency, scaling};
+use bulkhead_boot_tests::{bochs::INSTRUCTIONS_PER_SECOND, repository};
 
 /// The numbers in the first row with this title after this heading.
 fn published(heading: &str, title: &str) -> Vec<u64> {
@@ -68,4 +68,11 @@ fn exits_cost_no_more_with_20_vms_than_with_2() {
 fn exits_cost_within_a_tenth_with_50_devices_as_with_5() {
     let (few, many) = (scaling::with_devices(5), scaling::with_devices(50));
     assert!(scaling::worst_growth(&few, &many) <= 10.0, "{few:?} became {many:?}");
+}
+
+#[test]
+fn a_control_loop_on_the_emulated_apic_keeps_up() {
+    let period = INSTRUCTIONS_PER_SECOND / 100_000;
+    let [_, mean, _] = latency::of_timer(false);
+    assert!(mean.parse::<u64>().unwrap() < period, "it wakes {mean} instructions late");
 }

@@ -91,6 +91,9 @@ impl<A: ArchVcpu> Cpu<A> {
     pub fn turn(&mut self) {
         let host = self.vmm.host;
         self.inbox.doorbell.answer();
+        if self.timer.is_due(host.now()) {
+            host.admit_interrupt();
+        }
         while let Some(event) = host.take_event() {
             self.dispatch(event);
         }

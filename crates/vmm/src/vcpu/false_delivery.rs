@@ -8,6 +8,7 @@ use bulkhead_emulator::{
     state::{Register, SegmentRegister, gpr::RSP},
 };
 use x86_64::registers::{control::Cr0Flags, model_specific::EferFlags, rflags::RFlags};
+use zerocopy::transmute;
 
 use super::Vcpu;
 use crate::{
@@ -31,25 +32,30 @@ impl Vcpu {
         let long_mode = cpu.get(Register::Efer) & EferFlags::LONG_MODE_ACTIVE.bits() != 0;
         let word = if long_mode { 8 } else { 4 };
         let paging = Paging::of(cpu);
-        let read = |address: u64, offset: u64, size: u64| {
-            let mut bytes = [0; 8];
-            let got =
-                paging.read(&self.ram, address.wrapping_add(offset), &mut bytes[..size as usize]);
-            (got as u64 == size).then(|| u64::from_le_bytes(bytes))
+        // Each read walks the guest's page tables, which is most of what an exit for the host costs.
+        let read_words = |address: u64, count: usize| -> Option<[u64; 4]> {
+            let mut bytes = [0; 32];
+            let wanted = &mut bytes[..count * word];
+            (paging.read(&self.ram, address, wanted) == wanted.len()).then_some(())?;
+            let [a, b, c, d, ..]: [u32; 8] = transmute!(bytes);
+            Some(if long_mode { transmute!(bytes) } else { [a, b, c, d].map(u64::from) })
         };
 
-        let gate =
-            cpu.segment(SegmentRegister::Idtr).base.wrapping_add(u64::from(vector) * 2 * word);
-        let handler = read(gate, 0, 2)? | read(gate, 6, word - 2)? << 16;
         let stack_base = if long_mode { 0 } else { cpu.segment(SegmentRegister::Ss).base };
-        let frame = |index| read(stack_base.wrapping_add(cpu.gpr(RSP)), index * word, word);
-        let (rip, cs, flags) = (frame(0)?, frame(1)? as u16, frame(2)?);
-        let same_code_segment = cs == cpu.segment(SegmentRegister::Cs).selector;
-        if cpu.get(Register::Rip) != handler || flags & INTERRUPT_FLAG != 0 || !same_code_segment {
+        let stack = stack_base.wrapping_add(cpu.gpr(RSP));
+        let [rip, cs, flags, old_rsp] = read_words(stack, if long_mode { 4 } else { 3 })?;
+        if flags & INTERRUPT_FLAG != 0 || cs as u16 != cpu.segment(SegmentRegister::Cs).selector {
+            return None;
+        }
+        let table = cpu.segment(SegmentRegister::Idtr).base;
+        let [low, high, ..] =
+            read_words(table.wrapping_add(u64::from(vector) * 2 * word as u64), 2)?;
+        let upper = if long_mode { high << 16 | low >> 48 } else { high >> 16 };
+        if cpu.get(Register::Rip) != upper << 16 | low & 0xffff {
             return None;
         }
 
-        let rsp = if long_mode { frame(3)? } else { cpu.gpr(RSP).wrapping_add(3 * word) };
+        let rsp = if long_mode { old_rsp } else { cpu.gpr(RSP).wrapping_add(3 * word as u64) };
         self.arch.set_gpr(RSP, rsp);
         self.arch.set(Register::Rip, rip);
         self.arch.set(Register::Rflags, flags);
