@@ -88,7 +88,7 @@ fn time_exits() {
         in("ecx") apic::TSC_DEADLINE_MSR, inout("eax") 0 => _, in("edx") (far >> 32) as u32);
 
     // So near that nothing else is due first, and the physical timer must move each time.
-    measure!("near-deadline", ["rdtsc", "add eax, 30000", "adc edx, 0", "wrmsr"],
+    measure!("near-deadline", ["rdtsc", "add eax, 12000", "adc edx, 0", "wrmsr"],
         in("ecx") apic::TSC_DEADLINE_MSR, out("eax") _, out("edx") _);
 
     poke(ioapic::SELECT, IOAPIC_VERSION);
@@ -113,7 +113,8 @@ extern "C" fn count_interrupt() {
 }
 
 fn time_hypercalls() {
-    let mut version = ApiVersion::new_zeroed();
+    // Aligned, or the figure would depend on where the stack happens to be.
+    let mut version = [0_u64; size_of::<ApiVersion>() / 8];
     let (id, answer) = (Id::GetApiVersion as u64, &raw mut version);
     check_eq!(hypercall(id, answer as u64, 0), 0);
     measure!("hypercall", ["vmcall"], in("r8") id, in("rdi") answer, out("rax") _);
