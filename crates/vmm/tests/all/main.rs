@@ -5,6 +5,7 @@ mod console;
 mod cpu_model;
 mod diagnostics;
 mod fake;
+mod false_delivery;
 mod hostile;
 mod lifecycle;
 mod passthrough;

@@ -4,12 +4,15 @@ use std::{
     cell::RefCell,
     collections::{BTreeMap, BTreeSet},
     rc::Rc,
+    sync::Arc,
 };
 
 use bulkhead_emulator::state::{CpuState, Register, Segment, SegmentRegister};
 use bulkhead_vmm::{
     address::HostPhys,
-    arch::{ApicMode, ArchVcpu, DebugControl, Event, Exit, OutOfFrames, Signals, VcpuSetup},
+    arch::{
+        ApicMode, ApicPage, ArchVcpu, DebugControl, Event, Exit, OutOfFrames, Signals, VcpuSetup,
+    },
 };
 
 /// The length of every instruction that exits.
@@ -30,6 +33,7 @@ pub struct Guest {
     pub passed_msr_writes: BTreeSet<u32>,
     pub flushes: usize,
     pub entries: usize,
+    pub apic_page: Option<Arc<ApicPage>>,
     queued: Option<Event>,
     window: Option<Signals>,
 }
@@ -110,6 +114,7 @@ impl ArchVcpu for FakeVcpu {
             !BOUND.with_borrow(|bound| bound.contains(&key.0)),
             "a vCPU was created while another was bound"
         );
+        guest.borrow_mut().apic_page = Some(setup.apic_page);
         GUESTS.with_borrow_mut(|guests| guests.insert(key, guest.clone()));
         Ok(Self { guest, key, bound: false })
     }

@@ -3,7 +3,7 @@
 use std::{
     collections::BTreeMap,
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
 };
@@ -15,6 +15,8 @@ use bulkhead_vmm::{
 
 #[derive(Default)]
 pub struct FakeBackend {
+    /// What it can do besides the usual.
+    pub more: OnceLock<Capabilities>,
     made: AtomicUsize,
     /// Each table holds a reference, so that they can be counted.
     token: Arc<()>,
@@ -28,7 +30,8 @@ impl FakeBackend {
 
 impl Backend for FakeBackend {
     fn capabilities(&self) -> Capabilities {
-        Capabilities::APIC_PASSTHROUGH | Capabilities::RDTSCP
+        let usual = Capabilities::APIC_PASSTHROUGH | Capabilities::RDTSCP;
+        self.more.get().map_or(usual, |&more| usual | more)
     }
 
     fn nested_table(&self) -> Result<Box<dyn NestedTable>, OutOfFrames> {
