@@ -64,3 +64,33 @@ fn a_board_that_cannot_lend_its_apics_says_so_and_still_runs_the_guest() {
     let mut run = Boot::new(Backend::Svm, scenario).succeeds();
     run.expect(HYPERVISOR, "control: lapic-passthrough is off");
 }
+
+#[test]
+fn a_launched_vm_takes_the_real_apic_and_leaves_it_fit_for_the_next() {
+    let scenario = r#"
+        version = 1
+        [[vm]]
+        name = "service"
+        kind = "service"
+        cpus = [0]
+        memory = "128M"
+        kernel = "builtin:lean"
+        initrd = "builtin:busybox"
+        cmdline = "console=ttyS0 quiet"
+
+        [[vm]]
+        name = "control"
+        kind = "post-launched"
+        cpus = [1]
+        memory = "16M"
+        kernel = "guests/real_time"
+        autostart = false
+    "#;
+    let launches =
+        "#!/bin/sh -e\nbulkhead-dm --lapic_pt control\nbulkhead-dm control\npoweroff -f\n";
+    let boot = Boot::new(Backend::Vmx, scenario).overlay("etc/bulkhead.d/10-launch", launches);
+    let mut run = boot.succeeds();
+    let [real, emulated] = [(); 2]
+        .map(|()| run.expect_line("control", "ticks to arm the timer: ").parse::<u32>().unwrap());
+    assert!(real <= 25 && emulated > 25, "{real} with the real APIC, {emulated} without");
+}
