@@ -114,6 +114,8 @@ impl Vcpu {
         if !signals.is_empty() && self.inject_one(signals & self.arch.accepts()) {
             signals = self.signals_to_inject();
         }
+        // While NMIs are held back, only one is remembered.
+        self.pending.remove(Requests::SECOND_NMI);
         if core::mem::replace(&mut self.awaits_window, !signals.is_empty()) || self.awaits_window {
             self.arch.await_window(signals);
         }
@@ -123,7 +125,7 @@ impl Vcpu {
 
     fn inject_one(&mut self, signals: Signals) -> bool {
         let event = if signals.contains(Signals::NMI) {
-            self.pending.remove(Requests::NMI);
+            self.pending.set(Requests::NMI, self.pending.contains(Requests::SECOND_NMI));
             Event::Nmi
         } else if signals.is_empty() {
             return false;

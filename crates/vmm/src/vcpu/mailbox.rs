@@ -34,6 +34,17 @@ bitflags! {
         const SNAPSHOT = 1 << 7;
         /// The debugger has a new order.
         const DEBUGGER = 1 << 8;
+        /// Another NMI has come before the first was delivered. A real CPU would have taken the
+        /// first at once, and latched this one.
+        const SECOND_NMI = 1 << 9;
+    }
+}
+
+impl Requests {
+    /// These and the `later` ones together.
+    pub(super) fn then(self, later: Self) -> Self {
+        let both = self | later;
+        if (self & later).contains(Self::NMI) { both | Self::SECOND_NMI } else { both }
     }
 }
 
@@ -175,7 +186,11 @@ impl Mailbox {
                 vectors.insert(message.vector);
                 Requests::INTERRUPT
             }
-            Delivery::Nmi => Requests::NMI,
+            Delivery::Nmi => {
+                let add = |bits| Requests::from_bits_retain(bits).then(Requests::NMI).bits();
+                self.requests.update(SeqCst, SeqCst, add);
+                return self.wake();
+            }
             Delivery::External => Requests::EXTERNAL,
             Delivery::Init => {
                 // The vCPU takes INIT first, so a start-up IPI from before it must not remain.

@@ -156,7 +156,7 @@ impl Vcpu {
             *self.mailbox.snapshot.lock() = Some(Box::new(self.snapshot()));
         }
         if self.mailbox.state() != State::Free {
-            self.pending |= requests & !Self::NEED_BINDING;
+            self.pending = self.pending.then(requests - Self::NEED_BINDING);
             self.take_posted_interrupts();
         }
         true

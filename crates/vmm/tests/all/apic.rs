@@ -1,5 +1,6 @@
 use bulkhead_scenario::{Flag, VmKind::PreLaunched};
 use bulkhead_vmm::{
+    apic::{Delivery, Message},
     arch::{Event, Exit},
     vcpu::State,
 };
@@ -79,6 +80,17 @@ fn an_interrupt_waits_while_the_guest_has_them_off() {
     rig.guest(FIRST).borrow_mut().interrupts_off = false;
     rig.settle();
     assert_eq!(taken(&rig, FIRST), [Event::Interrupt(0x40)]);
+}
+
+#[test]
+fn of_nmis_that_come_before_the_vcpu_runs_one_is_taken_and_one_latched() {
+    let mut rig = pair(&[]);
+    for (sent, expected) in [(1, 1), (2, 2), (5, 2)] {
+        let nmi = Message { delivery: Delivery::Nmi, ..Message::fixed(0, SECOND.1) };
+        (0..sent).for_each(|_| rig.vm(0).deliver(nmi));
+        rig.pass(1);
+        assert_eq!(taken(&rig, SECOND), vec![Event::Nmi; expected]);
+    }
 }
 
 #[test]

@@ -56,6 +56,17 @@ pub fn an_nmi_comes_with_interrupts_off() {
     }
 }
 
+pub fn of_the_nmis_that_come_during_a_handler_one_is_kept() {
+    let before = interrupts::count(interrupts::NMI);
+    interrupts::set_handler(interrupts::NMI, |_| {
+        interrupts::clear_handler(interrupts::NMI);
+        (0..3).for_each(|_| apic::send_ipi(apic::id(), apic::NMI));
+    });
+    apic::send_ipi(apic::id(), apic::NMI);
+    check!(time::eventually(|| interrupts::count(interrupts::NMI) >= before + 2));
+    interrupts::expect(interrupts::NMI, before + 2);
+}
+
 pub fn an_illegal_vector_is_an_error() {
     const SENT_ILLEGAL_VECTOR: u32 = 1 << 5;
     apic::send_ipi(apic::id(), 5);

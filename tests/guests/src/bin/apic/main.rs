@@ -29,6 +29,7 @@ fn in_this_mode() {
         local::the_higher_vector_comes_first_and_the_task_priority_holds_back,
         local::a_vector_stays_in_service_until_its_eoi,
         local::an_nmi_comes_with_interrupts_off,
+        local::of_the_nmis_that_come_during_a_handler_one_is_kept,
         local::an_illegal_vector_is_an_error,
         timer::the_count_falls_at_the_divided_rate,
         timer::a_one_shot_fires_once_and_not_early,
