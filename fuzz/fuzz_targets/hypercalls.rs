@@ -25,6 +25,8 @@ thread_local!(static RIG: RefCell<Rig> = RefCell::new(script::rig()));
 
 fn restart(rig: &mut Rig, id: usize) {
     let vm = rig.vm(id);
+    // An exit that the last input left undone must not end this one's VM.
+    rig.guest((id, 0)).borrow_mut().next_exit = None;
     vm.stop(Ending::Stopped);
     rig.until(|| {
         vm.power_on();

@@ -215,8 +215,7 @@ impl Vcpu {
     pub fn crash(&mut self, reason: fmt::Arguments) {
         if self.vm.stop(Ending::Crash) {
             let (index, snapshot) = (self.mailbox.index, self.snapshot());
-            let message = format_args!("crashed: {reason} (vCPU {index})\n{snapshot}");
-            self.vm.report(log::Level::Error, message);
+            self.vm.report_crash(format_args!("{reason} (vCPU {index})\n{snapshot}"));
         }
         self.block(Wait::Shutdown);
     }

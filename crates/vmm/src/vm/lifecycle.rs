@@ -124,6 +124,14 @@ impl Vm {
         accepted
     }
 
+    /// Logs why it has crashed. That is never held back if only the operator can start it again.
+    pub fn report_crash(&self, cause: fmt::Arguments) {
+        match self.is_post_launched() || self.restarts_after(Ending::Crash) {
+            true => self.report(Level::Error, format_args!("crashed: {cause}")),
+            false => log::error!("{}: crashed: {cause}", self.name()),
+        }
+    }
+
     /// Puts every device in the state that it has at power-on.
     pub fn reset_devices(&self) {
         self.bus.reset(self);
@@ -203,7 +211,7 @@ impl Vm {
 
     fn boot(&self, state: State) {
         if let Err(error) = self.load() {
-            self.report(Level::Error, format_args!("crashed: {error}"));
+            self.report_crash(format_args!("{error}"));
             self.stop(Ending::Crash);
             return;
         }

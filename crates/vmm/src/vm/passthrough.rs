@@ -35,7 +35,7 @@ impl Guest for Vm {
     fn unmap_device(&self, start: GuestPhys, size: usize) {
         if let Err(error) = self.memory.remove(start, size) {
             // The device is about to be somebody else's, so this VM must not run on.
-            self.report(log::Level::Error, format_args!("crashed: cannot unmap a device: {error}"));
+            self.report_crash(format_args!("cannot unmap a device: {error}"));
             self.stop(super::Ending::Crash);
         }
         self.flush_tlbs();

@@ -56,6 +56,16 @@ fn restarts_scrub_reload_back_off_and_cannot_flood_the_log() {
 }
 
 #[test]
+fn the_crash_that_leaves_a_vm_off_is_logged_however_much_it_has_said() {
+    let mut rig = Rig::new([config("a", PreLaunched, &[1])]);
+    let vm = rig.vm(0);
+    (0..1000).for_each(|_| vm.report(log::Level::Warn, format_args!("noise")));
+    assert!(rig.log().matches("noise").count() < 1000);
+    rig.exit((0, 0), Exit::TripleFault, &[]).unwrap();
+    assert!(rig.log().contains("a: crashed: triple fault"));
+}
+
+#[test]
 fn every_vm_that_cannot_be_loaded_is_named_and_none_starts() {
     let (mut lost, mut huge) =
         (config("lost", PreLaunched, &[0]), config("huge", PreLaunched, &[1]));
