@@ -88,7 +88,7 @@ impl Paging {
 
     /// Where `linear` leads, whatever its page's rights. This changes nothing.
     pub fn lookup(&self, ram: &impl Ram, linear: u64) -> Option<u64> {
-        self.is_canonical(linear).then(|| self.follow(ram, linear))?
+        self.is_canonical(linear).then(|| self.walk(ram, linear, |_| {}).ok())?
     }
 
     /// Reads as many of `bytes` as are mapped to RAM, and says how many. This changes nothing.
@@ -129,10 +129,22 @@ impl Paging {
         ((linear << unused) as i64 >> unused) as u64 == linear
     }
 
-    /// [`Self::lookup`] for an address that is known to be canonical.
+    /// [`Self::lookup`] for an address that the CPU has just used, and whose entries it has thus
+    /// checked. A guest that has spoilt them since can only lead it to more of its own RAM.
     #[inline(always)]
     pub(crate) fn follow(&self, ram: &impl Ram, linear: u64) -> Option<u64> {
-        self.walk(ram, linear, |_| {}).ok()
+        if !self.is_long_mode() || self.cr4.contains(Cr4Flags::L5_PAGING) {
+            return self.lookup(ram, linear);
+        }
+        let mut entry = self.cr3;
+        for shift in [GIGABYTE_SHIFT + LEVEL_BITS, GIGABYTE_SHIFT, DIRECTORY_SHIFT, SMALL_SHIFT] {
+            let table = ram.page(entry & FRAME)?;
+            entry = check(table[index(linear, shift) as usize].load(Acquire), 0).ok()?;
+            if shift == SMALL_SHIFT || entry & LARGE != 0 {
+                return Some(within(entry, shift, linear));
+            }
+        }
+        None
     }
 
     /// Translates as the CPU does: with its checks, and setting the accessed and dirty bits.
@@ -188,8 +200,7 @@ impl Paging {
             reserved |= NO_EXECUTE;
         }
         loop {
-            let index = (linear >> shift) % (1 << LEVEL_BITS);
-            let address = (table & FRAME) + index * WORD as u64;
+            let address = (table & FRAME) + index(linear, shift) * WORD as u64;
             let value = check(load(ram, address), reserved)?;
             visit(Entry { address, value });
             if shift == SMALL_SHIFT || value & LARGE != 0 {
@@ -197,7 +208,7 @@ impl Paging {
                 if shift > GIGABYTE_SHIFT || value & offset & !LARGE_FLAGS != 0 {
                     return Err(RESERVED_BIT);
                 }
-                return Ok(value & FRAME & !offset | linear & offset);
+                return Ok(within(value, shift, linear));
             }
             table = value;
             shift -= LEVEL_BITS;
@@ -303,6 +314,19 @@ impl Paging {
     fn has_smep(&self) -> bool {
         self.cr4.contains(Cr4Flags::SUPERVISOR_MODE_EXECUTION_PROTECTION)
     }
+}
+
+/// The place of `linear` in a table whose entries each span `1 << shift` bytes.
+#[inline]
+fn index(linear: u64, shift: u32) -> u64 {
+    (linear >> shift) % (1 << LEVEL_BITS)
+}
+
+/// Where `linear` lies in the page of `1 << shift` bytes that `entry` maps.
+#[inline]
+fn within(entry: u64, shift: u32, linear: u64) -> u64 {
+    let offset = (1 << shift) - 1;
+    entry & FRAME & !offset | linear & offset
 }
 
 #[inline]
