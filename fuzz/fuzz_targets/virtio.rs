@@ -1,4 +1,4 @@
-//! The device model's disk, console and entropy source, under any ring and any accesses.
+//! The device model's virtio devices, under any ring and any accesses.
 //!
 //! Their threads live for ever, so all inputs share one VM for each.
 
@@ -43,7 +43,10 @@ use ring::{Descriptor, EVENT_IDX};
 type Access = (u8, u16, u8, Option<u64>);
 type Input = (u8, [bool; 2], [u64; 2], [Vec<Descriptor>; 2], Vec<Access>);
 
-thread_local!(static VICTIMS: [Victim; 3] = [Victim::disk(), Victim::console(), Victim::entropy()]);
+thread_local! {
+    static VICTIMS: [Victim; 4] =
+        [Victim::disk(), Victim::console(), Victim::entropy(), Victim::network()];
+}
 
 fn say(_: impl std::fmt::Display) {}
 

@@ -1,7 +1,9 @@
-//! What the device model asks of Linux's `acrn` driver, and through it of the hypervisor.
+//! What the device model needs privileges for: Linux's `acrn` driver, which leads to the
+//! hypervisor, and its taps.
 
 use std::io;
 use std::ops::Range;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -76,12 +78,23 @@ impl Call<'_> {
     }
 }
 
+pub type InterfaceName = [u8; libc::IFNAMSIZ];
+
+/// A network interface. Each read or write is one frame behind virtio's header, and never blocks.
+pub trait Tap: AsFd + Send + Sync {
+    /// Says which of the `TUN_F_*` jobs the frames that we read may leave undone.
+    fn set_offloads(&self, offloads: u32) -> io::Result<()>;
+}
+
 /// The driver's handle for one VM. Any thread may call it.
 pub trait Driver: Send + Sync {
     fn ioctl(&self, call: Call) -> io::Result<()>;
 
     /// Ends the present [`Call::Wait`], or else the next.
     fn cancel_wait(&self);
+
+    /// Attaches to the interface, or makes one that lasts while it is open, and brings it up.
+    fn open_tap(&self, name: InterfaceName, header_size: usize) -> Result<Box<dyn Tap>>;
 
     fn call(&self, call: Call) -> Result<()> {
         let purpose = call.purpose();

@@ -135,7 +135,7 @@ impl<'a> Builder<'a> {
                 let mac = mac.unwrap_or_else(|| {
                     virtio::derive_mac(&self.settings.mac_seed, &self.settings.name, slot)
                 });
-                self.add_virtio(slot, Net::open(tap, mac)?)
+                self.add_virtio(slot, Net::open(&*self.devices.board.driver, tap, mac)?)
             }
             Function::Console(endpoint) => {
                 let stream = self.open_stream(endpoint, "the virtio console")?;

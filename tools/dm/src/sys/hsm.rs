@@ -13,8 +13,8 @@ use nix::sys::pthread::{Pthread, pthread_kill, pthread_self};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::check;
-use crate::driver::{Call, Driver};
+use super::{check, tap};
+use crate::driver::{Call, Driver, InterfaceName, Tap};
 
 const PATH: &str = "/dev/acrn_hsm";
 /// Interrupts the wait for a request. Nothing else here uses it.
@@ -191,6 +191,10 @@ impl Driver for Hsm {
     }
 
     /// A signal that comes just before the ioctl is lost on it, so this insists.
+    fn open_tap(&self, name: InterfaceName, header_size: usize) -> Result<Box<dyn Tap>> {
+        Ok(Box::new(tap::open(name, header_size)?))
+    }
+
     fn cancel_wait(&self) {
         self.cancelled.store(true, SeqCst);
         while self.cancelled.load(SeqCst) && self.waiting.load(SeqCst) {

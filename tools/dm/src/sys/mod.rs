@@ -9,7 +9,6 @@ use std::io;
 
 pub use hsm::Hsm;
 pub use ram::Ram;
-pub use tap::{open_tap, set_tap_offloads};
 pub use vectored::{read_vectored, write_vectored};
 
 fn check(result: impl TryInto<usize>) -> io::Result<usize> {

@@ -1,21 +1,18 @@
 //! A tap interface, whose frames carry virtio's header.
 
 use std::fs::File;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::AsRawFd;
 use std::os::unix::{fs::OpenOptionsExt, net::UnixDatagram};
 use std::{io, mem, ptr};
 
 use anyhow::{Context, Result};
-use bulkhead_abi::pad_text;
 
 use super::check;
+use crate::driver::{InterfaceName, Tap};
 
 const PATH: &str = "/dev/net/tun";
 
-/// Attaches to the interface, or makes one that lasts while it is open, and brings it up.
-pub fn open_tap(name: &str, header_size: usize) -> Result<File> {
-    let name: [u8; libc::IFNAMSIZ] =
-        pad_text(name).context("an interface's name has at most 15 bytes")?;
+pub fn open(name: InterfaceName, header_size: usize) -> Result<File> {
     let tap = File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open(PATH);
     let tap = tap.with_context(|| format!("cannot open {PATH}"))?;
     let socket = UnixDatagram::unbound()?;
@@ -39,9 +36,10 @@ pub fn open_tap(name: &str, header_size: usize) -> Result<File> {
     Ok(tap)
 }
 
-/// Says which of the `TUN_F_*` jobs the frames that we read may leave undone.
-pub fn set_tap_offloads(tap: impl AsFd, offloads: u32) -> io::Result<()> {
-    // SAFETY: this request takes its argument by value.
-    check(unsafe { libc::ioctl(tap.as_fd().as_raw_fd(), libc::TUNSETOFFLOAD, u64::from(offloads)) })
-        .map(drop)
+impl Tap for File {
+    fn set_offloads(&self, offloads: u32) -> io::Result<()> {
+        // SAFETY: this request takes its argument by value.
+        check(unsafe { libc::ioctl(self.as_raw_fd(), libc::TUNSETOFFLOAD, u64::from(offloads)) })
+            .map(drop)
+    }
 }

@@ -3,8 +3,9 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, Read};
-use std::os::fd::AsFd;
-use std::sync::atomic::Ordering::SeqCst;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::net::UnixDatagram;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 
 use bulkhead_abi::io::{IoRequest, IoState};
@@ -15,7 +16,7 @@ use bulkhead_abi::{
 use nix::sys::eventfd::EventFd;
 use vm_memory::Bytes;
 
-use crate::driver::{Call, Driver};
+use crate::driver::{Call, Driver, InterfaceName, Tap};
 use crate::requests::RequestPage;
 use crate::sys::Ram;
 
@@ -44,12 +45,33 @@ pub struct State {
     pub assigned: Vec<PciDevice>,
     pub routed: Vec<PassthroughInterrupt>,
     pub links: Vec<VirtualDevice>,
+    /// The far end of the last tap.
+    pub wire: Option<UnixDatagram>,
 }
 
 #[derive(Default)]
 pub struct Fake {
     state: Mutex<State>,
     pub changed: Condvar,
+    pub offloads: Arc<AtomicU32>,
+}
+
+struct SocketTap {
+    socket: UnixDatagram,
+    offloads: Arc<AtomicU32>,
+}
+
+impl AsFd for SocketTap {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+impl Tap for SocketTap {
+    fn set_offloads(&self, offloads: u32) -> io::Result<()> {
+        self.offloads.store(offloads, SeqCst);
+        Ok(())
+    }
 }
 
 impl Fake {
@@ -138,6 +160,13 @@ impl Driver for Fake {
             Call::Pause | Call::Reset | Call::Destroy | Call::CreateClient => {}
         }
         Ok(())
+    }
+
+    fn open_tap(&self, _: InterfaceName, _: usize) -> anyhow::Result<Box<dyn Tap>> {
+        let (socket, wire) = UnixDatagram::pair()?;
+        socket.set_nonblocking(true)?;
+        self.state().wire = Some(wire);
+        Ok(Box::new(SocketTap { socket, offloads: self.offloads.clone() }))
     }
 
     fn cancel_wait(&self) {

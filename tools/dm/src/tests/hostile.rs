@@ -4,6 +4,8 @@
 //! A queue's thread that panicked would poison its ring's lock, and one that hung would keep it, so
 //! that reset shows both.
 
+use std::{thread, time::Duration};
+
 use zerocopy::IntoBytes;
 
 use super::guest::{Guest, Host, config, eventually, mmio, port};
@@ -48,6 +50,20 @@ impl Victim {
     pub fn entropy() -> Self {
         let guest = launch(Host::new(), "virtio-rnd");
         Self { guest, must_answer: 0, probe: (&[(DATA, 16, WRITE, 0)], 16) }
+    }
+
+    /// Every frame comes back, so that receive buffers get filled too.
+    pub fn network() -> Self {
+        let guest = launch(Host::new(), "virtio-net,tap=tap0");
+        let wire = guest.host.fake.state().wire.take().unwrap();
+        wire.set_write_timeout(Some(Duration::from_micros(1))).unwrap();
+        thread::spawn(move || {
+            let mut frame = [0; 2048];
+            while let Ok(length) = wire.recv(&mut frame) {
+                let _lost_if_nobody_reads = wire.send(&frame[..length]);
+            }
+        });
+        Self { guest, must_answer: 1, probe: (&[(DATA, 72, 0, 0)], 0) }
     }
 
     pub fn suffer(&self, case: Case) {

@@ -1,4 +1,4 @@
-//! Seeded random [`Case`]s for each virtio device that needs no privileges.
+//! Seeded random [`Case`]s for each virtio device.
 
 use std::fs;
 
@@ -81,4 +81,9 @@ fn a_console_withstands_any_ring_and_access() {
 #[test]
 fn an_entropy_source_withstands_any_ring_and_access() {
     withstands(&mut Victim::entropy());
+}
+
+#[test]
+fn a_network_card_withstands_any_ring_and_access() {
+    withstands(&mut Victim::network());
 }

@@ -3,19 +3,20 @@
 //! The tap speaks virtio's header, so frames pass without a copy of ours, and checksums and
 //! segmentation are left to whoever finally needs them.
 
-use std::fs::File;
 use std::io::ErrorKind;
 use std::mem::offset_of;
 use std::os::fd::AsFd;
 
 use anyhow::{Context, Result, ensure};
+use bulkhead_abi::pad_text;
 use bulkhead_scenario::Bdf;
 use nix::poll::PollFlags;
 use virtio_bindings::virtio_ids::VIRTIO_ID_NET;
 use virtio_bindings::virtio_net::*;
 
 use super::{Description, Device, Outcome, Request, feature_bits};
-use crate::sys::{open_tap, read_vectored, set_tap_offloads, write_vectored};
+use crate::driver::{Driver, Tap};
+use crate::sys::{read_vectored, write_vectored};
 
 const RECEIVE_QUEUE: usize = 0;
 const HEADER_SIZE: usize = size_of::<virtio_net_hdr_v1>();
@@ -30,13 +31,14 @@ const OTHER_FEATURES: [u32; 4] =
     [VIRTIO_NET_F_MAC, VIRTIO_NET_F_CSUM, VIRTIO_NET_F_HOST_TSO4, VIRTIO_NET_F_HOST_TSO6];
 
 pub struct Net {
-    tap: File,
+    tap: Box<dyn Tap>,
     mac: [u8; 6],
 }
 
 impl Net {
-    pub fn open(interface: &str, mac: [u8; 6]) -> Result<Self> {
-        Ok(Self { tap: open_tap(interface, HEADER_SIZE)?, mac })
+    pub fn open(driver: &dyn Driver, interface: &str, mac: [u8; 6]) -> Result<Self> {
+        let name = pad_text(interface).context("an interface's name has at most 15 bytes")?;
+        Ok(Self { tap: driver.open_tap(name, HEADER_SIZE)?, mac })
     }
 }
 
@@ -63,7 +65,8 @@ impl Device for Net {
 
     fn activate(&self, features: u64) -> Result<()> {
         let agreed = RECEIVE_OFFLOADS.iter().filter(|(feature, _)| features & 1 << feature != 0);
-        set_tap_offloads(&self.tap, agreed.map(|(_, offload)| offload).sum())
+        self.tap
+            .set_offloads(agreed.map(|(_, offload)| offload).sum())
             .context("cannot set the tap's offloads")
     }
 
