@@ -6,8 +6,9 @@ use bulkhead_boot_tests::bochs::{Bochs, INSTRUCTIONS_PER_SECOND};
 use bulkhead_boot_tests::{Overlay, guest};
 
 use crate::cost;
-use crate::exits::{TOTALS, checked};
+use crate::exits::{IN_ANY_VM, OPERATIONS, TOTALS, checked};
 use crate::kvm::Kernel;
+use crate::trace::{self, Trace};
 
 pub const TRANSFERS: [&str; 3] = ["block write", "block read", "network send"];
 /// Bochs counts `rep movsb` once for each byte, and only under Bulkhead would Linux copy with it.
@@ -49,10 +50,14 @@ fn service_vm_with(launched: &str) -> String {
     )
 }
 
-/// Instructions for one read of the device model's RTC. QEMU's is in KVM's table of exits.
-pub fn round_trip() -> u64 {
+/// Instructions for one read of the device model's RTC, and a trace of one. QEMU's count is in
+/// KVM's table of exits.
+pub fn round_trip() -> (u64, Trace) {
     let scenario = service_vm_with(&format!("kernel = {:?}", guest("bench")));
-    cost(&checked(Bochs::with_bulkhead(&scenario, &[]).run_until(TOTALS).serial), "rtc")
+    let output = Bochs::with_bulkhead(&scenario, &[]).tracing(IN_ANY_VM).run_until(TOTALS);
+    let mut traces = OPERATIONS.iter().zip(trace::split(&output.debugger));
+    let (rtc, trace) = traces.find(|(operation, _)| operation.name == "rtc").unwrap();
+    (cost(&checked(output.serial), rtc.name), trace)
 }
 
 /// Instructions for each KiB of the [`TRANSFERS`].

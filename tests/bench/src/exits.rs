@@ -25,7 +25,7 @@ pub const OPERATIONS: [Operation; 8] = [
     Operation { name: "self-ipi", title: "x2APIC self-IPI, handler and EOI", goal: Some(40) },
     Operation { name: "hypercall", title: "Version hypercall", goal: Some(200) },
 ];
-const IN_ANY_VM: usize = OPERATIONS.len() - 1;
+pub(crate) const IN_ANY_VM: usize = OPERATIONS.len() - 1;
 
 /// The guest's last line.
 pub(crate) const TOTALS: &str = "checks passed, ";

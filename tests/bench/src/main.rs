@@ -4,6 +4,7 @@ use std::{env, fs, process::ExitCode};
 
 use bulkhead_bench::exits::{self, OPERATIONS};
 use bulkhead_bench::linux::BootCost;
+use bulkhead_bench::trace::Trace;
 use bulkhead_bench::{cost, device_model, kvm, latency, scaling};
 use bulkhead_boot_tests::repository;
 
@@ -60,16 +61,20 @@ fn print_exits() {
     }
 }
 
-fn print_profile() {
+fn keep(name: &str, trace: &Trace) {
     let directory = repository().join("target/bench");
     fs::create_dir_all(&directory).unwrap();
+    fs::write(directory.join(name).with_extension("trace"), &trace.0).unwrap();
+}
+
+fn print_profile() {
     println!("\nInstructions that are slow on a real CPU; the whole traces are in target/bench");
     let measured = exits::on_vmx("off");
     row("", ["all", "VMREAD", "VMWRITE", "WRMSR", "locked"]);
     for (operation, trace) in OPERATIONS.iter().zip(&measured.traces) {
         let (all, slow) = (cost(&measured.log, operation.name), trace.slow_instructions());
         row(operation.title, [all, slow.vmread, slow.vmwrite, slow.wrmsr, slow.locked]);
-        fs::write(directory.join(operation.name).with_extension("trace"), &trace.0).unwrap();
+        keep(operation.name, trace);
     }
     row(
         "Mapping 100 and 1,000 regions",
@@ -124,7 +129,13 @@ fn print_device_model() {
     println!("\nInstructions for devices in user space, on VMX with mitigations off");
     let kernel = kvm::Kernel::fetch();
     row("", ["Bulkhead", "KVM", "ratio"]);
-    compare("Round trip", device_model::round_trip(), cost(&kernel.exits("off"), "rtc"));
+    let (round_trip, trace) = device_model::round_trip();
+    keep("round-trip", &trace);
+    compare("Round trip", round_trip, cost(&kernel.exits("off"), "rtc"));
+    let owners = ["hypervisor", "Service VM's kernel", "device model"];
+    for (owner, share) in owners.iter().zip(trace.shares()) {
+        row(&format!("  in the {owner}"), [share]);
+    }
     let (ours, theirs) = (device_model::under_bulkhead(), device_model::under_kvm(&kernel));
     for (index, transfer) in device_model::TRANSFERS.iter().enumerate() {
         compare(&format!("virtio {transfer}, for each KiB"), ours[index], theirs[index]);

@@ -26,6 +26,23 @@ fn instruction(line: &str) -> Option<String> {
 }
 
 impl Trace {
+    /// How many instructions ran in the hypervisor, in Linux's kernel and in its programs.
+    ///
+    /// Their addresses tell them apart on a machine whose RAM lies below 4 GiB. A small guest's
+    /// own count as the hypervisor's.
+    pub fn shares(&self) -> [u64; 3] {
+        let mut shares = [0; 3];
+        for line in self.0.lines() {
+            let digits = line.find(' ').unwrap();
+            shares[match digits {
+                ..=8 => 0,
+                16 => 1,
+                _ => 2,
+            }] += 1;
+        }
+        shares
+    }
+
     /// Counts in the hypervisor's part alone: from the first VMCS access to the last entry.
     pub fn slow_instructions(&self) -> SlowInstructions {
         let bounds = self.0.find(" vmread").zip(self.0.rfind(" vmresume"));
