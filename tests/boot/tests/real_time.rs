@@ -65,15 +65,16 @@ fn a_board_that_cannot_lend_its_apics_says_so_and_still_runs_the_guest() {
     run.expect(HYPERVISOR, "control: lapic-passthrough is off");
 }
 
-#[test]
-fn a_launched_vm_takes_the_real_apic_and_leaves_it_fit_for_the_next() {
-    let scenario = r#"
+/// A Service VM that may launch `control` on CPU 1. These keys end that VM's table.
+fn launching_control(keys: &str) -> String {
+    format!(
+        r#"
         version = 1
         [[vm]]
         name = "service"
         kind = "service"
         cpus = [0]
-        memory = "128M"
+        memory = "256M"
         kernel = "builtin:lean"
         initrd = "builtin:busybox"
         cmdline = "console=ttyS0 quiet"
@@ -82,15 +83,50 @@ fn a_launched_vm_takes_the_real_apic_and_leaves_it_fit_for_the_next() {
         name = "control"
         kind = "post-launched"
         cpus = [1]
-        memory = "16M"
+        {keys}"#
+    )
+}
+
+#[test]
+fn a_launched_vm_takes_the_real_apic_and_leaves_it_fit_for_the_next() {
+    let scenario = launching_control(
+        r#"memory = "16M"
         kernel = "guests/real_time"
-        autostart = false
-    "#;
+        autostart = false"#,
+    );
     let launches =
         "#!/bin/sh -e\nbulkhead-dm --lapic_pt control\nbulkhead-dm control\npoweroff -f\n";
-    let boot = Boot::new(Backend::Vmx, scenario).overlay("etc/bulkhead.d/10-launch", launches);
+    let boot = Boot::new(Backend::Vmx, &scenario).overlay("etc/bulkhead.d/10-launch", launches);
     let mut run = boot.succeeds();
     let [real, emulated] = [(); 2]
         .map(|()| run.expect_line("control", "ticks to arm the timer: ").parse::<u32>().unwrap());
     assert!(real <= 25 && emulated > 25, "{real} with the real APIC, {emulated} without");
+}
+
+#[track_caller]
+fn launch_real_time_linux(backend: Backend) -> Run {
+    let scenario = launching_control(
+        r#"memory = "96M"
+        kernel = "builtin:lean"
+        initrd = "builtin:busybox"
+        cmdline = "console=ttyS0"
+        flags = ["real-time", "lapic-passthrough"]"#,
+    );
+    let mut run = Boot::new(backend, &scenario).succeeds();
+    run.expect("control", "sleep 2: took");
+    assert_eq!(run.expect_line("control", "kernel log: "), "clean");
+    run
+}
+
+#[test]
+fn a_launched_real_time_linux_needs_no_interrupt_from_its_device_model() {
+    launch_real_time_linux(Backend::Svm);
+}
+
+#[test]
+#[ignore = "takes a minute in Bochs"]
+fn soak_a_launched_real_time_linux_runs_on_the_real_apic() {
+    let run = launch_real_time_linux(Backend::Vmx);
+    assert!(run.log("control").contains("x2apic enabled"));
+    assert!(!run.log(HYPERVISOR).contains("lapic-passthrough is off"));
 }
