@@ -190,11 +190,11 @@ impl Driver for Hsm {
         }
     }
 
-    /// A signal that comes just before the ioctl is lost on it, so this insists.
     fn open_tap(&self, name: InterfaceName, header_size: usize) -> Result<Box<dyn Tap>> {
         Ok(Box::new(tap::open(name, header_size)?))
     }
 
+    /// A signal that comes just before the ioctl is lost on it, so this insists.
     fn cancel_wait(&self) {
         self.cancelled.store(true, SeqCst);
         while self.cancelled.load(SeqCst) && self.waiting.load(SeqCst) {
