@@ -138,8 +138,8 @@ impl Paging {
         }
         let mut entry = self.cr3;
         for shift in [GIGABYTE_SHIFT + LEVEL_BITS, GIGABYTE_SHIFT, DIRECTORY_SHIFT, SMALL_SHIFT] {
-            let table = ram.page(entry & FRAME)?;
-            entry = check(table[index(linear, shift) as usize].load(Acquire), 0).ok()?;
+            let address = (entry & FRAME) + index(linear, shift) * WORD as u64;
+            entry = check(load(ram, address), 0).ok()?;
             if shift == SMALL_SHIFT || entry & LARGE != 0 {
                 return Some(within(entry, shift, linear));
             }
