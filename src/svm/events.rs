@@ -2,12 +2,12 @@
 //!
 //! Plain SVM tracks neither an NMI's blocking nor its window, so both are kept here.
 
-use bulkhead_vmm::arch::{Event, Signals};
+use bulkhead_vmm::arch::{ArchVcpu, Event, Signals};
 use x86::irq::{BREAKPOINT_VECTOR, OVERFLOW_VECTOR};
 use x86_64::registers::rflags::RFlags;
 
 use super::{
-    Vcpu,
+    Vcpu, in_qemu,
     vmcb::{self, EventWords, code},
 };
 use crate::{
@@ -92,10 +92,15 @@ impl Vcpu {
         self.arrange(event, self.awaits_interrupt_window());
     }
 
+    #[inline(always)]
+    pub(super) fn is_in_shadow(&self) -> bool {
+        self.vmcb.interrupt_state & vmcb::INTERRUPT_SHADOW != 0
+    }
+
     #[inline]
     pub(super) fn acceptable(&self) -> Signals {
         let mut signals = Signals::empty();
-        if self.vmcb.interrupt_state & vmcb::INTERRUPT_SHADOW == 0 && self.queued().is_none() {
+        if !self.is_in_shadow() && self.queued().is_none() {
             let nmi_is_open = self.nmi_mask != NmiMask::Blocked && !self.is_at_nmi_return();
             signals.set(Signals::NMI, nmi_is_open);
             signals.set(Signals::INTERRUPT, self.vmcb.rflags & RFlags::INTERRUPT_FLAG.bits() != 0);
@@ -121,6 +126,10 @@ impl Vcpu {
     #[cold]
     pub(super) fn kick_self(&mut self) {
         self.exit_at_once = false;
+        // In QEMU the kick lands before the shadowed instruction, which would so never get to run.
+        if self.is_in_shadow() && in_qemu() {
+            self.end_shadow();
+        }
         host::apic::kick(host::cpu::current().index());
     }
 }

@@ -62,11 +62,14 @@ pub fn enable() -> Result<(), OutOfFrames> {
     Ok(())
 }
 
+fn in_qemu() -> bool {
+    const HYPERVISOR_LEAF: u32 = 0x4000_0000;
+    core::arch::x86_64::__cpuid(HYPERVISOR_LEAF).ebx.to_le_bytes() == *b"TCGT"
+}
+
 impl Vcpu {
     /// QEMU arms breakpoints when an instruction writes DR7, and never from the VMCB.
     fn mirror_breakpoints(&self, armed: bool) {
-        const HYPERVISOR_LEAF: u32 = 0x4000_0000;
-        let in_qemu = || core::arch::x86_64::__cpuid(HYPERVISOR_LEAF).ebx.to_le_bytes() == *b"TCGT";
         if self.debugger.is_some() && in_qemu() {
             let dr7 = if armed { self.vmcb.dr7 } else { DR7_INITIAL };
             // SAFETY: the hypervisor ignores a breakpoint that it hits itself.
@@ -153,8 +156,10 @@ impl ArchVcpu for Vcpu {
         if self.resident.guard.is_active() {
             self.resident.guard.before_entry();
         }
+        let (guest, host) = (self.vmcb.address(), self.host_state.address());
+        let in_shadow = self.is_in_shadow();
         // SAFETY: events are held, and `create` prepared both VMCBs.
-        unsafe { switch::run(&mut self.registers, self.vmcb.address(), self.host_state.address()) };
+        unsafe { switch::run(&mut self.registers, guest, host, in_shadow) };
         if self.resident.guard.is_active() {
             switch::fill_return_predictor();
             self.resident.guard.after_exit();

@@ -23,15 +23,19 @@ pub fn release_events() {
 
 /// Runs the guest until its next exit.
 ///
+/// QEMU 7.2's VMRUN ignores the VMCB's interrupt shadow, and hands the guest the host's. So the
+/// host's is made to match: otherwise a guest could be interrupted between STI and HLT, and sleep on.
+///
 /// # Safety
 /// Events are held. `guest` is the address of a VMCB that confines its guest, and `host` that of
 /// one to which this CPU did VMSAVE.
 #[inline(always)]
-pub unsafe fn run(registers: &mut Registers, guest: u64, host: u64) {
+pub unsafe fn run(registers: &mut Registers, guest: u64, host: u64, in_shadow: bool) {
     // SAFETY: VMRUN restores RAX and RSP, and the rest is saved here or declared lost. IF is set
     // so that physical interrupts exit; held events keep them from being taken here.
     unsafe {
         asm!(
+            "test dl, dl",
             "push rbp",
             "push rbx",
             "push rsi",
@@ -48,6 +52,11 @@ pub unsafe fn run(registers: &mut Registers, guest: u64, host: u64) {
             // Before VMLOAD, so that the shadow of STI is over by the entry.
             "sti",
             "vmload rax",
+            "jz 2f",
+            // STI casts a shadow only if interrupts were off.
+            "cli",
+            "sti",
+            "2:",
             "vmrun rax",
             "cli",
             "vmsave rax",
@@ -68,6 +77,7 @@ pub unsafe fn run(registers: &mut Registers, guest: u64, host: u64) {
             in("rax") guest,
             in("rsi") host,
             in("rdi") registers,
+            in("dl") u8::from(in_shadow),
             out("r12") _, out("r13") _, out("r14") _, out("r15") _,
             clobber_abi("sysv64"),
         );

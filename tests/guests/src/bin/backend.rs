@@ -13,7 +13,7 @@ use core::time::Duration;
 use bulkhead_guests::cpu::{self, rdmsr, wrmsr};
 use bulkhead_guests::fault::{Fault, catch};
 use bulkhead_guests::interrupts::{self, Frame, NMI};
-use bulkhead_guests::{apic, boot, check, check_eq, guest, run, time};
+use bulkhead_guests::{apic, boot, check, check_eq, guest, ioapic, run, time};
 
 const DEBUG: u8 = 1;
 const VECTOR: u8 = 0x40;
@@ -28,6 +28,10 @@ const MSRS: [u32; 8] =
 
 /// Where the last event interrupted the guest.
 static INTERRUPTED_AT: AtomicU64 = AtomicU64::new(0);
+/// The instructions of [`spin_through_shadows`] that follow STI and a load of SS.
+static SHADOWED: [AtomicU64; 2] = [const { AtomicU64::new(0) }; _];
+/// How many more events [`spin_through_shadows`] waits for.
+static AWAITED: AtomicU64 = AtomicU64::new(0);
 
 /// `asm!`, for instructions that change nothing but their operands and the state under test.
 macro_rules! execute {
@@ -56,6 +60,8 @@ fn main() {
             an_exit_changes_no_general_register,
             an_nmi_waits_for_the_iret_of_the_last_and_no_longer,
             an_interrupt_waits_for_the_shadow_of_sti_and_no_longer,
+            an_exit_for_the_host_leaves_the_shadow_as_it_was,
+            an_nmi_that_finds_a_shadow_still_arrives,
             debug_exceptions_reach_the_guest,
             the_host_gets_its_interrupts_while_the_guest_masks_its_own,
         ],
@@ -154,6 +160,65 @@ fn an_interrupt_waits_for_the_shadow_of_sti_and_no_longer() {
     comes_after!("sti", "out 0x80, al");
     comes_after!("sti", "hlt");
     comes_after!("sti", "cli", "out 0x80, al", "sti", "nop");
+}
+
+/// Is in a shadow so much of the time that many of the host's interrupts come during one.
+fn spin_through_shadows() {
+    execute!(
+        "lea rax, [rip + 3f]", "mov [{shadowed}], rax",
+        "lea rax, [rip + 4f]", "mov [{shadowed} + 8], rax",
+        "mov eax, ss",
+        "2: sti", "3: nop",
+        "mov ss, eax", "4: nop",
+        "cli", "cmp qword ptr [{awaited}], 0", "jne 2b",
+        shadowed = in(reg) &SHADOWED, awaited = in(reg) &AWAITED, out("rax") _,
+    );
+}
+
+/// An interrupt that came between STI and HLT would leave the guest asleep for good.
+fn an_exit_for_the_host_leaves_the_shadow_as_it_was() {
+    static INTRUSIONS: [AtomicU64; 2] = [const { AtomicU64::new(0) }; _];
+    fn arm() {
+        // A period that varies meets every instruction of the loop where time is counted in them.
+        let period = time::ticks(Duration::from_micros(300)) + AWAITED.load(SeqCst);
+        wrmsr(apic::TSC_DEADLINE_MSR, cpu::rdtsc() + period);
+    }
+    interrupts::set_handler(VECTOR, |frame| {
+        for (shadowed, intrusions) in SHADOWED.iter().zip(&INTRUSIONS) {
+            intrusions.fetch_add((frame.rip == shadowed.load(SeqCst)).into(), SeqCst);
+        }
+        apic::end_of_interrupt();
+        if AWAITED.fetch_sub(1, SeqCst) > 1 {
+            arm();
+        }
+    });
+    AWAITED.store(100, SeqCst);
+    apic::write(apic::LVT_TIMER, apic::TIMER_DEADLINE | u32::from(VECTOR));
+    arm();
+    spin_through_shadows();
+    check_eq!(INTRUSIONS.each_ref().map(|intrusions| intrusions.load(SeqCst)), [0, 0]);
+}
+
+fn an_nmi_that_finds_a_shadow_still_arrives() {
+    const PIT_PIN: u8 = 2;
+    const NMIS: u32 = 100;
+    fn arm() {
+        const COUNTER_0_ONCE_BY_LOW_BYTE: u8 = 0x10;
+        cpu::outb(0x43, COUNTER_0_ONCE_BY_LOW_BYTE);
+        cpu::outb(0x40, u8::MAX - AWAITED.load(SeqCst) as u8);
+    }
+    interrupts::set_handler(NMI, |_| {
+        if AWAITED.fetch_sub(1, SeqCst) > 1 {
+            arm();
+        }
+    });
+    let before = interrupts::count(NMI);
+    AWAITED.store(NMIS.into(), SeqCst);
+    ioapic::route(PIT_PIN, 0, apic::NMI);
+    arm();
+    spin_through_shadows();
+    ioapic::mask(PIT_PIN);
+    check_eq!(interrupts::count(NMI) - before, NMIS);
 }
 
 fn debug_exceptions_reach_the_guest() {
