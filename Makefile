@@ -4,6 +4,7 @@
 # Each installs the Debian packages that it needs. `make setup` installs all of them.
 
 SCENARIO ?= configs/partition.toml
+ACRN_SAMPLES ?= $(wildcard ../shared/acrn-samples)
 
 BUILD_PACKAGES := gcc libc6-dev lld
 RUN_PACKAGES := bochs bochsbios bochs-term vgabios qemu-system-x86 ovmf \
@@ -48,6 +49,8 @@ lint: setup
 host-tests: setup
 	cargo nextest run --locked --workspace $(addprefix --exclude ,$(BOOT_TESTS)) \
 		$(if $(ONLY),--no-tests=pass $(ONLY))
+	$(if $(ACRN_SAMPLES),ACRN_SAMPLES="$(abspath $(ACRN_SAMPLES))" cargo nextest run --locked --workspace \
+		$(addprefix --exclude ,$(BOOT_TESTS)) --run-ignored only acrns_samples)
 
 boot-tests: setup package builtins
 	cargo nextest run --locked --test-threads 2 $(addprefix --package ,$(BOOT_TESTS)) $(ONLY)

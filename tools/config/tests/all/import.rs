@@ -235,15 +235,15 @@ fn encodings_do_not_change_the_result() {
 
 /// ACRN's own samples are not ours to ship. `ACRN_SAMPLES` names a folder with one folder for each board.
 #[test]
+#[ignore = "needs ACRN_SAMPLES"]
 fn every_vm_of_acrns_samples_comes_across() {
-    let beside = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../shared/acrn-samples");
-    let Ok(boards) = fs::read_dir(std::env::var_os("ACRN_SAMPLES").map_or(beside, PathBuf::from))
-    else {
-        return eprintln!(
-            "skipped: ACRN's samples are not in ../shared/acrn-samples or $ACRN_SAMPLES"
-        );
-    };
-    for samples in boards.flat_map(|board| fs::read_dir(board.unwrap().path())) {
+    let folder = std::env::var_os("ACRN_SAMPLES").expect("ACRN_SAMPLES names no folder");
+    let boards: Vec<_> = fs::read_dir(folder)
+        .unwrap()
+        .flat_map(|board| fs::read_dir(board.unwrap().path()))
+        .collect();
+    assert!(!boards.is_empty(), "ACRN_SAMPLES holds no board's folder");
+    for samples in boards {
         let read = |path: PathBuf| (fs::read_to_string(&path).unwrap(), path);
         let (boards, others): (Vec<_>, Vec<_>) = samples
             .map(|file| read(file.unwrap().path()))
