@@ -1,7 +1,7 @@
 //! Translation in each paging mode, with its faults and its accessed and dirty bits.
 
 use bulkhead_emulator::{
-    Paging,
+    Paging, instruction_length,
     state::{CpuState, Exception, Register, gpr},
 };
 use x86_64::registers::{
@@ -209,6 +209,22 @@ fn large_pages_map_their_whole_range() {
         fake.raise(Register::Cr4, Cr4Flags::PAGE_SIZE_EXTENSION.bits());
         replace(&mut fake, level, entry | LARGE | PAT | PRESENT);
         assert_eq!(lookup(&fake, FAR), Some(physical), "{mode:?}");
+    }
+}
+
+#[test]
+fn an_instruction_that_exited_is_found_in_a_large_page_without_a_full_fetch() {
+    const PAT: u64 = 1 << 12;
+    const CPUID_AT: u64 = 0x4123;
+    for (level, size) in [(1, 1 << 21), (2, 1 << 30)] {
+        let mut fake = machine(Mode::FourLevel, LOAD);
+        fake.write(CPUID_AT, &[0x0f, 0xa2]);
+        replace(&mut fake, level, LARGE | PAT | PRESENT);
+        fake.cpu.set(Register::Rip, FAR / size * size + CPUID_AT);
+        let tables = fake.bytes(TABLES, (DEVICE - TABLES) as usize);
+        assert_eq!(instruction_length(&mut fake), Ok(2));
+        // A full fetch would have marked the entries accessed.
+        assert!(tables == fake.bytes(TABLES, tables.len()), "a page of {size:#x} bytes");
     }
 }
 
