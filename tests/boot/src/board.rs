@@ -25,6 +25,8 @@ impl Board {
     /// Boots `builtin:KERNEL` with no hypervisor, and returns what it printed before powering off.
     pub fn run_linux(&self, kernel: &str, command_line: &str, overlay: &Overlay) -> String {
         let mut qemu = self.command();
+        // With a thread for each CPU, one can run an `int3` that another has already patched away.
+        qemu.args(["-accel", "tcg,thread=single"]);
         qemu.arg("-kernel").arg(overlay.builtin(kernel));
         qemu.arg("-initrd").arg(overlay.builtin("busybox"));
         qemu.args(["-append", &format!("console=ttyS0 panic=-1 {command_line}")]);
