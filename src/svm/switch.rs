@@ -35,6 +35,7 @@ pub unsafe fn run(registers: &mut Registers, guest: u64, host: u64, in_shadow: b
     // so that physical interrupts exit; held events keep them from being taken here.
     unsafe {
         asm!(
+            // While RDX is still ours. Nothing from here to the JZ may change ZF.
             "test dl, dl",
             "push rbp",
             "push rbx",
