@@ -1,6 +1,6 @@
 //! The permission rules: what each kind of caller gets for each call in each ring.
 
-use bulkhead_abi::{Errno, GuestFlags, Id, RegionBatch};
+use bulkhead_abi::{DEFAULT_UPCALL_VECTOR, Errno, GuestFlags, Id, RegionBatch};
 use bulkhead_guests::cpu::hypercall;
 use bulkhead_guests::fault::{Fault, catch, in_ring3};
 use bulkhead_guests::{check_eq, println};
@@ -55,6 +55,31 @@ impl Caller {
                     println!("{self:?} in ring {ring} got {outcome:?} for {id:#x}");
                     wrong += 1;
                 }
+            }
+        }
+        wrong + self.wrongly_permitted_calls()
+    }
+
+    /// A refusal is EINVAL, and so is the answer to a VM that is nowhere. So this repeats the
+    /// Service VM's calls with parameters for which it gets something else.
+    fn wrongly_permitted_calls(self) -> u64 {
+        /// A post-launched VM of the scenario. The Service VM calls this before it creates any.
+        const TARGET: u64 = 2;
+        let mut wrong = 0;
+        for &id in Id::ALL {
+            let first = match id {
+                Id::InitializeSecureWorld | Id::WorldSwitch | Id::SaveRestoreSecureWorld => {
+                    continue;
+                }
+                Id::SetCallbackVector => DEFAULT_UPCALL_VECTOR.into(),
+                Id::GetCpuPowerState => TARGET << 24,
+                _ => NOWHERE & !0xffff | TARGET,
+            };
+            let outcome = catch(|| call(id, first, NOWHERE));
+            let is_permitted = outcome.is_ok_and(|answer| answer != failure(Errno::Invalid));
+            if is_permitted != matches!(self, Self::Service) {
+                println!("{self:?} got {outcome:?} for {id:?} with a valid target");
+                wrong += 1;
             }
         }
         wrong
