@@ -2,4 +2,5 @@
 
 mod encoding;
 mod model;
+mod released;
 mod rules;

@@ -6,6 +6,7 @@ mod editing;
 mod import;
 mod page;
 mod reading;
+mod released;
 mod rules;
 mod server;
 mod support;

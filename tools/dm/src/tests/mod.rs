@@ -10,5 +10,6 @@ mod launch;
 mod life;
 mod net;
 mod properties;
+mod released;
 mod ring;
 mod transport;
