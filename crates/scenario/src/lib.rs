@@ -1,8 +1,7 @@
 //! The scenario model, its validation and its boot-time encoding.
 //!
-//! The same types are read from TOML on the workstation and from [`encode`]'s bytes at boot, so
-//! they use only what postcard can carry: no flattened, untagged or skipped fields. Their doc
-//! comments are the help that editors and the configurator show.
+//! The same types are read from TOML on the workstation and from [`encode`]'s bytes at boot.
+//! Their doc comments are the help that editors and the configurator show.
 
 #![no_std]
 #![forbid(unsafe_code)]
@@ -13,6 +12,7 @@ mod device;
 mod emulator;
 mod encoding;
 mod hypervisor;
+mod image;
 mod link;
 mod passthrough;
 mod power;
@@ -26,6 +26,7 @@ pub use device::*;
 pub use emulator::*;
 pub use encoding::*;
 pub use hypervisor::*;
+pub use image::*;
 pub use link::*;
 pub use passthrough::*;
 pub use power::*;

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use bulkhead_boot_tests::{Backend, Boot, HYPERVISOR, output_of, repository, tool};
-use bulkhead_scenario::decode;
+use bulkhead_scenario::{decode, seal};
 
 const REFERENCE_SCENARIOS: [&str; 7] =
     ["hybrid", "industry", "partition", "sdc", "sdc2", "secure-world", "shared-memory"];
@@ -43,6 +43,28 @@ fn with_released_bin(name: &str) -> Boot {
     assert_eq!(decode(&compiled_in(&directory)).unwrap(), decode(&stored).unwrap(), "{name}");
     fs::write(directory.join("scenario.bin"), stored).unwrap();
     boot.emulator_options(["-initrd", &modules])
+}
+
+#[test]
+fn the_tool_can_still_write_what_the_release_wrote() {
+    for name in ["secure-world", "every-key"] {
+        let boot = with_released_toml(name);
+        let (directory, _) = write_files(&boot, &["--encoding", "1"]);
+        assert_eq!(compiled_in(&directory), released(&format!("{name}.bin")), "{name}");
+    }
+}
+
+#[test]
+fn the_hypervisor_refuses_a_later_key_by_name() {
+    let boot = with_released_toml("secure-world");
+    let (directory, modules) = write_files(&boot, &[]);
+    let mut body = compiled_in(&directory).split_off(seal(&[]).len());
+    let at = body.windows(8).position(|key| key == b"debugger").unwrap();
+    body[at..at + 8].copy_from_slice(b"firmware");
+    fs::write(directory.join("scenario.bin"), seal(&body)).unwrap();
+    let mut run = boot.emulator_options(["-initrd", &modules]).start();
+    run.expect(HYPERVISOR, "the scenario has the key `firmware`, which needs a later release");
+    assert_eq!(run.status(), 1);
 }
 
 #[test]

@@ -6,8 +6,9 @@ mod tests;
 use std::fmt::Write;
 use std::path::Path;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use bulkhead_config::PendingFile;
+use bulkhead_scenario::{decode, encode_v1};
 
 use crate::builtin::Images;
 use crate::{files, payload};
@@ -25,6 +26,14 @@ pub enum Multiboot {
     Two,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Encoding {
+    #[value(name = "1")]
+    Positional,
+    #[value(name = "2")]
+    NamedKeys,
+}
+
 /// VMs that boot from the same bytes share a module. Its file is named by the first tag.
 struct Module {
     tags: Vec<String>,
@@ -38,11 +47,17 @@ pub struct Bundle {
 }
 
 impl Bundle {
-    pub fn assemble(images: &Images, multiboot: Multiboot) -> Result<Self> {
+    pub fn assemble(images: &Images, multiboot: Multiboot, encoding: Encoding) -> Result<Self> {
         let mut bundle =
             Self { hypervisor: payload::hypervisor()?, modules: Vec::new(), multiboot };
         let compiled = images.loaded.compile()?;
-        bundle.add(SCENARIO.into(), compiled.module);
+        let module = match encoding {
+            Encoding::NamedKeys => compiled.module,
+            Encoding::Positional => {
+                encode_v1(&decode(&compiled.module)?).context("--encoding 1")?
+            }
+        };
+        bundle.add(SCENARIO.into(), module);
         for vm in images.loaded.scenario.vms.iter().filter(|vm| vm.starts_at_boot()) {
             for (tag, contents) in images.of(vm)? {
                 bundle.add(tag, contents);

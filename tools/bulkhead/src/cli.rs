@@ -8,7 +8,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser};
 
 use crate::builtin::{Images, Userland};
-use crate::bundle::{Bundle, Multiboot};
+use crate::bundle::{Bundle, Encoding, Multiboot};
 use crate::run::Run;
 use crate::trace::Trace;
 
@@ -151,6 +151,9 @@ pub struct BootOptions {
     /// The Multiboot version by which GRUB starts the hypervisor. UEFI needs 2
     #[arg(long, value_name = "VERSION", default_value = "2")]
     pub multiboot: Multiboot,
+    /// The encoding of the compiled scenario. A hypervisor or device model of the first release needs 1
+    #[arg(long, value_name = "VERSION", default_value = "2")]
+    pub encoding: Encoding,
     #[command(flatten)]
     pub userland: Userland,
 }
@@ -158,6 +161,6 @@ pub struct BootOptions {
 impl BootOptions {
     pub fn bundle(&self, loaded: &Loaded) -> Result<Bundle> {
         let userland = &self.userland;
-        Bundle::assemble(&Images { loaded, userland }, self.multiboot)
+        Bundle::assemble(&Images { loaded, userland }, self.multiboot, self.encoding)
     }
 }

@@ -4,7 +4,7 @@
 
 use std::path::Path;
 
-use bulkhead_scenario::{MAGIC, Scenario, Vm, encode};
+use bulkhead_scenario::{MAGIC, Scenario, Vm, encode_oldest};
 
 use crate::{Builtin, Diagnostics, PendingFile, folder::Folder, text};
 
@@ -29,7 +29,7 @@ pub fn write_all(
 ) -> Result<Vec<String>, Diagnostics> {
     let launched = scenario.vms.iter_mut().filter(|vm| !vm.starts_at_boot());
     let mut outputs: Vec<_> = launched.map(|vm| script(vm, compiled)).collect();
-    let contents = encode(&scenario);
+    let contents = encode_oldest(&scenario);
     outputs.push(Output { name: compiled.into(), contents, mark: &MAGIC, mode: 0o666 });
 
     let folder = Folder::confined(root.into());

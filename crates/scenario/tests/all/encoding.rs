@@ -66,6 +66,45 @@ fn another_encoding_is_named() {
     assert_eq!(decode(&module), Err(DecodeError::Version(9)));
 }
 
+/// The sample, with the first `old` in its body replaced.
+fn edited(old: &str, new: &str) -> Vec<u8> {
+    let mut body = encode(&sample()).split_off(seal(&[]).len());
+    let at = body.windows(old.len()).position(|bytes| bytes == old.as_bytes()).unwrap();
+    body.splice(at..at + old.len(), new.bytes());
+    seal(&body)
+}
+
+#[test]
+fn an_unknown_key_or_value_is_refused_by_name() {
+    // In the scenario itself, a table, a VM, and a list within a VM.
+    for (old, new) in [
+        ("serial_link", "future_link"),
+        ("profiling", "isolation"),
+        ("debugger", "firmware"),
+        ("l3_mask", "l4_mask"),
+    ] {
+        let error = decode(&edited(old, new)).unwrap_err();
+        assert_eq!(error, DecodeError::UnknownKey(new.into()));
+        assert!(error.to_string().contains(&format!("`{new}`")));
+    }
+    assert_eq!(decode(&edited("uart", "hpet")), Err(DecodeError::UnknownValue("hpet".into())));
+}
+
+#[test]
+fn nothing_can_hide_after_the_last_key() {
+    let body = [&encode(&sample())[seal(&[]).len()..], &[0]].concat();
+    assert!(matches!(decode(&seal(&body)), Err(DecodeError::Invalid(_))));
+}
+
+#[test]
+fn the_longest_lists_that_are_valid_fit() {
+    let mut scenario = sample();
+    let entry = PciPassthrough { slot: Some(Bdf(0xffff)), irq: Some(255), ..Default::default() };
+    scenario.vms[0].passthrough.pci = vec![entry; 4080];
+    assert_eq!(scenario.excess(), None);
+    assert_eq!(decode(&encode(&scenario)), Ok(scenario));
+}
+
 #[test]
 fn images_are_found_by_their_tags() {
     let mut scenario = sample();
@@ -83,13 +122,16 @@ proptest! {
     #![proptest_config(ProptestConfig { cases: 4000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 
     #[test]
-    fn whatever_decodes_can_be_validated(edits: Vec<(Index, u8, bool)>, count in 1..4usize) {
+    fn whatever_decodes_can_be_validated(edits: Vec<(Index, u8, bool)>, count in 1..4usize, first_encoding: bool) {
         let header = seal(&[]).len();
-        let mut body = encode(&sample()).split_off(header);
+        let mut module = if first_encoding { encode_v1(&sample()).unwrap() } else { encode(&sample()) };
+        let mut body = module.split_off(header);
         for (index, byte, huge) in edits.into_iter().take(count) {
             let at = index.index(body.len());
             let largest_varint = [[0xff; 9].as_slice(), &[1]].concat();
-            body.splice(at..=at, if huge { largest_varint } else { vec![byte] });
+            let largest_cbor = [[0x1b].as_slice(), &[0xff; 8]].concat();
+            let largest = if first_encoding { largest_varint } else { largest_cbor };
+            body.splice(at..=at, if huge { largest } else { vec![byte] });
         }
         if let Ok(mut scenario) = decode(&seal(&body)) {
             scenario.assign_spare_cpus(4);

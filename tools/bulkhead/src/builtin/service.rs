@@ -2,7 +2,7 @@
 //! scenario and the files of the post-launched VMs, and a script that launches them.
 
 use anyhow::Result;
-use bulkhead_scenario::encode;
+use bulkhead_scenario::encode_oldest;
 
 use super::{Images, archive::Archive};
 use crate::payload;
@@ -32,7 +32,7 @@ pub fn add(archive: &mut Archive, images: &Images) -> Result<()> {
     for (name, contents) in files {
         archive.file(&format!("{FOLDER}/{name}"), contents);
     }
-    archive.file(&format!("{FOLDER}/scenario.bin"), encode(&scenario));
+    archive.file(&format!("{FOLDER}/scenario.bin"), encode_oldest(&scenario));
 
     let autostarted = scenario.vms.iter().filter(|vm| vm.autostarts());
     let names: String = autostarted.map(|vm| format!("{}\n", vm.name)).collect();
