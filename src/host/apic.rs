@@ -17,7 +17,7 @@ use super::{clock, cpu, msr};
 const LVT_MACHINE_CHECK: u16 = 0x2f0;
 /// An APIC with fewer entries lacks the last ones.
 const ALL_LVT: [u16; 7] =
-    [LVT_TIMER, LVT_LINT0, LVT_LINT1, LVT_ERROR, LVT_PERFORMANCE, LVT_THERMAL, LVT_MACHINE_CHECK];
+    [LVT_TIMER, LVT_LINT0, LVT_LINT1, LVT_ERROR, LVT_PMC, LVT_THERMAL, LVT_MACHINE_CHECK];
 
 const BASE_ADDRESS: u64 = 0x000f_ffff_ffff_f000;
 const BASE_X2APIC: u64 = 1 << 10;
@@ -136,7 +136,7 @@ pub fn end_of_interrupt() {
 /// The APIC masks this entry again whenever it delivers the interrupt.
 pub fn arm_counter_interrupt(armed: bool) {
     if !is_lent() {
-        write(LVT_PERFORMANCE, if armed { COUNTER_VECTOR.into() } else { MASKED });
+        write(LVT_PMC, if armed { COUNTER_VECTOR.into() } else { MASKED });
     }
 }
 
@@ -154,15 +154,15 @@ pub fn send(apic_id: u32, ipi: Ipi) {
         unsafe {
             asm!("mfence", "lfence", options(nostack, preserves_flags));
             let value = u64::from(apic_id) << 32 | u64::from(command);
-            wrmsr(msr_of(COMMAND), value);
+            wrmsr(msr_of(ICR), value);
         }
     } else {
-        clock::spin_until(1000, || read(COMMAND) & SEND_PENDING == 0);
+        clock::spin_until(1000, || read(ICR) & SEND_PENDING == 0);
         // A machine check may send an IPI between the two writes of another.
-        let interrupted = read(COMMAND_HIGH);
-        write(COMMAND_HIGH, apic_id << 24);
-        write(COMMAND, command);
-        write(COMMAND_HIGH, interrupted);
+        let interrupted = read(ICR_HIGH);
+        write(ICR_HIGH, apic_id << 24);
+        write(ICR, command);
+        write(ICR_HIGH, interrupted);
     }
 }
 
@@ -209,24 +209,24 @@ pub fn reclaim() {
 
 /// Whether what looks like an exception is an interrupt that a guest left pending.
 pub fn left_by_guest(vector: u8) -> bool {
-    is_lent() && read(IN_SERVICE) & 1 << vector != 0
+    is_lent() && read(ISR) & 1 << vector != 0
 }
 
 /// Leaves the APIC enabled, with nothing unmasked, in service or pending. Says whether something
 /// was pending.
 fn quiesce() -> bool {
     let any = |first| (0..8).any(|word| read(first + word * STRIDE) != 0);
-    write(SPURIOUS, SOFTWARE_ENABLED | u32::from(interrupts::SPURIOUS));
+    write(SVR, SOFTWARE_ENABLED | u32::from(interrupts::SPURIOUS));
     let entries = usize::from((read(VERSION) >> 16) as u8) + 1;
     // Leaving TSC-deadline mode disarms that timer.
     ALL_LVT.iter().take(entries).for_each(|&lvt| write(lvt, MASKED));
-    for register in [INITIAL_COUNT, DIVIDE, TASK_PRIORITY, ERROR_STATUS] {
+    for register in [INITIAL_COUNT, DIVIDE, TPR, ESR] {
         write(register, 0);
     }
     // Bounded, because a device may go on interrupting.
-    let ending = (0..=u8::MAX).take_while(|_| any(IN_SERVICE));
+    let ending = (0..=u8::MAX).take_while(|_| any(ISR));
     ending.for_each(|_| end_of_interrupt());
-    let pending = (0..=u8::MAX).take_while(|_| any(REQUESTED));
+    let pending = (0..=u8::MAX).take_while(|_| any(IRR));
     pending.map(|_| interrupts::admit()).count() > 0
 }
 

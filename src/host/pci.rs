@@ -7,7 +7,7 @@ use core::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use bulkhead_devices::pci::registers::{
     ADDRESS_ENABLE, ADDRESS_PORT, DATA_PORT, ECAM_SHIFT, LEGACY_SIZE,
 };
-use bulkhead_devices::{Msi, Space, Width, Window};
+use bulkhead_devices::{IoRange, Msi, Space, Width};
 use bulkhead_loader::Ecam;
 use bulkhead_platform::PAGE;
 use bulkhead_platform::serial::Location;
@@ -22,18 +22,18 @@ const ISA_IRQS: u8 = 16;
 const NO_LINE: u32 = u32::MAX;
 
 /// What every PC has at the same place.
-const FIXED: [(Window, &str); 11] = [
-    (Window::ports(0x00, 0x20), "the ISA DMA controllers"),
-    (Window::ports(0xc0, 0x20), "the ISA DMA controllers"),
-    (Window::ports(0x20, 2), "the PICs"),
-    (Window::ports(0xa0, 2), "the PICs"),
-    (Window::ports(0x70, 2), "the real-time clock"),
-    (Window::ports(0x64, 1), "a way to reset the board"),
-    (Window::ports(0x92, 1), "a way to reset the board"),
-    (Window::ports(0xcf9, 1), "a way to reset the board"),
-    (Window::ports(ADDRESS_PORT, 8), "PCI configuration space"),
-    (Window::mmio(0, 1 << 20), "the first MiB of memory"),
-    (Window::mmio(Msi::ADDRESS_BASE, 1 << 20), "the local APICs"),
+const FIXED: [(IoRange, &str); 11] = [
+    (IoRange::ports(0x00, 0x20), "the ISA DMA controllers"),
+    (IoRange::ports(0xc0, 0x20), "the ISA DMA controllers"),
+    (IoRange::ports(0x20, 2), "the PICs"),
+    (IoRange::ports(0xa0, 2), "the PICs"),
+    (IoRange::ports(0x70, 2), "the real-time clock"),
+    (IoRange::ports(0x64, 1), "a way to reset the board"),
+    (IoRange::ports(0x92, 1), "a way to reset the board"),
+    (IoRange::ports(0xcf9, 1), "a way to reset the board"),
+    (IoRange::ports(ADDRESS_PORT, 8), "PCI configuration space"),
+    (IoRange::mmio(0, 1 << 20), "the first MiB of memory"),
+    (IoRange::mmio(Msi::ADDRESS_BASE, 1 << 20), "the local APICs"),
 ];
 
 static ECAM: Once<Option<Ecam>> = Once::new();
@@ -98,12 +98,12 @@ impl Hardware for Board {
         machine().ram.clone()
     }
 
-    fn reserved(&self) -> Vec<(Window, &'static str)> {
+    fn reserved(&self) -> Vec<(IoRange, &'static str)> {
         let acpi = &machine().acpi;
-        let memory = |range: Range<u64>| Window::mmio(range.start, range.end - range.start);
+        let memory = |range: Range<u64>| IoRange::mmio(range.start, range.end - range.start);
         let uart = machine().uart.map(Location::window);
         let ecam = self.ecam().map(|ecam| memory(ecam.range()));
-        let ioapics = (acpi.madt.ioapics.iter()).map(|ioapic| Window::mmio(ioapic.address, PAGE));
+        let ioapics = (acpi.madt.ioapics.iter()).map(|ioapic| IoRange::mmio(ioapic.address, PAGE));
         let iommus = iommu::registers().into_iter().map(memory);
 
         let mut reserved = Vec::from(FIXED);
@@ -113,7 +113,7 @@ impl Hardware for Board {
         reserved.extend(ioapics.map(|window| (window, "an IOAPIC")));
         reserved.extend(iommus.map(|window| (window, "an IOMMU")));
         // The HPET's timers can send any message that they are told to.
-        reserved.extend(acpi.hpet.map(|at| (Window::mmio(at, PAGE), "the HPET")));
+        reserved.extend(acpi.hpet.map(|at| (IoRange::mmio(at, PAGE), "the HPET")));
         reserved
     }
 

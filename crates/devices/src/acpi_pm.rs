@@ -6,7 +6,7 @@ use alloc::{vec, vec::Vec};
 
 use spin::Mutex;
 
-use crate::{Board, Device, PowerRequest, Width, Window, line::Line, time::Clock};
+use crate::{Board, Device, IoRange, PowerRequest, Width, line::Line, time::Clock};
 
 const CLOCK: Clock = Clock { hertz: 3_579_545 };
 /// The timer's event comes each time that its top bit changes.
@@ -78,10 +78,10 @@ impl Device for AcpiPm {
         "acpi-pm"
     }
 
-    fn windows(&self) -> Vec<Window> {
+    fn windows(&self) -> Vec<IoRange> {
         vec![
-            Window::ports(Self::EVENT_PORT, Self::TIMER_PORT - Self::EVENT_PORT),
-            Window::ports(Self::TIMER_PORT, 4),
+            IoRange::ports(Self::EVENT_PORT, Self::TIMER_PORT - Self::EVENT_PORT),
+            IoRange::ports(Self::TIMER_PORT, 4),
         ]
     }
 
@@ -112,7 +112,7 @@ impl Device for AcpiPm {
             let control = merged(state.control, CONTROL_SHIFT);
             state.control = control & (BUS_MASTER_RELOAD | SLEEP_TYPE);
             if control & SLEEP_ENABLE != 0
-                && (control & SLEEP_TYPE) >> SLEEP_TYPE_SHIFT == Self::SLEEP_TYPE_S5.into()
+                && (control & SLEEP_TYPE) >> SLEEP_TYPE_SHIFT == u16::from(Self::SLEEP_TYPE_S5)
             {
                 board.request_power(PowerRequest::Off);
             }

@@ -5,7 +5,7 @@
 
 use alloc::{boxed::Box, sync::Arc, vec::Vec};
 
-use crate::{Board, Decode, Device, Space, Width, Window};
+use crate::{Board, Decode, Device, IoRange, Space, Width};
 
 const PORT_COUNT: u64 = 0x1_0000;
 const PORTS_PER_PAGE: usize = 256;
@@ -18,13 +18,13 @@ type PortPage = [u32; PORTS_PER_PAGE];
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BusError {
     #[error("the {kind} device at {window} overlaps the {other_kind} device at {other_window}")]
-    Overlap { kind: &'static str, window: Window, other_kind: &'static str, other_window: Window },
+    Overlap { kind: &'static str, window: IoRange, other_kind: &'static str, other_window: IoRange },
     #[error("the {kind} device at {window} is empty or runs past the end of its address space")]
-    BadWindow { kind: &'static str, window: Window },
+    BadWindow { kind: &'static str, window: IoRange },
 }
 
 struct Slot {
-    window: Window,
+    window: IoRange,
     device: Arc<dyn Device>,
 }
 
@@ -32,7 +32,7 @@ impl Slot {
     /// Whether the device takes this access, which starts in its window, in one piece.
     #[inline(always)]
     fn takes(&self, address: u64, width: Width) -> bool {
-        let Window { base, size, decode, .. } = self.window;
+        let IoRange { base, size, decode, .. } = self.window;
         width == Width::Byte
             || decode == Decode::Start
             || (decode == Decode::Inside && width as u64 <= size - (address - base))
@@ -75,7 +75,7 @@ impl Bus {
     }
 
     fn insert(&mut self, slot: Slot) {
-        let Window { space, base, size, .. } = slot.window;
+        let IoRange { space, base, size, .. } = slot.window;
         match space {
             Space::Port => {
                 for port in base as usize..(base + size) as usize {
@@ -93,7 +93,7 @@ impl Bus {
     }
 
     /// Every claimed window, with the kind of its device.
-    pub fn windows(&self) -> impl Iterator<Item = (&'static str, Window)> {
+    pub fn windows(&self) -> impl Iterator<Item = (&'static str, IoRange)> {
         self.ports.iter().chain(&self.mmio).map(|slot| (slot.device.kind(), slot.window))
     }
 
@@ -195,8 +195,8 @@ impl Bus {
 
 fn check_window(
     kind: &'static str,
-    window: Window,
-    mut others: impl Iterator<Item = (&'static str, Window)>,
+    window: IoRange,
+    mut others: impl Iterator<Item = (&'static str, IoRange)>,
 ) -> Result<(), BusError> {
     let limit = match window.space {
         Space::Port => PORT_COUNT,

@@ -2,7 +2,7 @@
 
 use alloc::{sync::Arc, vec, vec::Vec};
 
-use crate::{Board, Device, Width, Window};
+use crate::{Board, Device, IoRange, Width};
 
 /// What a character device says about itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,12 +71,12 @@ pub fn by_name(name: &str) -> Option<Arc<dyn CharDevice>> {
 
 /// A character device on the bus. Bytes that it does not supply read as all ones.
 pub struct Mapped {
-    window: Window,
+    window: IoRange,
     device: Arc<dyn CharDevice>,
 }
 
 impl Mapped {
-    pub fn new(window: Window, device: Arc<dyn CharDevice>) -> Self {
+    pub fn new(window: IoRange, device: Arc<dyn CharDevice>) -> Self {
         Self { window, device }
     }
 }
@@ -86,7 +86,7 @@ impl Device for Mapped {
         self.device.attributes().name
     }
 
-    fn windows(&self) -> Vec<Window> {
+    fn windows(&self) -> Vec<IoRange> {
         vec![self.window]
     }
 

@@ -2,12 +2,12 @@
 
 use alloc::{vec, vec::Vec};
 
-use crate::{Board, Decode, Device, PowerRequest, Width, Window};
+use crate::{Board, Decode, Device, IoRange, PowerRequest, Width};
 
-pub struct Exit(Window);
+pub struct Exit(IoRange);
 
 impl Exit {
-    pub fn new(window: Window) -> Self {
+    pub fn new(window: IoRange) -> Self {
         // A status must arrive whole, however small the window is.
         Self(window.decoding(Decode::Start))
     }
@@ -18,7 +18,7 @@ impl Device for Exit {
         "exit"
     }
 
-    fn windows(&self) -> Vec<Window> {
+    fn windows(&self) -> Vec<IoRange> {
         vec![self.0]
     }
 

@@ -8,7 +8,7 @@ use core::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
 
 use spin::Mutex;
 
-use crate::{Board, Device, Msi, Width, Window};
+use crate::{Board, Device, IoRange, Msi, Width};
 
 const SELECT: u64 = IoApic::BASE;
 const DATA: u64 = IoApic::BASE + 0x10;
@@ -199,8 +199,8 @@ impl Device for IoApic {
         "ioapic"
     }
 
-    fn windows(&self) -> Vec<Window> {
-        vec![Window::mmio(Self::BASE, WINDOW_SIZE)]
+    fn windows(&self) -> Vec<IoRange> {
+        vec![IoRange::mmio(Self::BASE, WINDOW_SIZE)]
     }
 
     fn read(&self, _board: &dyn Board, address: u64, _width: Width) -> u64 {

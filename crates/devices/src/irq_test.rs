@@ -2,13 +2,13 @@
 
 use alloc::{vec, vec::Vec};
 
-use crate::{Board, Decode, Device, Width, Window};
+use crate::{Board, Decode, Device, IoRange, Width};
 
 /// A write of zero at offset n deasserts line n, and any other value asserts it.
-pub struct IrqTest(Window);
+pub struct IrqTest(IoRange);
 
 impl IrqTest {
-    pub fn new(window: Window) -> Self {
+    pub fn new(window: IoRange) -> Self {
         Self(window.decoding(Decode::Start))
     }
 }
@@ -18,7 +18,7 @@ impl Device for IrqTest {
         "irq-test"
     }
 
-    fn windows(&self) -> Vec<Window> {
+    fn windows(&self) -> Vec<IoRange> {
         vec![self.0]
     }
 

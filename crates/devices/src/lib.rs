@@ -1,6 +1,6 @@
 //! The bus and every emulated device.
 //!
-//! A [`Device`] answers accesses to its [`Window`]s and reaches the rest of the machine only through
+//! A [`Device`] answers accesses to its [`IoRange`]s and reaches the rest of the machine only through
 //! the [`Board`] that each call lends it, so the same code serves the hypervisor and the device model.
 //! No access, whatever its address, width or value, makes a device panic or allocate.
 
@@ -31,9 +31,12 @@ mod uart;
 mod watchdog;
 
 pub use acpi_pm::AcpiPm;
-pub use board::{Board, Msi, PowerRequest};
+pub use board::{Board, PowerRequest};
+/// The released name of [`IoRange`].
+pub use bulkhead_types::IoRange as Window;
+pub use bulkhead_types::{Decode, IoRange, Msi, Space, Width};
 pub use bus::{Bus, BusError};
-pub use device::{Decode, Device, Space, Width, Window};
+pub use device::Device;
 pub use exit::Exit;
 pub use interrupts::{InterruptControllers, TIMER_LINE};
 pub use ioapic::{IoApic, RedirectionEntry};

@@ -3,7 +3,7 @@
 use alloc::{vec, vec::Vec};
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
-use crate::{Board, Device, PowerRequest, Width, Window};
+use crate::{Board, Device, IoRange, PowerRequest, Width};
 
 const SYSTEM_RESET: u8 = 1 << 1;
 const RESET_CPU: u8 = 1 << 2;
@@ -41,8 +41,11 @@ impl Device for ResetPorts {
         "reset"
     }
 
-    fn windows(&self) -> Vec<Window> {
-        vec![Window::byte_ports(Self::CONTROL_PORT, 1), Window::byte_ports(Self::KEYBOARD_PORT, 1)]
+    fn windows(&self) -> Vec<IoRange> {
+        vec![
+            IoRange::byte_ports(Self::CONTROL_PORT, 1),
+            IoRange::byte_ports(Self::KEYBOARD_PORT, 1),
+        ]
     }
 
     fn read(&self, _board: &dyn Board, address: u64, _width: Width) -> u64 {
@@ -54,7 +57,7 @@ impl Device for ResetPorts {
 
     fn write(&self, board: &dyn Board, address: u64, _width: Width, value: u64) {
         let value = value as u8;
-        if address == Self::CONTROL_PORT.into() {
+        if address == u64::from(Self::CONTROL_PORT) {
             self.control.store(value & (SYSTEM_RESET | FULL_RESET), Relaxed);
         }
         if Self::resets(address, value) {

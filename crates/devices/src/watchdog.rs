@@ -7,17 +7,17 @@ use alloc::{vec, vec::Vec};
 
 use spin::Mutex;
 
-use crate::{Board, Decode, Device, PowerRequest, Width, Window, time::Clock};
+use crate::{Board, Decode, Device, IoRange, PowerRequest, Width, time::Clock};
 
 pub struct Watchdog {
-    window: Window,
+    window: IoRange,
     timeout_ms: u32,
     deadline: Mutex<Option<u64>>,
 }
 
 impl Watchdog {
     /// A `timeout_ms` of zero leaves the time-out to the guest.
-    pub fn new(window: Window, timeout_ms: u32) -> Self {
+    pub fn new(window: IoRange, timeout_ms: u32) -> Self {
         Self { window: window.decoding(Decode::Start), timeout_ms, deadline: Mutex::new(None) }
     }
 
@@ -37,7 +37,7 @@ impl Device for Watchdog {
         "watchdog"
     }
 
-    fn windows(&self) -> Vec<Window> {
+    fn windows(&self) -> Vec<IoRange> {
         vec![self.window]
     }
 

@@ -18,15 +18,15 @@ mod memory;
 mod operand;
 mod paging;
 mod plain_move;
-mod ram;
 mod sse;
-pub mod state;
 mod string;
 mod suspended;
 mod system;
 mod task;
 
 pub use attempt::retire;
+pub use bulkhead_types::cpu_state as state;
+use bulkhead_types::ram;
 pub use execute::emulate;
 pub use fetch::{code_address, hypercall_length, instruction_length, software_interrupt, warm_up};
 pub use machine::{Machine, Pending, Stop, Unsupported};

@@ -14,11 +14,12 @@ pub mod clocks;
 pub mod frames;
 pub mod memory_map;
 pub mod multiboot;
-pub mod ranges;
 pub mod rtc;
 pub mod screen;
 pub mod serial;
 pub mod virtualization;
+
+pub use bulkhead_types::ranges;
 
 pub const PAGE: u64 = 4096;
 pub const MIB: u64 = 1 << 20;

@@ -1,6 +1,6 @@
 //! Where a 16550-compatible serial port is.
 
-use bulkhead_devices::Window;
+use bulkhead_devices::IoRange;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Location {
@@ -17,10 +17,10 @@ impl Location {
         [Self::Port(0x3f8), Self::Port(0x2f8), Self::Port(0x3e8), Self::Port(0x2e8)];
 
     /// Its eight registers.
-    pub fn window(self) -> Window {
+    pub fn window(self) -> IoRange {
         match self {
-            Self::Port(port) => Window::ports(port, 8),
-            Self::Mmio { address, stride } => Window::mmio(address, 8 * u64::from(stride)),
+            Self::Port(port) => IoRange::ports(port, 8),
+            Self::Mmio { address, stride } => IoRange::mmio(address, 8 * u64::from(stride)),
         }
     }
 

@@ -2,7 +2,7 @@
 
 use alloc::{string::String, vec::Vec};
 
-use bulkhead_devices::{IoApic, Space, Window};
+use bulkhead_devices::{IoApic, IoRange, Space};
 use serde::{Deserialize, Serialize};
 
 use crate::{Bdf, Size, Vm};
@@ -68,7 +68,7 @@ pub enum FarEnd {
 
 impl Device {
     /// Where the device sits, with its type's defaults. Every device of a valid scenario has one.
-    pub fn window(&self) -> Option<Window> {
+    pub fn window(&self) -> Option<IoRange> {
         let (usual_port, ports) = match self.kind {
             DeviceKind::Null | DeviceKind::Zero => (None, 1),
             DeviceKind::Exit => (Some(0xf4), 4),
@@ -80,7 +80,7 @@ impl Device {
             Some(start) => (Space::Mmio, start, Size::PAGE),
             None => (Space::Port, self.port.or(usual_port)?.into(), Size(ports.into())),
         };
-        Some(Window::new(space, base, self.size.unwrap_or(usual_size).0))
+        Some(IoRange::new(space, base, self.size.unwrap_or(usual_size).0))
     }
 
     /// The device's settings as a UART, if it is one.

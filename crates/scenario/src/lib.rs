@@ -21,7 +21,9 @@ mod validate;
 mod value;
 mod vm;
 
-pub use bulkhead_devices::{Space, Window};
+/// The released name of [`IoRange`].
+pub use bulkhead_types::IoRange as Window;
+pub use bulkhead_types::{ClassOfService, IoRange, Space};
 pub use device::*;
 pub use emulator::*;
 pub use encoding::*;

@@ -161,18 +161,16 @@ macro_rules! written_as_text {
     ($name:ident, $schema:tt) => {
         impl Serialize for $name {
             fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
-                match to.is_human_readable() {
-                    true => to.collect_str(self),
-                    false => self.0.serialize(to),
-                }
+                if to.is_human_readable() { to.collect_str(self) } else { self.0.serialize(to) }
             }
         }
 
         impl<'de> Deserialize<'de> for $name {
             fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-                match from.is_human_readable() {
-                    true => from.deserialize_any(Text)?.parse().map_err(de::Error::custom),
-                    false => Deserialize::deserialize(from).map(Self),
+                if from.is_human_readable() {
+                    from.deserialize_any(Text)?.parse().map_err(de::Error::custom)
+                } else {
+                    Deserialize::deserialize(from).map(Self)
                 }
             }
         }

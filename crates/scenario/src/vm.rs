@@ -4,7 +4,7 @@ use alloc::{string::String, vec::Vec};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Device, Passthrough, Size, Uuid, Virtio};
+use crate::{ClassOfService, Device, Passthrough, Size, Uuid, Virtio};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
@@ -202,15 +202,6 @@ pub struct CacheAllocation {
     /// The L3 ways that may be filled, as a mask of adjacent bits.
     pub l3_mask: Option<u32>,
     /// The limit on memory bandwidth, in percent.
-    pub bandwidth: Option<u8>,
-}
-
-/// What a vCPU may use of the caches and the memory bus. `None` is everything.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct ClassOfService {
-    pub l2_mask: Option<u32>,
-    pub l3_mask: Option<u32>,
-    /// In percent.
     pub bandwidth: Option<u8>,
 }
 

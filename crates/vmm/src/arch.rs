@@ -4,11 +4,13 @@
 //! at a time, and every method but `create` and `bind` is called only while it is.
 
 use alloc::{boxed::Box, sync::Arc};
-use core::{any::Any, sync::atomic::AtomicU32};
+use core::any::Any;
 
 use bitflags::bitflags;
 pub use bulkhead_emulator::state::TaskSwitchCause;
 use bulkhead_emulator::state::{CpuState, Exception};
+
+pub use bulkhead_types::apic::ApicPage;
 
 use crate::address::{GuestPhys, HostPhys};
 
@@ -93,11 +95,6 @@ pub trait NestedTable: Send + Sync {
     /// The mapping of this very byte, and how many bytes from it lie in the same hardware page.
     fn lookup(&self, address: GuestPhys) -> Option<(Mapping, usize)>;
 }
-
-/// A local APIC's registers in their xAPIC layout. With [`ApicMode::Assisted`] the CPU itself
-/// updates them while the guest runs.
-#[repr(C, align(4096))]
-pub struct ApicPage(pub [AtomicU32; 1024]);
 
 /// How much of the local APIC the hardware provides.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -20,7 +20,6 @@ mod failures;
 pub mod host;
 pub mod hypercall;
 pub mod memory;
-pub mod msrs;
 pub mod passthrough;
 mod secure;
 mod shell;
@@ -29,6 +28,7 @@ mod throttle;
 pub mod vcpu;
 pub mod vm;
 
+pub use bulkhead_types::msr as msrs;
 pub use system::{Machine, Vmm};
 
 /// `error`, unless the condition holds.

@@ -11,7 +11,7 @@ use spin::RwLock;
 
 use super::PciFunction;
 use super::registers::{self, ADDRESS_ENABLE, ADDRESS_PORT, DATA_PORT, ECAM_SHIFT, EXTENDED_SIZE};
-use crate::{Board, Decode, Device, Space, Width, Window};
+use crate::{Board, Decode, Device, IoRange, Space, Width};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the slot already holds a {0} device")]
@@ -26,8 +26,8 @@ impl Device for AddressPort {
         "pci"
     }
 
-    fn windows(&self) -> Vec<Window> {
-        vec![Window::ports(ADDRESS_PORT, 1).decoding(Decode::Start)]
+    fn windows(&self) -> Vec<IoRange> {
+        vec![IoRange::ports(ADDRESS_PORT, 1).decoding(Decode::Start)]
     }
 
     fn read(&self, _board: &dyn Board, _address: u64, width: Width) -> u64 {

@@ -10,12 +10,12 @@ mod function;
 mod ivshmem;
 mod msi;
 mod msix;
-pub mod registers;
 #[cfg(test)]
 mod tests;
 mod uart;
 
 pub use bar::{Bar, BarAllocator, BarKind, NoRoom};
+pub use bulkhead_types::pci as registers;
 pub use bus::{Occupied, PciBus};
 pub use config::{ConfigSpace, Identity};
 pub use function::{Inert, PciFunction};

@@ -9,7 +9,7 @@ use core::sync::atomic::{AtomicBool, Ordering};
 
 use spin::Mutex;
 
-use crate::{Board, Device, Width, Window};
+use crate::{Board, Device, IoRange, Width};
 use chip::Chip;
 
 const MASTER: u16 = 0x20;
@@ -94,11 +94,11 @@ impl Device for Pic {
         "pic"
     }
 
-    fn windows(&self) -> Vec<Window> {
+    fn windows(&self) -> Vec<IoRange> {
         vec![
-            Window::byte_ports(MASTER, 2),
-            Window::byte_ports(SLAVE, 2),
-            Window::byte_ports(MASTER_ELCR, 2),
+            IoRange::byte_ports(MASTER, 2),
+            IoRange::byte_ports(SLAVE, 2),
+            IoRange::byte_ports(MASTER_ELCR, 2),
         ]
     }
 

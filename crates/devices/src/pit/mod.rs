@@ -10,7 +10,7 @@ use alloc::{vec, vec::Vec};
 use spin::Mutex;
 
 use crate::time::{Clock, MAX_WAKES_PER_SECOND};
-use crate::{Board, Device, TIMER_LINE, Width, Window};
+use crate::{Board, Device, IoRange, TIMER_LINE, Width};
 use counter::{CONTROL_BOTH_BYTES, Counter};
 
 const CLOCK: Clock = Clock { hertz: 1_193_182 };
@@ -125,8 +125,8 @@ impl Device for Pit {
         "pit"
     }
 
-    fn windows(&self) -> Vec<Window> {
-        vec![Window::byte_ports(FIRST_COUNTER, 4), Window::byte_ports(SYSTEM_CONTROL, 1)]
+    fn windows(&self) -> Vec<IoRange> {
+        vec![IoRange::byte_ports(FIRST_COUNTER, 4), IoRange::byte_ports(SYSTEM_CONTROL, 1)]
     }
 
     fn read(&self, board: &dyn Board, address: u64, _width: Width) -> u64 {

@@ -13,7 +13,7 @@ use core::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 
 use spin::Mutex;
 
-use crate::{Board, Device, Width, Window};
+use crate::{Board, Device, IoRange, Width};
 use chip::{Chip, Cmos};
 pub use date::{DateTime, Format};
 use registers::{EVENTS, INDEX_PORT, NMI_MASK};
@@ -59,13 +59,13 @@ impl Device for Rtc {
         "rtc"
     }
 
-    fn windows(&self) -> Vec<Window> {
-        vec![Window::byte_ports(INDEX_PORT, 2)]
+    fn windows(&self) -> Vec<IoRange> {
+        vec![IoRange::byte_ports(INDEX_PORT, 2)]
     }
 
     fn read(&self, board: &dyn Board, address: u64, _width: Width) -> u64 {
         let index = self.selected();
-        let value = if address == INDEX_PORT.into() {
+        let value = if address == u64::from(INDEX_PORT) {
             self.index.load(Ordering::Relaxed)
         } else if index != EVENTS && board.now() < self.stable_until.load(Ordering::Acquire) {
             self.cmos.get(index)
@@ -76,7 +76,7 @@ impl Device for Rtc {
     }
 
     fn write(&self, board: &dyn Board, address: u64, _width: Width, value: u64) {
-        if address == INDEX_PORT.into() {
+        if address == u64::from(INDEX_PORT) {
             self.index.store(value as u8, Ordering::Relaxed);
         } else {
             self.at_present(board, |chip| {

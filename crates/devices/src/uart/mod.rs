@@ -15,7 +15,7 @@ use core::sync::atomic::{AtomicU16, Ordering};
 use spin::Mutex;
 
 use crate::chardev::CharDevice;
-use crate::{Board, Device, Width, Window};
+use crate::{Board, Device, IoRange, Width};
 use chip::Chip;
 use registers::COUNT;
 use wire::Wire;
@@ -92,8 +92,8 @@ impl Device for Uart {
         "uart"
     }
 
-    fn windows(&self) -> Vec<Window> {
-        vec![Window::byte_ports(self.port, COUNT.into())]
+    fn windows(&self) -> Vec<IoRange> {
+        vec![IoRange::byte_ports(self.port, COUNT.into())]
     }
 
     fn read(&self, board: &dyn Board, address: u64, _width: Width) -> u64 {

@@ -5,13 +5,13 @@ use bulkhead_devices::*;
 
 use crate::machine::{Machine, ZERO};
 
-fn zero(window: Window) -> Arc<dyn Device> {
+fn zero(window: IoRange) -> Arc<dyn Device> {
     Arc::new(Mapped::new(window, Arc::new(Zero)))
 }
 
 #[test]
 fn an_overlap_is_refused_with_both_devices_named() {
-    let error = Machine::new().bus.add(zero(Window::ports(0x3ff, 1))).unwrap_err();
+    let error = Machine::new().bus.add(zero(IoRange::ports(0x3ff, 1))).unwrap_err();
     assert_eq!(
         error.to_string(),
         "the zero device at ports 0x3ff-0x3ff overlaps the uart device at ports 0x3f8-0x3ff"
@@ -22,7 +22,7 @@ fn an_overlap_is_refused_with_both_devices_named() {
 fn windows_may_touch_and_the_two_spaces_are_apart() {
     let mut bus = Machine::new().bus;
     for window in
-        [Window::mmio(ZERO - 8, 8), Window::mmio(ZERO + 0x1000, 8), Window::mmio(0x3f8, 8)]
+        [IoRange::mmio(ZERO - 8, 8), IoRange::mmio(ZERO + 0x1000, 8), IoRange::mmio(0x3f8, 8)]
     {
         assert_eq!(bus.add(zero(window)), Ok(()));
     }
@@ -31,14 +31,15 @@ fn windows_may_touch_and_the_two_spaces_are_apart() {
 #[test]
 fn a_refused_device_leaves_none_of_its_windows() {
     let mut bus = Bus::default();
-    bus.add(zero(Window::ports(0x4d1, 1))).unwrap();
+    bus.add(zero(IoRange::ports(0x4d1, 1))).unwrap();
     assert!(bus.add(Arc::new(Pic::default())).is_err());
     assert_eq!(bus.windows().count(), 1);
 }
 
 #[test]
 fn an_empty_or_overflowing_window_is_refused() {
-    for window in [Window::ports(1, 0), Window::ports(0xffff, 2), Window::mmio(u64::MAX - 1, 4)] {
+    for window in [IoRange::ports(1, 0), IoRange::ports(0xffff, 2), IoRange::mmio(u64::MAX - 1, 4)]
+    {
         assert_eq!(
             Bus::default().add(zero(window)),
             Err(BusError::BadWindow { kind: "zero", window })
@@ -83,7 +84,7 @@ fn a_wide_access_reaches_a_byte_wide_device_one_port_at_a_time() {
 #[test]
 fn a_pci_configuration_address_does_not_reach_the_reset_register() {
     let mut machine = Machine::new();
-    machine.bus.add(zero(Window::ports(0xcf8, 1).decoding(Decode::Start))).unwrap();
+    machine.bus.add(zero(IoRange::ports(0xcf8, 1).decoding(Decode::Start))).unwrap();
     machine.port_out(0xcf8, Width::Dword, 0x8000_0600);
     assert_eq!(machine.heard.borrow().power, []);
 }

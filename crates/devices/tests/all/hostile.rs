@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bulkhead_devices::pci::{BarAllocator, Doorbells, Inert, Ivshmem, PciBus, PciUart};
-use bulkhead_devices::{Board, MAX_WAKES_PER_SECOND, Space, Uart, Width, Window, chardev};
+use bulkhead_devices::{Board, IoRange, MAX_WAKES_PER_SECOND, Space, Uart, Width, chardev};
 
 use crate::machine::{MILLISECOND, Machine, SECOND};
 
@@ -13,16 +13,16 @@ const TIMERS: u64 = 13;
 const ECAM: u64 = 0xe000_0000;
 const BARS: u64 = 0x8000_0000;
 /// The configuration ports, three functions' configuration, and the registers, tables and pending bits.
-const PCI_WINDOWS: [Window; 9] = [
-    Window::ports(0xcf8, 8),
-    Window::mmio(ECAM, 0x100),
-    Window::mmio(ECAM + 0x1000, 0x100),
-    Window::mmio(ECAM + 0x2000, 0x100),
-    Window::mmio(BARS, 0x10),
-    Window::mmio(BARS + 0x1000, 0x100),
-    Window::mmio(BARS + 0x1800, 0x10),
-    Window::mmio(BARS + 0x2000, 0x10),
-    Window::mmio(BARS + 0x3000, 0x10),
+const PCI_WINDOWS: [IoRange; 9] = [
+    IoRange::ports(0xcf8, 8),
+    IoRange::mmio(ECAM, 0x100),
+    IoRange::mmio(ECAM + 0x1000, 0x100),
+    IoRange::mmio(ECAM + 0x2000, 0x100),
+    IoRange::mmio(BARS, 0x10),
+    IoRange::mmio(BARS + 0x1000, 0x100),
+    IoRange::mmio(BARS + 0x1800, 0x10),
+    IoRange::mmio(BARS + 0x2000, 0x10),
+    IoRange::mmio(BARS + 0x3000, 0x10),
 ];
 
 struct NoPeers;

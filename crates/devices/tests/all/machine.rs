@@ -89,12 +89,12 @@ impl Machine {
             Arc::new(Uart::new(0x3e8, 4, built_in("null"))),
             Arc::new(Uart::new(0x2e8, 3, cables[1].clone()).with_flow_control()),
             Arc::new(ResetPorts::default()),
-            Arc::new(Exit::new(Window::ports(EXIT, 1))),
-            Arc::new(Watchdog::new(Window::ports(WATCHDOG, 8), WATCHDOG_MS)),
-            Arc::new(Watchdog::new(Window::ports(WATCHDOG_ARMED_BY_GUEST, 8), 0)),
-            Arc::new(IrqTest::new(Window::ports(IRQ_TEST, IoApic::PINS.into()))),
-            Arc::new(Mapped::new(Window::mmio(ZERO, 0x1000), built_in("zero"))),
-            Arc::new(Mapped::new(Window::ports(NULL, 4), built_in("null"))),
+            Arc::new(Exit::new(IoRange::ports(EXIT, 1))),
+            Arc::new(Watchdog::new(IoRange::ports(WATCHDOG, 8), WATCHDOG_MS)),
+            Arc::new(Watchdog::new(IoRange::ports(WATCHDOG_ARMED_BY_GUEST, 8), 0)),
+            Arc::new(IrqTest::new(IoRange::ports(IRQ_TEST, IoApic::PINS.into()))),
+            Arc::new(Mapped::new(IoRange::mmio(ZERO, 0x1000), built_in("zero"))),
+            Arc::new(Mapped::new(IoRange::ports(NULL, 4), built_in("null"))),
         ];
         let mut bus = Bus::default();
         devices.into_iter().for_each(|device| bus.add(device).unwrap());

@@ -2,7 +2,7 @@
 
 use alloc::vec::Vec;
 
-use bulkhead_devices::{Width, Window};
+use bulkhead_devices::{IoRange, Width};
 
 use super::tables::{HEADER_SIZE, load};
 use super::{Defect, Error, Register, Tables};
@@ -85,9 +85,9 @@ impl Fadt {
     }
 
     /// The registers that put the whole machine to sleep, reset it or call its firmware.
-    pub fn controls(&self) -> impl Iterator<Item = Window> {
+    pub fn controls(&self) -> impl Iterator<Item = IoRange> {
         let writes = self.power_off.iter().chain(&self.reset).chain(&self.acpi_enable);
-        writes.map(|(at, _)| Window::new(at.space, at.address, at.width as u64))
+        writes.map(|(at, _)| IoRange::new(at.space, at.address, at.width as u64))
     }
 }
 

@@ -1,4 +1,4 @@
-use bulkhead_devices::{Space, Width, Window};
+use bulkhead_devices::{IoRange, Space, Width};
 use bulkhead_platform::acpi::{Acpi, Ecam, Register, find_rsdp};
 use bulkhead_platform::memory_map::{MemoryMap, Region};
 use bulkhead_platform::serial::Location;
@@ -168,7 +168,10 @@ fn the_fadt_and_the_dsdt_say_how_to_power_off_and_reset() {
     assert_eq!(full.reset, Some((Register::port(0xcf9, Width::Byte), 0x0f)));
     let timer = Register { space: Space::Mmio, address: 0xfed8_0808, width: Width::Dword };
     assert_eq!(full.pm_timer.unwrap().register, timer);
-    assert_eq!(Vec::from_iter(full.controls()), [Window::ports(0x604, 2), Window::ports(0xcf9, 1)]);
+    assert_eq!(
+        Vec::from_iter(full.controls()),
+        [IoRange::ports(0x604, 2), IoRange::ports(0xcf9, 1)]
+    );
 
     let mut memory = board(&[fadt(1 << 20)]);
     let reduced = read(&memory).fadt;
@@ -185,7 +188,7 @@ fn a_sleep_register_in_memory_counts_as_a_control_of_the_whole_machine() {
     let fields: [(usize, &[u8]); 3] =
         [(40, &words(&[DSDT as u32])), (112, &words(&[1 << 20])), (244, &sleep_control)];
     let memory = board(&[table(b"FACP", 276, &fields)]);
-    assert_eq!(Vec::from_iter(read(&memory).fadt.controls()), [Window::mmio(0xfed8_0900, 1)]);
+    assert_eq!(Vec::from_iter(read(&memory).fadt.controls()), [IoRange::mmio(0xfed8_0900, 1)]);
 }
 
 #[test]

@@ -9,22 +9,22 @@ use bulkhead_loader::{MemoryMap, layout};
 use super::{Machine, Report, placed};
 use crate::device::UART_PORTS;
 use crate::{Console, ConsoleBackend, Device, DeviceKind, FarEnd};
-use crate::{Scenario, Size, Space, Virtio, VirtioKind, Vm, VmKind, Window};
+use crate::{IoRange, Scenario, Size, Space, Virtio, VirtioKind, Vm, VmKind};
 
 /// What every PC has, and so every guest and every board.
-const PLATFORM: [(&str, Window); 10] = [
-    ("the first PIC", Window::ports(0x20, 2)),
-    ("the PIT", Window::ports(0x40, 4)),
-    ("the PIT's gate", Window::ports(0x61, 1)),
-    ("the RTC", Window::ports(rtc::registers::INDEX_PORT, 2)),
-    ("the second PIC", Window::ports(0xa0, 2)),
-    ("ACPI power management", Window::ports(AcpiPm::EVENT_PORT, 12)),
-    ("the PICs' trigger modes", Window::ports(0x4d0, 2)),
-    ("PCI configuration and reset", Window::ports(pci::registers::ADDRESS_PORT, 8)),
-    ("the IOAPIC", Window::mmio(IoApic::BASE, Size::PAGE.0)),
-    ("the local APIC", Window::mmio(Msi::ADDRESS_BASE, Size::mib(1).0)),
+const PLATFORM: [(&str, IoRange); 10] = [
+    ("the first PIC", IoRange::ports(0x20, 2)),
+    ("the PIT", IoRange::ports(0x40, 4)),
+    ("the PIT's gate", IoRange::ports(0x61, 1)),
+    ("the RTC", IoRange::ports(rtc::registers::INDEX_PORT, 2)),
+    ("the second PIC", IoRange::ports(0xa0, 2)),
+    ("ACPI power management", IoRange::ports(AcpiPm::EVENT_PORT, 12)),
+    ("the PICs' trigger modes", IoRange::ports(0x4d0, 2)),
+    ("PCI configuration and reset", IoRange::ports(pci::registers::ADDRESS_PORT, 8)),
+    ("the IOAPIC", IoRange::mmio(IoApic::BASE, Size::PAGE.0)),
+    ("the local APIC", IoRange::mmio(Msi::ADDRESS_BASE, Size::mib(1).0)),
 ];
-const ECAM: Window = Window::mmio(layout::ECAM_BASE, Size::mib(256).0);
+const ECAM: IoRange = IoRange::mmio(layout::ECAM_BASE, Size::mib(256).0);
 const KEYBOARD: &str = "the keyboard controller";
 const RAM: &str = "its RAM";
 const PORT_COUNT: u64 = 1 << 16;
@@ -35,22 +35,22 @@ pub const LAST_LINE: u64 = IoApic::PINS as u64 - 1;
 
 /// The ranges of one address space, with their owners.
 #[derive(Default)]
-struct Claims(Vec<(String, Window)>);
+struct Claims(Vec<(String, IoRange)>);
 
 impl Claims {
-    fn reserve(&mut self, owner: &str, window: Window) {
+    fn reserve(&mut self, owner: &str, window: IoRange) {
         self.0.push((owner.into(), window));
     }
 
     fn reserve_memory(&mut self, owner: &str, Range { start, end }: Range<u64>) {
-        self.reserve(owner, Window::mmio(start, end.saturating_sub(start)));
+        self.reserve(owner, IoRange::mmio(start, end.saturating_sub(start)));
     }
 
     fn release(&mut self, owner: &str) {
         self.0.retain(|claim| claim.0 != owner);
     }
 
-    fn claim(&mut self, place: String, owner: String, window: Window, report: &mut Report) {
+    fn claim(&mut self, place: String, owner: String, window: IoRange, report: &mut Report) {
         let limit = if window.space == Space::Port { PORT_COUNT } else { PHYSICAL_LIMIT };
         if window.range().is_empty() || window.range().end > limit {
             report
@@ -73,14 +73,14 @@ pub fn check(scenario: &Scenario, machine: &Machine, report: &mut Report) {
         board.reserve_memory("the board's RAM", ram.clone());
     }
     match scenario.hypervisor.console {
-        Console::Port(port) => board.reserve("the console", Window::ports(port, UART_PORTS)),
+        Console::Port(port) => board.reserve("the console", IoRange::ports(port, UART_PORTS)),
         Console::Mmio(address) => {
-            board.reserve("the console", Window::mmio(address, UART_PORTS.into()))
+            board.reserve("the console", IoRange::mmio(address, UART_PORTS.into()))
         }
         Console::Auto | Console::None | Console::Pci(_) => {}
     }
     if let Some(gdb) = &scenario.hypervisor.gdb {
-        board.reserve("GDB's serial port", Window::ports(gdb.port, UART_PORTS));
+        board.reserve("GDB's serial port", IoRange::ports(gdb.port, UART_PORTS));
     }
     for (_, window) in PLATFORM.into_iter().filter(|(_, window)| window.space == Space::Mmio) {
         board.reserve("the board's interrupt controllers", window);
@@ -92,7 +92,7 @@ pub fn check(scenario: &Scenario, machine: &Machine, report: &mut Report) {
         }
         for (at, (port, _)) in legacy_links(scenario, vm) {
             let owner = format!("a serial link of {:?}", vm.name);
-            guest.claim(format!("{at}.port"), owner, Window::ports(port, UART_PORTS), report);
+            guest.claim(format!("{at}.port"), owner, IoRange::ports(port, UART_PORTS), report);
         }
         // The board's own may take its place.
         guest.release(KEYBOARD);
@@ -119,10 +119,10 @@ fn built_in(scenario: &Scenario, vm: &Vm) -> Claims {
         guest.reserve(owner, window);
     }
     if vm.starts_at_boot() {
-        guest.reserve(KEYBOARD, Window::ports(ResetPorts::KEYBOARD_PORT, 1));
+        guest.reserve(KEYBOARD, IoRange::ports(ResetPorts::KEYBOARD_PORT, 1));
     }
     if vm.uarts().len() > vm.devices.iter().filter_map(Device::uart).count() {
-        guest.reserve("its COM1", Window::ports(vm.uarts()[0].port, UART_PORTS));
+        guest.reserve("its COM1", IoRange::ports(vm.uarts()[0].port, UART_PORTS));
     }
     // The Service VM's RAM and PCI windows are the board's.
     if vm.kind != VmKind::Service {
@@ -142,7 +142,7 @@ fn error_page(scenario: &Scenario, vm: &Vm, guest: &mut Claims, report: &mut Rep
     if let Some(handler) = handler.filter(|handler| handler.vm == vm.name) {
         guest.release(RAM);
         guest.reserve_memory("its ACPI tables", layout::FIRMWARE);
-        let page = Window::mmio(handler.page, Size::PAGE.0);
+        let page = IoRange::mmio(handler.page, Size::PAGE.0);
         guest.claim("hypervisor.error_handler.page".into(), "the error page".into(), page, report);
     }
 }
@@ -182,12 +182,12 @@ fn ranges(at: &str, vm: &Vm, [guest, board]: [&mut Claims; 2], report: &mut Repo
                 .error(&at, format!("{} is not made of whole pages", owner()))
                 .help("make its addresses and size multiples of 0x1000");
         }
-        let window = |start| Window::mmio(start, range.size.0);
+        let window = |start| IoRange::mmio(start, range.size.0);
         board.claim(format!("{at}.address"), owner(), window(range.address), report);
         guest.claim(format!("{at}.guest_address"), owner(), window(range.guest_address()), report);
     }
     for (at, range) in placed(format!("{at}.passthrough.ports"), &vm.passthrough.ports) {
-        let window = Window::ports(range.port, range.count);
+        let window = IoRange::ports(range.port, range.count);
         board.claim(format!("{at}.port"), owner(), window, report);
         guest.claim(format!("{at}.port"), owner(), window, report);
     }

@@ -4,7 +4,7 @@ use alloc::format;
 use core::ops::Range;
 
 use super::{Machine, Report, placed};
-use crate::{Scenario, Size, Vm, VmKind, Window};
+use crate::{IoRange, Scenario, Size, Vm, VmKind};
 
 /// A guest's first megabyte holds its firmware tables.
 const SMALLEST: Size = Size::mib(1);
@@ -46,7 +46,7 @@ fn size(at: &str, vm: &Vm, report: &mut Report) {
 }
 
 fn address(scenario: &Scenario, index: usize, machine: &Machine, report: &mut Report) {
-    let window_of = |vm: &Vm| Some(Window::mmio(vm.host_address?, vm.memory_bytes()));
+    let window_of = |vm: &Vm| Some(IoRange::mmio(vm.host_address?, vm.memory_bytes()));
     let vm = &scenario.vms[index];
     let Some(window) = window_of(vm) else {
         return;

@@ -104,8 +104,8 @@ impl Destination {
 
     /// Whether this addresses vCPU `index`, whose APIC has this mode and these registers.
     pub fn includes(self, index: usize, mode: Mode, page: &ApicPage) -> bool {
-        let (id, logical) = (page.get(ID), page.get(LOGICAL_DESTINATION));
-        let is_flat = page.get(DESTINATION_FORMAT) & FLAT_MODEL == FLAT_MODEL;
+        let (id, logical) = (page.get(ID), page.get(LDR));
+        let is_flat = page.get(DFR) & FLAT_MODEL == FLAT_MODEL;
         match (self, mode) {
             (_, Mode::Disabled) => false,
             (Self::Only(vcpu), _) => vcpu == index,

@@ -4,11 +4,11 @@
 //! mailbox. The registers live in a page that the hardware can serve to the guest directly.
 
 mod message;
-pub mod registers;
 pub mod timer;
 
 use alloc::sync::Arc;
 
+pub use bulkhead_types::apic as registers;
 pub use message::{Delivery, Destination, Message};
 use registers::*;
 use timer::Timer;
@@ -76,7 +76,7 @@ impl LocalApic {
         self.assign_ids();
         self.init();
         if boots {
-            self.page.set(SPURIOUS, SOFTWARE_ENABLED | 0xff);
+            self.page.set(SVR, SOFTWARE_ENABLED | 0xff);
             self.page.set(LVT_LINT0, EXTERNAL);
             self.page.set(LVT_LINT1, NMI);
         }
@@ -84,12 +84,12 @@ impl LocalApic {
 
     /// Resets all but the mode and the ID, as INIT does.
     pub fn init(&mut self) {
-        for offset in (TASK_PRIORITY..=SELF_IPI).step_by(STRIDE.into()) {
+        for offset in (TPR..=SELF_IPI).step_by(STRIDE.into()) {
             self.page.set(offset, if LVT.contains(&offset) { MASKED } else { 0 });
         }
         self.page.set(VERSION, VERSION_VALUE);
-        self.page.set(DESTINATION_FORMAT, u32::MAX);
-        self.page.set(SPURIOUS, 0xff);
+        self.page.set(DFR, u32::MAX);
+        self.page.set(SVR, 0xff);
         if self.mode() == Mode::X2Apic {
             self.assign_ids();
         }
@@ -100,7 +100,7 @@ impl LocalApic {
     fn assign_ids(&self) {
         if self.mode() == Mode::X2Apic {
             self.page.set(ID, self.id);
-            self.page.set(LOGICAL_DESTINATION, (self.id >> 4) << 16 | 1 << (self.id & 0xf));
+            self.page.set(LDR, (self.id >> 4) << 16 | 1 << (self.id & 0xf));
         } else {
             self.page.set(ID, self.id << 24);
         }
@@ -145,10 +145,10 @@ impl LocalApic {
     /// Reserved registers read as zero.
     pub fn read(&self, offset: u16, now: impl FnOnce() -> u64) -> u32 {
         match offset {
-            PROCESSOR_PRIORITY => self.processor_priority().into(),
+            PPR => self.processor_priority().into(),
             INITIAL_COUNT => self.timer.initial_count(),
             CURRENT_COUNT => self.timer.current_count(now()),
-            DESTINATION_FORMAT | COMMAND_HIGH => self.page.get(offset),
+            DFR | ICR_HIGH => self.page.get(offset),
             _ if is_readable(offset) => self.page.get(offset),
             _ => 0,
         }
@@ -159,18 +159,18 @@ impl LocalApic {
         let bits = value & writable_bits(offset).map_or(0, |(bits, _)| bits);
         match offset {
             EOI => return self.end_interrupt(),
-            COMMAND => {
-                self.page.set(COMMAND, bits);
+            ICR => {
+                self.page.set(ICR, bits);
                 return self.send(bits);
             }
             SELF_IPI if self.mode() == Mode::X2Apic => {
                 return self.checked(Some(Message::fixed(bits as u8, self.index)));
             }
-            TASK_PRIORITY => self.page.set(offset, bits),
-            ID | LOGICAL_DESTINATION | COMMAND_HIGH => self.page.set(offset, value & 0xff00_0000),
-            DESTINATION_FORMAT => self.page.set(offset, value | 0x0fff_ffff),
-            ERROR_STATUS => self.page.set(offset, core::mem::take(&mut self.errors)),
-            SPURIOUS => {
+            TPR => self.page.set(offset, bits),
+            ID | LDR | ICR_HIGH => self.page.set(offset, value & 0xff00_0000),
+            DFR => self.page.set(offset, value | 0x0fff_ffff),
+            ESR => self.page.set(offset, core::mem::take(&mut self.errors)),
+            SVR => {
                 self.page.set(offset, bits);
                 LVT.into_iter().for_each(|entry| self.set_entry(entry, self.page.get(entry)));
             }
@@ -189,7 +189,7 @@ impl LocalApic {
         if self.mode() != Mode::X2Apic || !is_readable(offset) {
             return Err(Refused);
         }
-        let high = if offset == COMMAND { self.page.get(COMMAND_HIGH) } else { 0 };
+        let high = if offset == ICR { self.page.get(ICR_HIGH) } else { 0 };
         Ok(u64::from(high) << 32 | u64::from(self.read(offset, now)))
     }
 
@@ -201,13 +201,13 @@ impl LocalApic {
     ) -> Result<Effect, Refused> {
         let (low, high) = (value as u32, (value >> 32) as u32);
         let fits = |(bits, status): (u32, u32)| {
-            low & !(bits | status) == 0 && (high == 0 || offset == COMMAND)
+            low & !(bits | status) == 0 && (high == 0 || offset == ICR)
         };
         if self.mode() != Mode::X2Apic || !writable_bits(offset).is_some_and(fits) {
             return Err(Refused);
         }
-        if offset == COMMAND {
-            self.page.set(COMMAND_HIGH, high);
+        if offset == ICR {
+            self.page.set(ICR_HIGH, high);
         }
         Ok(self.write(offset, low, now))
     }
@@ -220,11 +220,11 @@ impl LocalApic {
     }
 
     fn is_enabled(&self) -> bool {
-        self.page.get(SPURIOUS) & SOFTWARE_ENABLED != 0
+        self.page.get(SVR) & SOFTWARE_ENABLED != 0
     }
 
     fn send(&mut self, command: u32) -> Effect {
-        let high = self.page.get(COMMAND_HIGH);
+        let high = self.page.get(ICR_HIGH);
         let target =
             if self.mode() == Mode::X2Apic { high } else { message::widen((high >> 24) as u8) };
         self.checked(Message::from_command(command, target, self.index))
@@ -252,8 +252,8 @@ impl LocalApic {
         if vector < FIRST_LEGAL_VECTOR {
             self.note_error(RECEIVE_ILLEGAL_VECTOR);
         } else {
-            self.page.set_vector(REQUESTED, vector, true);
-            self.page.set_vector(TRIGGER_MODE, vector, level_triggered);
+            self.page.set_vector(IRR, vector, true);
+            self.page.set_vector(TMR, vector, level_triggered);
         }
     }
 
@@ -268,54 +268,53 @@ impl LocalApic {
     /// Whether the timer running out would add anything to the pending interrupts.
     pub fn timer_matters(&self) -> bool {
         let entry = self.page.get(LVT_TIMER);
-        entry & MASKED == 0 && !self.page.has_vector(REQUESTED, entry as u8)
+        entry & MASKED == 0 && !self.page.has_vector(IRR, entry as u8)
     }
 
     /// The highest vectors that are requested and in service, or 0 for none.
     pub fn status(&self) -> (u8, u8) {
-        (self.page.highest_vector(REQUESTED), self.page.highest_vector(IN_SERVICE))
+        (self.page.highest_vector(IRR), self.page.highest_vector(ISR))
     }
 
     fn processor_priority(&self) -> u8 {
-        let (task, serving) =
-            (self.page.get(TASK_PRIORITY) as u8, self.page.highest_vector(IN_SERVICE));
+        let (task, serving) = (self.page.get(TPR) as u8, self.page.highest_vector(ISR));
         if task >> 4 >= serving >> 4 { task } else { serving & 0xf0 }
     }
 
     /// The interrupt that the CPU should take next.
     pub fn deliverable(&self) -> Option<u8> {
-        let vector = self.page.highest_vector(REQUESTED);
+        let vector = self.page.highest_vector(IRR);
         (vector != 0 && vector >> 4 > self.processor_priority() >> 4).then_some(vector)
     }
 
     /// The CPU takes `vector`.
     pub fn acknowledge(&mut self, vector: u8) {
-        self.page.set_vector(REQUESTED, vector, false);
-        self.page.set_vector(IN_SERVICE, vector, true);
+        self.page.set_vector(IRR, vector, false);
+        self.page.set_vector(ISR, vector, true);
     }
 
     fn end_interrupt(&mut self) -> Effect {
-        let vector = self.page.highest_vector(IN_SERVICE);
-        self.page.set_vector(IN_SERVICE, vector, false);
+        let vector = self.page.highest_vector(ISR);
+        self.page.set_vector(ISR, vector, false);
         self.ended(vector)
     }
 
     /// What follows from the end of `vector`.
     pub fn ended(&self, vector: u8) -> Effect {
-        let level_triggered = self.page.has_vector(TRIGGER_MODE, vector);
+        let level_triggered = self.page.has_vector(TMR, vector);
         if level_triggered { Effect::EndOfLevel(vector) } else { Effect::None }
     }
 
     /// The vectors that last arrived level-triggered.
     pub fn level_vectors(&self) -> [u64; 4] {
-        let word = |index: usize| u64::from(self.page.get(TRIGGER_MODE + index as u16 * STRIDE));
+        let word = |index: usize| u64::from(self.page.get(TMR + index as u16 * STRIDE));
         core::array::from_fn(|index| word(2 * index + 1) << 32 | word(2 * index))
     }
 
     /// Takes out the highest interrupt that is requested.
     pub fn withdraw(&mut self) -> Option<u8> {
-        let vector = self.page.highest_vector(REQUESTED);
-        self.page.set_vector(REQUESTED, vector, false);
+        let vector = self.page.highest_vector(IRR);
+        self.page.set_vector(IRR, vector, false);
         (vector != 0).then_some(vector)
     }
 }

@@ -5,7 +5,7 @@ use alloc::{sync::Arc, vec::Vec};
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use bulkhead_devices::pci::{ConfigSpace, Identity, Inert, PciBus};
-use bulkhead_devices::{self as devices, Board, Space, Uart, Width, Window};
+use bulkhead_devices::{self as devices, Board, IoRange, Space, Uart, Width};
 use bulkhead_loader::{PciRoot, SerialPort};
 use bulkhead_scenario::{Bdf, LinkEnd, Vm, VmKind};
 use spin::Mutex;
@@ -34,7 +34,7 @@ pub struct Attachment {
     pub(super) bus: PciBus,
     pub(super) root: PciRoot,
     /// Physical ports outside of any BAR.
-    pub(super) ports: Vec<Window>,
+    pub(super) ports: Vec<IoRange>,
     pub(super) holdings: Mutex<Holdings>,
 }
 
@@ -87,7 +87,7 @@ impl Attachment {
         let is_unmapped = |window: &&_| !holdings.mapped.contains(window);
         let result = match holdings.windows.iter().find(is_unmapped) {
             Some(window) => {
-                let window = Window::mmio(window.host, window.size());
+                let window = IoRange::mmio(window.host, window.size());
                 Err(self.refusal(Subject::Window(window), Reason::Unmappable))
             }
             None => (holdings.assigned())
@@ -207,7 +207,7 @@ impl Attachment {
     }
 
     fn has_port(&self, space: Space, address: u64, width: Width) -> bool {
-        let holds = |w: &Window| w.base <= address && address + width as u64 <= w.base + w.size;
+        let holds = |w: &IoRange| w.base <= address && address + width as u64 <= w.base + w.size;
         space == Space::Port && self.ports.iter().any(holds)
     }
 

@@ -8,7 +8,7 @@ use alloc::{sync::Arc, vec::Vec};
 use core::ops::Range;
 use core::sync::atomic::Ordering::SeqCst;
 
-use bulkhead_devices::pci::registers::{self, HEADER_SIZE, LEGACY_SIZE, capability};
+use bulkhead_devices::pci::registers::{self, HEADER_SIZE, LEGACY_SIZE, bridge, capability};
 use bulkhead_devices::pci::{
     Bar, Command, ConfigSpace, Identity, Inert, MsiCapability, Msix, PciFunction,
 };
@@ -19,7 +19,7 @@ use super::holdings::Direct;
 use super::physical::{Physical, PhysicalBar};
 use super::reset::{advanced, express, power};
 use super::routes::{Routes, Target};
-use super::scan::{PAGE, bridge, extended_capabilities};
+use super::scan::{PAGE, extended_capabilities};
 use super::source::Source;
 
 /// Extended capabilities that a guest could not use without writing them: access control, address

@@ -4,7 +4,7 @@ use alloc::{sync::Arc, vec::Vec};
 use core::ops::Range;
 
 use bulkhead_devices::pci::{BarKind, ConfigSpace, Inert, Ivshmem, Occupied, PciBus, PciUart};
-use bulkhead_devices::{IoApic, Uart, Window};
+use bulkhead_devices::{IoApic, IoRange, Uart};
 use bulkhead_loader::{Ecam, IntxRoute};
 use bulkhead_scenario::{Bdf, InterruptPassthrough, PciFunction, VmKind};
 use spin::Mutex;
@@ -23,14 +23,14 @@ use super::{Attachment, Line, layout};
 const PCI_PINS: Range<u8> = 16..IoApic::PINS;
 
 /// Fixed ports, and the ISA interrupt that goes with them.
-type IsaDevice = (Window, Option<u8>);
+type IsaDevice = (IoRange, Option<u8>);
 
 /// COM2 to COM4 and the printer port. Any other port outside a BAR may control the whole machine.
 const SPARE_ISA_DEVICES: [IsaDevice; 4] = [
-    (Window::ports(0x2f8, 8), Some(3)),
-    (Window::ports(0x3e8, 8), None),
-    (Window::ports(0x2e8, 8), None),
-    (Window::ports(0x378, 3), Some(7)),
+    (IoRange::ports(0x2f8, 8), Some(3)),
+    (IoRange::ports(0x3e8, 8), None),
+    (IoRange::ports(0x2e8, 8), None),
+    (IoRange::ports(0x378, 3), Some(7)),
 ];
 
 /// What an IDE controller uses for its channels that are in compatibility mode.
@@ -41,7 +41,7 @@ pub fn legacy_channels(function: &Physical) -> impl Iterator<Item = IsaDevice> {
     let legacy =
         legacy.filter(|channel| function.is(class::IDE) && function.class & channel.0 == 0);
     legacy.flat_map(|(_, command, control, irq)| {
-        [(Window::ports(command, 8), Some(irq)), (Window::ports(control, 1), None)]
+        [(IoRange::ports(command, 8), Some(irq)), (IoRange::ports(control, 1), None)]
     })
 }
 
@@ -85,10 +85,10 @@ impl Attachment {
     /// Ports, registers and lines outside of PCI.
     fn furnish_ranges(&mut self, holdings: &mut Holdings) -> Vec<Refusal> {
         let listed = &self.config().passthrough;
-        let ports = (listed.ports.iter()).map(|entry| Window::ports(entry.port, entry.count));
+        let ports = (listed.ports.iter()).map(|entry| IoRange::ports(entry.port, entry.count));
         self.ports.extend(ports);
         holdings.windows = self.listed_windows();
-        let memory = (holdings.windows.iter()).map(|w| Window::mmio(w.host, w.size()));
+        let memory = (holdings.windows.iter()).map(|w| IoRange::mmio(w.host, w.size()));
         let check = |window| {
             let reason = self.inventory.check_window(window).err()?;
             Some(self.refusal(Subject::Window(window), reason))
@@ -126,7 +126,7 @@ impl Attachment {
 
     fn take_if_spare(&mut self, holdings: &mut Holdings, (ports, irq): IsaDevice) {
         let listed = (self.inventory.scenario.vms.iter()).flat_map(|vm| &vm.passthrough.ports);
-        let mut listed = listed.map(|entry| Window::ports(entry.port, entry.count));
+        let mut listed = listed.map(|entry| IoRange::ports(entry.port, entry.count));
         if listed.any(|other| share_a_page(other, ports))
             || self.inventory.check_window(ports).is_err()
         {

@@ -9,7 +9,7 @@ use bulkhead_abi::{
     Errno, InterruptKind, InterruptMonitor, MmioDevice, MonitorCommand, PassthroughInterrupt,
     PciDevice, VirtualDevice, VirtualDeviceKind, padded_text,
 };
-use bulkhead_devices::Window;
+use bulkhead_devices::IoRange;
 use bulkhead_devices::pci::Ivshmem;
 use bulkhead_scenario::Bdf;
 
@@ -269,7 +269,7 @@ fn windows_of(request: &MmioDevice) -> Result<(Vec<Direct>, Subject), Errno> {
     });
     let windows = windows.collect::<Option<Vec<_>>>().ok_or(Errno::Invalid)?;
     let first = windows.first().ok_or(Errno::Invalid)?;
-    let subject = Subject::Window(Window::mmio(first.host, first.size()));
+    let subject = Subject::Window(IoRange::mmio(first.host, first.size()));
     Ok((windows, subject))
 }
 

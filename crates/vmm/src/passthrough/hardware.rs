@@ -3,7 +3,7 @@
 use alloc::{string::String, vec::Vec};
 use core::ops::Range;
 
-use bulkhead_devices::{Msi, Space, Width, Window};
+use bulkhead_devices::{IoRange, Msi, Space, Width};
 use bulkhead_loader::Ecam;
 use bulkhead_scenario::Bdf;
 
@@ -34,7 +34,7 @@ pub trait Hardware: Sync {
     /// All of the board's RAM, whoever has it.
     fn ram(&self) -> Vec<Range<u64>>;
     /// The registers that no VM may have, each with the name of what they are.
-    fn reserved(&self) -> Vec<(Window, &'static str)>;
+    fn reserved(&self) -> Vec<(IoRange, &'static str)>;
 
     /// Reads within one dword. A function that does not exist gives all ones.
     fn read_config(&self, function: Bdf, offset: u16, width: Width) -> u32;

@@ -3,7 +3,7 @@
 use alloc::{string::String, vec::Vec};
 use core::{fmt, ops::Range, sync::atomic::Ordering::SeqCst};
 
-use bulkhead_devices::{Space, Window};
+use bulkhead_devices::{IoRange, Space};
 use bulkhead_scenario::{Bdf, PciPassthrough, Scenario, VmKind};
 use spin::Mutex;
 
@@ -27,7 +27,7 @@ pub struct Inventory {
     pub vectors: Vectors,
     /// The index of the Service VM.
     pub service: Option<usize>,
-    reserved: Vec<(Window, &'static str)>,
+    reserved: Vec<(IoRange, &'static str)>,
     /// One for each VM, and a last one for devices that are no VM's.
     throttles: Vec<Mutex<Throttle>>,
 }
@@ -43,7 +43,7 @@ impl Inventory {
         let listed = (scenario.vms.iter()).any(|vm| vm.passthrough != Default::default());
         let mut reserved = hardware.reserved();
         let debugger = scenario.hypervisor.gdb.as_ref();
-        reserved.extend(debugger.map(|gdb| (Window::ports(gdb.port, 8), "the debugger's port")));
+        reserved.extend(debugger.map(|gdb| (IoRange::ports(gdb.port, 8), "the debugger's port")));
         let (functions, iommu) = match listed || service.is_some() {
             true => (scan(hardware, &reserved), hardware.start_iommu()),
             false => (Vec::new(), Err("no VM has a physical device".into())),
@@ -184,7 +184,7 @@ impl Inventory {
     }
 
     /// Checks ports or addresses that are to be passed through outside of any PCI function.
-    pub fn check_window(&self, window: Window) -> Result<(), Reason> {
+    pub fn check_window(&self, window: IoRange) -> Result<(), Reason> {
         if window.space == Space::Mmio && self.is_ram(&range_of(window)) {
             return Err(Reason::Reserved("RAM"));
         }

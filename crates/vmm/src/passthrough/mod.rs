@@ -30,6 +30,7 @@ use alloc::{boxed::Box, sync::Arc, vec::Vec};
 
 pub use attachment::Attachment;
 use bulkhead_scenario::Scenario;
+pub use bulkhead_types::pci::bridge;
 pub use guest::{Destination, Guest};
 pub use handover::Handover;
 pub use hardware::{Aim, DEVICE_VECTORS, Domain, Fault, FaultKind, Hardware, Iommu, Line, Origin};
@@ -37,7 +38,6 @@ use inventory::Inventory;
 use links::Links;
 pub use refusal::{Reason, Refusal, Subject};
 use reset::Reset;
-pub use scan::bridge;
 
 use crate::host::Host;
 

@@ -5,7 +5,7 @@ use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use bulkhead_devices::pci::registers::{self, BAR_COUNT, capability};
 use bulkhead_devices::pci::{Bar, BarKind, Command};
-use bulkhead_devices::{Width, Window};
+use bulkhead_devices::{IoRange, Width};
 use bulkhead_scenario::Bdf;
 
 use super::Hardware;
@@ -38,8 +38,8 @@ pub struct PhysicalBar {
 }
 
 impl PhysicalBar {
-    pub fn window(&self) -> Window {
-        Window::new(self.bar.space(), self.address, self.bar.size)
+    pub fn window(&self) -> IoRange {
+        IoRange::new(self.bar.space(), self.address, self.bar.size)
     }
 }
 
@@ -199,7 +199,7 @@ impl Physical {
     }
 
     /// Whether a BAR lies in the pages or ports of `window`.
-    pub fn decodes(&self, window: Window) -> bool {
+    pub fn decodes(&self, window: IoRange) -> bool {
         (self.placed_bars()).any(|bar| share_a_page(bar.window(), window))
     }
 

@@ -2,7 +2,7 @@
 
 use alloc::string::String;
 
-use bulkhead_devices::Window;
+use bulkhead_devices::IoRange;
 use bulkhead_devices::pci::{NoRoom, Occupied};
 use bulkhead_scenario::{Bdf, Size};
 
@@ -21,7 +21,7 @@ pub enum Subject {
     #[error("the PCI device {0}")]
     Function(Bdf),
     #[error("the {0}")]
-    Window(Window),
+    Window(IoRange),
     #[error("interrupt line {0}")]
     Line(u32),
     #[error("the shared memory \"{0}\"")]

@@ -3,13 +3,12 @@
 use alloc::vec::Vec;
 
 use bulkhead_devices::Width;
-use bulkhead_devices::pci::registers::{self, capability};
+use bulkhead_devices::pci::registers::{self, bridge, capability};
 use bulkhead_devices::pci::{BarKind, Command, MsiCapability, Msix};
 use bulkhead_scenario::Bdf;
 
 use super::Hardware;
 use super::physical::Physical;
-use super::scan::bridge;
 use crate::host::Host;
 
 /// Offsets and bits in the PCI Express capability.

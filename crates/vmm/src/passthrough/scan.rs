@@ -6,8 +6,8 @@ use alloc::vec::Vec;
 use core::ops::Range;
 
 use bulkhead_devices::pci::Command;
-use bulkhead_devices::pci::registers::{self, capability};
-use bulkhead_devices::{Space, Width, Window};
+use bulkhead_devices::pci::registers::{self, bridge, capability};
+use bulkhead_devices::{IoRange, Space, Width};
 use bulkhead_scenario::Bdf;
 
 use super::Hardware;
@@ -15,21 +15,11 @@ use super::physical::{Physical, Role, Wiring, class};
 
 pub const PAGE: u64 = crate::address::PAGE_SIZE as u64;
 
-/// The header of a PCI-to-PCI bridge.
-pub mod bridge {
-    pub const HEADER_TYPE: u32 = 1;
-    pub const SECONDARY_BUS: u16 = 0x19;
-    pub const SUBORDINATE_BUS: u16 = 0x1a;
-    pub const MEMORY_WINDOW: u16 = 0x20;
-    pub const PREFETCHABLE_WINDOW: u16 = 0x24;
-    pub const PREFETCHABLE_BASE_UPPER: u16 = 0x28;
-    pub const PREFETCHABLE_LIMIT_UPPER: u16 = 0x2c;
-    pub const CONTROL: u16 = 0x3e;
-    pub const SECONDARY_RESET: u32 = 1 << 6;
-}
-
 /// Every function of segment 0, by rising address.
-pub fn scan(hardware: &'static dyn Hardware, reserved: &[(Window, &'static str)]) -> Vec<Physical> {
+pub fn scan(
+    hardware: &'static dyn Hardware,
+    reserved: &[(IoRange, &'static str)],
+) -> Vec<Physical> {
     let mut functions = Vec::new();
     for first in (0..=u16::MAX).step_by(8) {
         let read = |address, offset, width| hardware.read_config(Bdf(address), offset, width);
@@ -64,13 +54,13 @@ pub fn scan(hardware: &'static dyn Hardware, reserved: &[(Window, &'static str)]
 }
 
 /// Whether two windows overlap, or, in memory, would be mapped together.
-pub fn share_a_page(a: Window, b: Window) -> bool {
+pub fn share_a_page(a: IoRange, b: IoRange) -> bool {
     let unit = if a.space == Space::Mmio { PAGE } else { 1 };
-    let units = |w: Window| w.base / unit..w.base.saturating_add(w.size).div_ceil(unit);
+    let units = |w: IoRange| w.base / unit..w.base.saturating_add(w.size).div_ceil(unit);
     a.space == b.space && overlap(&units(a), &units(b))
 }
 
-pub fn range_of(window: Window) -> Range<u64> {
+pub fn range_of(window: IoRange) -> Range<u64> {
     window.base..window.base.saturating_add(window.size)
 }
 
@@ -78,7 +68,7 @@ pub fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
     a.start < b.end && b.start < a.end
 }
 
-fn role(function: &Physical, all: &[Physical], reserved: &[(Window, &'static str)]) -> Role {
+fn role(function: &Physical, all: &[Physical], reserved: &[(IoRange, &'static str)]) -> Role {
     // Beside Intel's ISA bridge sit its power controller, its sideband bridge and the firmware's
     // flash, under these vague classes.
     let is_vague = function.is(class::OTHER_MEMORY) || function.is(class::OTHER_SERIAL_BUS);

@@ -15,7 +15,7 @@ use super::{
     Refused, Vcpu,
     cpuid::{Feature, Table, feature},
 };
-use crate::apic::registers::TASK_PRIORITY;
+use crate::apic::registers::TPR;
 
 /// The bits of CR4 that every 64-bit CPU has.
 const BASIC_CR4: Cr4Flags = Cr4Flags::from_bits_retain(0x7ff);
@@ -87,7 +87,7 @@ impl Vcpu {
             }
             3 => self.write_cr3(old, value),
             4 => self.write_cr4(old, value),
-            _ => require(value < 16).map(|()| self.write_apic(TASK_PRIORITY, (value as u32) << 4)),
+            _ => require(value < 16).map(|()| self.write_apic(TPR, (value as u32) << 4)),
         }
     }
 

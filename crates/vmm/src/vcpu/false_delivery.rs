@@ -12,7 +12,7 @@ use zerocopy::transmute;
 
 use super::Vcpu;
 use crate::{
-    apic::registers::{IN_SERVICE, REQUESTED},
+    apic::registers::{IRR, ISR},
     arch::ApicMode,
 };
 
@@ -23,7 +23,7 @@ impl Vcpu {
     #[cold]
     pub(super) fn undo_false_delivery(&mut self) -> Option<()> {
         let cpu = &self.arch;
-        let vector = self.mailbox.apic_page.highest_vector(IN_SERVICE);
+        let vector = self.mailbox.apic_page.highest_vector(ISR);
         let assisted = matches!(self.apic_mode, ApicMode::Assisted { .. });
         let protected = cpu.get(Register::Cr0) & Cr0Flags::PROTECTED_MODE_ENABLE.bits() != 0;
         if !assisted || !protected || vector == 0 {
@@ -59,8 +59,8 @@ impl Vcpu {
         self.arch.set_gpr(RSP, rsp);
         self.arch.set(Register::Rip, rip);
         self.arch.set(Register::Rflags, flags);
-        self.mailbox.apic_page.set_vector(IN_SERVICE, vector, false);
-        self.mailbox.apic_page.set_vector(REQUESTED, vector, true);
+        self.mailbox.apic_page.set_vector(ISR, vector, false);
+        self.mailbox.apic_page.set_vector(IRR, vector, true);
         self.apic_changed = true;
         Some(())
     }

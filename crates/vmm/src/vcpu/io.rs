@@ -170,7 +170,7 @@ impl<A: ArchVcpu> Machine for Vcpu<A> {
     }
 
     fn read_cr8(&self) -> u64 {
-        u64::from(self.mailbox.apic_page.get(registers::TASK_PRIORITY) >> 4)
+        u64::from(self.mailbox.apic_page.get(registers::TPR) >> 4)
     }
 
     fn write_control(&mut self, number: u8, value: u64) -> Result<(), Exception> {

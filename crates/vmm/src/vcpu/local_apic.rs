@@ -15,12 +15,11 @@ use crate::{
 
 /// The registers of the real APIC that a guest may write. Through the others it could reach
 /// another CPU, or have its own sent INIT or an SMI.
-const HARMLESS: [u16; 7] =
-    [TASK_PRIORITY, EOI, ERROR_STATUS, LVT_TIMER, INITIAL_COUNT, DIVIDE, SELF_IPI];
+const HARMLESS: [u16; 7] = [TPR, EOI, ESR, LVT_TIMER, INITIAL_COUNT, DIVIDE, SELF_IPI];
 /// The writes that the CPU can apply to the APIC page by itself.
-const ASSISTED: [u16; 3] = [TASK_PRIORITY, EOI, SELF_IPI];
+const ASSISTED: [u16; 3] = [TPR, EOI, SELF_IPI];
 /// The timer's counts and the command's high half cannot be read from that page.
-const NOT_IN_PAGE: [u16; 3] = [INITIAL_COUNT, CURRENT_COUNT, COMMAND];
+const NOT_IN_PAGE: [u16; 3] = [INITIAL_COUNT, CURRENT_COUNT, ICR];
 
 impl Vcpu {
     /// Only aligned 32-bit writes are defined, and others are dropped.
@@ -73,9 +72,9 @@ impl Vcpu {
         match register {
             LVT_TIMER | INITIAL_COUNT | DIVIDE => self.arm_timer(),
             // These may let a waiting interrupt through, and mostly none waits.
-            EOI | TASK_PRIORITY
+            EOI | TPR
                 if self.apic_mode == ApicMode::Emulated && self.apic.deliverable().is_none() => {}
-            COMMAND_HIGH => {}
+            ICR_HIGH => {}
             _ => self.doorbell.ring_here(),
         }
     }
@@ -215,8 +214,7 @@ impl Vcpu {
 
     fn pass_apic_msrs(&mut self) {
         for offset in (0..=SELF_IPI).step_by(STRIDE.into()) {
-            let is_status =
-                matches!(offset, PROCESSOR_PRIORITY | IN_SERVICE..ERROR_STATUS | CURRENT_COUNT);
+            let is_status = matches!(offset, PPR | ISR..ESR | CURRENT_COUNT);
             let (reads, writes) = match self.apic_mode {
                 ApicMode::Assisted { x2apic: true } => {
                     (!NOT_IN_PAGE.contains(&offset), ASSISTED.contains(&offset))
@@ -235,7 +233,7 @@ impl Vcpu {
     fn take_real_apic(&mut self) {
         let (host, page) = (self.host, &self.mailbox.apic_page);
         host.lend_apic();
-        for offset in [TASK_PRIORITY, DIVIDE, LVT_TIMER] {
+        for offset in [TPR, DIVIDE, LVT_TIMER] {
             host.write_msr(msr_of(offset), page.get(offset).into());
         }
         host.write_msr(msr_of(INITIAL_COUNT), self.apic.timer.initial_count().into());

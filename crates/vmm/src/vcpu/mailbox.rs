@@ -170,7 +170,7 @@ impl Mailbox {
 
     /// Whether the APIC takes fixed interrupts, which software can turn off.
     pub fn takes_vectors(&self) -> bool {
-        self.apic_page.get(SPURIOUS) & SOFTWARE_ENABLED != 0
+        self.apic_page.get(SVR) & SOFTWARE_ENABLED != 0
     }
 
     /// Whether the PICs' output reaches this vCPU. Only the first is wired to them.

@@ -10,8 +10,8 @@ use crate::fake::{Rig, config};
 
 const VECTOR: u64 = 0x40;
 /// The words of the APIC page whose lowest bit is that vector's.
-const IN_SERVICE: usize = 0x120 / 4;
-const REQUESTED: usize = 0x220 / 4;
+const ISR: usize = 0x120 / 4;
+const IRR: usize = 0x220 / 4;
 const TABLE: u64 = 0x4000;
 const FRAME: u64 = 0x5000;
 const CODE: u16 = 0x10;
@@ -55,11 +55,11 @@ fn interrupt(long_mode: bool, flags: u64, progress: u64) -> Option<u64> {
         guest.segments.insert(SegmentRegister::Idtr, Segment { base: TABLE, ..Segment::default() });
         guest.apic_page.clone().unwrap()
     };
-    page.0[IN_SERVICE].store(1, SeqCst);
+    page.0[ISR].store(1, SeqCst);
     rig.turn();
 
     let guest = handle.borrow();
-    let state = [IN_SERVICE, REQUESTED].map(|word| page.0[word].load(SeqCst));
+    let state = [ISR, IRR].map(|word| page.0[word].load(SeqCst));
     let is_undone = guest.registers[&Register::Rip] == INTERRUPTED;
     assert_eq!(state, if is_undone { [0, 1] } else { [1, 0] });
     is_undone.then_some(guest.general[RSP])

@@ -1,7 +1,7 @@
 //! Rules that need the board's devices: what exists, and what can be isolated.
 
 use bulkhead_scenario::{
-    Bdf, Console, PciFunction, Report, Scenario, Size, Space, Vm, VmKind, Window, placed,
+    Bdf, Console, IoRange, PciFunction, Report, Scenario, Size, Space, Vm, VmKind, placed,
 };
 
 use crate::board::{Bar, Board, IommuKind, PciDevice};
@@ -69,10 +69,10 @@ impl PciDevice {
     }
 
     /// What a VM reaches through the device's BARs, which is whole pages.
-    fn windows(&self) -> impl Iterator<Item = Window> {
+    fn windows(&self) -> impl Iterator<Item = IoRange> {
         let window = |bar: &Bar| match bar.io {
-            true => Window::new(Space::Port, bar.address, bar.size.0),
-            false => Window::mmio(bar.address & !(Size::PAGE.0 - 1), bar.size.max(Size::PAGE).0),
+            true => IoRange::new(Space::Port, bar.address, bar.size.0),
+            false => IoRange::mmio(bar.address & !(Size::PAGE.0 - 1), bar.size.max(Size::PAGE).0),
         };
         self.bars.iter().filter(|bar| bar.address != 0).map(window)
     }
@@ -108,9 +108,9 @@ fn neighbours(
 
 fn ranges(scenario: &Scenario, at: &str, vm: &Vm, board: &Board, report: &mut Report) {
     let mmio = placed(format!("{at}.passthrough.mmio"), &vm.passthrough.mmio)
-        .map(|(at, range)| (at, Window::mmio(range.address, range.size.0)));
+        .map(|(at, range)| (at, IoRange::mmio(range.address, range.size.0)));
     let ports = placed(format!("{at}.passthrough.ports"), &vm.passthrough.ports)
-        .map(|(at, range)| (at, Window::ports(range.port, range.count)));
+        .map(|(at, range)| (at, IoRange::ports(range.port, range.count)));
     for (place, window) in mmio.chain(ports) {
         let is_hit = |device: &&PciDevice| device.windows().any(|bar| bar.overlaps(window));
         if let Some(device) = board.pci.iter().find(is_hit)
@@ -128,7 +128,7 @@ fn ranges(scenario: &Scenario, at: &str, vm: &Vm, board: &Board, report: &mut Re
         } else if board
             .iommus
             .iter()
-            .any(|unit| Window::mmio(unit.address, Size::PAGE.0).overlaps(window))
+            .any(|unit| IoRange::mmio(unit.address, Size::PAGE.0).overlaps(window))
         {
             report
                 .error(place, format!("{window} hold an IOMMU's registers"))

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::{Mutex, MutexGuard};
 
 use bulkhead_devices::pci::{ConfigSpace, registers};
-use bulkhead_devices::{Msi, Space, Width, Window};
+use bulkhead_devices::{IoRange, Msi, Space, Width};
 use bulkhead_loader::Ecam;
 use bulkhead_scenario::Bdf;
 use bulkhead_vmm::arch::OutOfFrames;
@@ -57,8 +57,8 @@ impl Hardware for FakeHardware {
         vec![0..0xa_0000, 0x10_0000..0x8000_0000]
     }
 
-    fn reserved(&self) -> Vec<(Window, &'static str)> {
-        vec![(Window::ports(0x3f8, 8), "the hypervisor's console")]
+    fn reserved(&self) -> Vec<(IoRange, &'static str)> {
+        vec![(IoRange::ports(0x3f8, 8), "the hypervisor's console")]
     }
 
     fn read_config(&self, function: Bdf, offset: u16, width: Width) -> u32 {

@@ -100,11 +100,11 @@ impl SegmentRights {
         Self::from_bits_retain((level as u32) << Self::DPL.bits().trailing_zeros())
     }
 
-    pub(crate) fn is_readable(self) -> bool {
+    pub fn is_readable(self) -> bool {
         self & (Self::CODE | Self::READ_WRITE) != Self::CODE
     }
 
-    pub(crate) fn is_writable(self) -> bool {
+    pub fn is_writable(self) -> bool {
         self & (Self::CODE | Self::READ_WRITE) == Self::READ_WRITE
     }
 }

@@ -55,3 +55,16 @@ bitflags! {
         const INTX_DISABLE = 1 << 10;
     }
 }
+
+/// The header of a PCI-to-PCI bridge.
+pub mod bridge {
+    pub const HEADER_TYPE: u32 = 1;
+    pub const SECONDARY_BUS: u16 = 0x19;
+    pub const SUBORDINATE_BUS: u16 = 0x1a;
+    pub const MEMORY_WINDOW: u16 = 0x20;
+    pub const PREFETCHABLE_WINDOW: u16 = 0x24;
+    pub const PREFETCHABLE_BASE_UPPER: u16 = 0x28;
+    pub const PREFETCHABLE_LIMIT_UPPER: u16 = 0x2c;
+    pub const CONTROL: u16 = 0x3e;
+    pub const SECONDARY_RESET: u32 = 1 << 6;
+}

@@ -2,25 +2,23 @@
 
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use crate::arch::ApicPage;
-
 pub const ID: u16 = 0x20;
 pub const VERSION: u16 = 0x30;
-pub const TASK_PRIORITY: u16 = 0x80;
-pub const PROCESSOR_PRIORITY: u16 = 0xa0;
+pub const TPR: u16 = 0x80;
+pub const PPR: u16 = 0xa0;
 pub const EOI: u16 = 0xb0;
-pub const LOGICAL_DESTINATION: u16 = 0xd0;
-pub const DESTINATION_FORMAT: u16 = 0xe0;
-pub const SPURIOUS: u16 = 0xf0;
-pub const IN_SERVICE: u16 = 0x100;
-pub const TRIGGER_MODE: u16 = 0x180;
-pub const REQUESTED: u16 = 0x200;
-pub const ERROR_STATUS: u16 = 0x280;
-pub const COMMAND: u16 = 0x300;
-pub const COMMAND_HIGH: u16 = 0x310;
+pub const LDR: u16 = 0xd0;
+pub const DFR: u16 = 0xe0;
+pub const SVR: u16 = 0xf0;
+pub const ISR: u16 = 0x100;
+pub const TMR: u16 = 0x180;
+pub const IRR: u16 = 0x200;
+pub const ESR: u16 = 0x280;
+pub const ICR: u16 = 0x300;
+pub const ICR_HIGH: u16 = 0x310;
 pub const LVT_TIMER: u16 = 0x320;
 pub const LVT_THERMAL: u16 = 0x330;
-pub const LVT_PERFORMANCE: u16 = 0x340;
+pub const LVT_PMC: u16 = 0x340;
 pub const LVT_LINT0: u16 = 0x350;
 pub const LVT_LINT1: u16 = 0x360;
 pub const LVT_ERROR: u16 = 0x370;
@@ -31,8 +29,7 @@ pub const SELF_IPI: u16 = 0x3f0;
 
 /// Registers are this far apart.
 pub const STRIDE: u16 = 0x10;
-pub const LVT: [u16; 6] =
-    [LVT_TIMER, LVT_THERMAL, LVT_PERFORMANCE, LVT_LINT0, LVT_LINT1, LVT_ERROR];
+pub const LVT: [u16; 6] = [LVT_TIMER, LVT_THERMAL, LVT_PMC, LVT_LINT0, LVT_LINT1, LVT_ERROR];
 
 /// An integrated APIC with six entries in its local vector table.
 pub const VERSION_VALUE: u32 = 0x5_0014;
@@ -63,8 +60,8 @@ pub const fn offset_of(msr: u32) -> u16 {
 pub const fn is_readable(offset: u16) -> bool {
     matches!(
         offset,
-        ID | VERSION | TASK_PRIORITY | PROCESSOR_PRIORITY | LOGICAL_DESTINATION
-            | SPURIOUS..=ERROR_STATUS | COMMAND | LVT_TIMER..=CURRENT_COUNT | DIVIDE
+        ID | VERSION | TPR | PPR | LDR
+            | SVR..=ESR | ICR | LVT_TIMER..=CURRENT_COUNT | DIVIDE
     )
 }
 
@@ -72,12 +69,12 @@ pub const fn is_readable(offset: u16) -> bool {
 /// x2APIC mode, a write to any other bit or register faults.
 pub const fn writable_bits(offset: u16) -> Option<(u32, u32)> {
     Some(match offset {
-        TASK_PRIORITY | SELF_IPI => (0xff, 0),
-        EOI | ERROR_STATUS => (0, 0),
-        SPURIOUS => (0x3ff, 0),
-        COMMAND => (0xc_cfff, 0),
+        TPR | SELF_IPI => (0xff, 0),
+        EOI | ESR => (0, 0),
+        SVR => (0x3ff, 0),
+        ICR => (0xc_cfff, 0),
         LVT_TIMER => (0x7_00ff, DELIVERY_STATUS),
-        LVT_THERMAL | LVT_PERFORMANCE => (0x1_07ff, DELIVERY_STATUS),
+        LVT_THERMAL | LVT_PMC => (0x1_07ff, DELIVERY_STATUS),
         LVT_LINT0 | LVT_LINT1 => (0x1_a7ff, DELIVERY_STATUS | REMOTE_IRR),
         LVT_ERROR => (0x1_00ff, DELIVERY_STATUS),
         INITIAL_COUNT => (u32::MAX, 0),
@@ -86,34 +83,39 @@ pub const fn writable_bits(offset: u16) -> Option<(u32, u32)> {
     })
 }
 
-/// Only the vCPU's own CPU writes the page. Others read it to address interrupts.
+/// A local APIC's registers in their xAPIC layout: VMX's virtual-APIC page.
+///
+/// Only the vCPU's own CPU writes it. Others read it to address interrupts.
+#[repr(C, align(4096))]
+pub struct ApicPage(pub [AtomicU32; 1024]);
+
 impl ApicPage {
-    pub(crate) const fn zeroed() -> Self {
+    pub const fn zeroed() -> Self {
         Self([const { AtomicU32::new(0) }; 1024])
     }
 
     #[inline]
-    pub(crate) fn get(&self, offset: u16) -> u32 {
+    pub fn get(&self, offset: u16) -> u32 {
         self.0[usize::from(offset) / 4 % self.0.len()].load(Relaxed)
     }
 
     #[inline]
-    pub(crate) fn set(&self, offset: u16, value: u32) {
+    pub fn set(&self, offset: u16, value: u32) {
         self.0[usize::from(offset) / 4 % self.0.len()].store(value, Relaxed);
     }
 
     /// Whether a vector is set in the 256-bit register at `base`.
-    pub(super) fn has_vector(&self, base: u16, vector: u8) -> bool {
+    pub fn has_vector(&self, base: u16, vector: u8) -> bool {
         self.get(word_of(base, vector)) & 1 << (vector % 32) != 0
     }
 
-    pub(crate) fn set_vector(&self, base: u16, vector: u8, set: bool) {
+    pub fn set_vector(&self, base: u16, vector: u8, set: bool) {
         let (word, bit) = (word_of(base, vector), 1 << (vector % 32));
         self.set(word, if set { self.get(word) | bit } else { self.get(word) & !bit });
     }
 
     /// The highest vector in the 256-bit register at `base`, or 0 if it is empty.
-    pub(crate) fn highest_vector(&self, base: u16) -> u8 {
+    pub fn highest_vector(&self, base: u16) -> u8 {
         let highest_in =
             |first: u8| Some(first + self.get(word_of(base, first)).checked_ilog2()? as u8);
         (0..8).rev().find_map(|word| highest_in(word * 32)).unwrap_or(0)

@@ -8,8 +8,9 @@ use core::sync::atomic::{
     Ordering::{AcqRel, Acquire, Release},
 };
 
-pub(crate) const PAGE_SIZE: usize = 4096;
-pub(crate) const WORD: usize = size_of::<u64>();
+pub use crate::PAGE_SIZE;
+
+pub const WORD: usize = size_of::<u64>();
 
 pub type Page = [AtomicU64; PAGE_SIZE / WORD];
 
@@ -68,17 +69,17 @@ fn write_in_parts(page: &Page, mut offset: usize, mut bytes: &[u8]) {
 
 /// The word of `page` that holds `address`.
 #[inline]
-pub(crate) fn word(page: &Page, address: u64) -> &AtomicU64 {
+pub fn word(page: &Page, address: u64) -> &AtomicU64 {
     &page[page_offset(address) / WORD]
 }
 
 #[inline]
-pub(crate) fn page_offset(address: u64) -> usize {
+pub fn page_offset(address: u64) -> usize {
     address as usize % PAGE_SIZE
 }
 
 /// How many bytes from `address` on lie in its page.
 #[inline]
-pub(crate) fn page_room(address: u64) -> usize {
+pub fn page_room(address: u64) -> usize {
     PAGE_SIZE - page_offset(address)
 }

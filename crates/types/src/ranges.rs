@@ -65,12 +65,12 @@ impl RangeSet {
     }
 
     /// Makes room, so that the set can split into `additional` more ranges without the heap.
-    pub(crate) fn reserve(&mut self, additional: usize) {
+    pub fn reserve(&mut self, additional: usize) {
         self.ranges.reserve_exact(additional);
     }
 
     /// Whether the set can gain a range without the heap.
-    pub(crate) fn has_room(&self) -> bool {
+    pub fn has_room(&self) -> bool {
         self.ranges.len() < self.ranges.capacity()
     }
 }
@@ -81,6 +81,11 @@ impl FromIterator<Range<u64>> for RangeSet {
         ranges.into_iter().for_each(|range| set.insert(range));
         set
     }
+}
+
+/// Whether two ranges have an address in common.
+pub fn overlap<T: Ord + Copy>(one: &Range<T>, other: &Range<T>) -> bool {
+    one.start.max(other.start) < one.end.min(other.end)
 }
 
 /// The smallest range of whole `unit`s that covers `range`.
