@@ -49,6 +49,7 @@ lint: setup
 host-tests: setup
 	cargo nextest run --locked --workspace $(addprefix --exclude ,$(BOOT_TESTS)) \
 		$(if $(ONLY),--no-tests=pass $(ONLY))
+	cargo test --locked --doc --package bulkhead-hal
 	$(if $(ACRN_SAMPLES),ACRN_SAMPLES="$(abspath $(ACRN_SAMPLES))" cargo nextest run --locked --workspace \
 		$(addprefix --exclude ,$(BOOT_TESTS)) --run-ignored only acrns_samples)
 

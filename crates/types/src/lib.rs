@@ -17,11 +17,13 @@ pub mod pci;
 pub mod ram;
 pub mod ranges;
 mod rdt;
+mod vm_set;
 
 pub use address::{GuestPhys, HostPhys, PAGE_SIZE};
 pub use io::{Decode, IoRange, Space, Width};
 pub use msi::Msi;
 pub use rdt::ClassOfService;
+pub use vm_set::VmSet;
 
 /// `error`, unless the condition holds.
 #[inline]

@@ -7,7 +7,7 @@
 use zerocopy::{Immutable, IntoBytes};
 
 use super::{Refused, Vcpu};
-use crate::{msrs::WALL_CLOCK, vm::Vm};
+use crate::{msrs::KVM_WALL_CLOCK, vm::Vm};
 
 /// Guests look for a signature every 0x100 leaves, so this one can follow ACRN's.
 const FIRST_LEAF: u32 = 0x4000_0100;
@@ -50,12 +50,12 @@ pub fn is_offered(vm: &Vm) -> bool {
 }
 
 pub fn read(vcpu: &mut Vcpu, msr: u32) -> Result<u64, Refused> {
-    Ok(if msr == WALL_CLOCK { vcpu.msrs.wall_clock } else { vcpu.msrs.system_time })
+    Ok(if msr == KVM_WALL_CLOCK { vcpu.msrs.wall_clock } else { vcpu.msrs.system_time })
 }
 
 /// Each MSR takes the address of a record to fill in. One that is not RAM gets nothing.
 pub fn write(vcpu: &mut Vcpu, msr: u32, value: u64) -> Result<(), Refused> {
-    if msr == WALL_CLOCK {
+    if msr == KVM_WALL_CLOCK {
         vcpu.msrs.wall_clock = value;
         let start = vcpu.vm.wall_time(vcpu.vm.started_at());
         vcpu.ram.write(value, [SETTLED, start.as_secs() as u32, start.subsec_nanos()].as_bytes());

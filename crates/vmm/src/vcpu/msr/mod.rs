@@ -96,20 +96,23 @@ static POLICY: &[Row] = &[
     one(IA32_BIOS_SIGN_ID, Emulated(read_microcode_revision, |_, _, _| Ok(()))),
     one(IA32_ARCH_CAPABILITIES, Emulated(read_immunities, |_, _, _| Err(Refused)))
         .when(|vcpu| vcpu.cpuid.has(feature::ARCH_CAPABILITIES)),
-    range(WALL_CLOCK..=SYSTEM_TIME, Emulated(paravirtual_clock::read, paravirtual_clock::write))
-        .when(|vcpu| paravirtual_clock::is_offered(&vcpu.vm)),
+    range(
+        KVM_WALL_CLOCK..=KVM_SYSTEM_TIME,
+        Emulated(paravirtual_clock::read, paravirtual_clock::write),
+    )
+    .when(|vcpu| paravirtual_clock::is_offered(&vcpu.vm)),
     one(IA32_PLATFORM_ID, Constant(0)).when(is_intel),
     one(IA32_FEATURE_CONTROL, Constant(FEATURES_LOCKED)).when(is_intel),
     one(IA32_MISC_ENABLE, Emulated(stored::read_misc_enable, stored::write_misc_enable))
         .when(is_intel),
     // No CPUID bit can deny these.
     range(AMD_PERFORMANCE_COUNTERS, Ignored(0)).when(is_amd),
-    one(AMD_SYSTEM_CONFIG, Ignored(0)).when(is_amd),
-    one(AMD_HARDWARE_CONFIG, Ignored(TSC_FREQUENCY_SELECT)).when(is_amd),
-    one(AMD_NORTHBRIDGE_CONFIG, Ignored(0)).when(is_amd),
-    one(AMD_INTERRUPT_PENDING, Ignored(0)).when(is_amd),
-    one(AMD_LOAD_STORE_CONFIG, Ignored(0)).when(is_amd),
-    one(AMD_DECODE_CONFIG, Ignored(LFENCE_SERIALIZES)).when(is_amd),
+    one(AMD_SYSCFG, Ignored(0)).when(is_amd),
+    one(AMD_HWCR, Ignored(TSC_FREQUENCY_SELECT)).when(is_amd),
+    one(AMD_NB_CFG, Ignored(0)).when(is_amd),
+    one(AMD_INT_PENDING_MSG, Ignored(0)).when(is_amd),
+    one(AMD_LS_CFG, Ignored(0)).when(is_amd),
+    one(AMD_DE_CFG, Ignored(LFENCE_SERIALIZES)).when(is_amd),
 ];
 
 impl Vcpu {

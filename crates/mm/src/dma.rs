@@ -1,0 +1,56 @@
+//! DMA domains: what the devices behind an IOMMU can reach.
+
+use alloc::{boxed::Box, sync::Arc};
+
+use bulkhead_hal::{DmaRoot, DomainId, Iommu, OutOfFrames, Rmrr};
+use bulkhead_types::GuestPhys;
+use spin::Mutex;
+
+use crate::{mapping::Mapping, memory::Memory, table::PageTable};
+
+#[derive(Clone, Copy)]
+pub struct DmaDomain {
+    pub iommu: &'static dyn Iommu,
+    pub id: DomainId,
+}
+
+impl DmaDomain {
+    pub(crate) fn new_table(self, memory: &Memory) -> Result<Box<dyn PageTable>, OutOfFrames> {
+        (memory.new_table)(self.iommu.table_layout())
+    }
+
+    pub(crate) fn flush_iotlb(self) {
+        self.iommu.flush_iotlb(self.id);
+    }
+}
+
+/// Firmware uses an RMRR at its own address.
+pub(crate) fn map_rmrr(table: &mut dyn PageTable, rmrr: &Rmrr) -> Result<(), OutOfFrames> {
+    let host = rmrr.range();
+    let identity = GuestPhys::new(host.start.as_u64())..GuestPhys::new(host.end.as_u64());
+    table.map(identity, Mapping::ram(host.start))
+}
+
+/// A domain with nothing but RMRRs, for the devices that firmware still uses and no VM has yet.
+pub struct FirmwareDomain {
+    domain: DmaDomain,
+    table: Arc<Mutex<Box<dyn PageTable>>>,
+}
+
+impl FirmwareDomain {
+    pub fn new(memory: &Memory, domain: DmaDomain) -> Result<Self, OutOfFrames> {
+        Ok(Self { domain, table: Arc::new(Mutex::new(domain.new_table(memory)?)) })
+    }
+
+    pub fn map_rmrr(&self, rmrr: &Rmrr) -> Result<(), OutOfFrames> {
+        let mapped = map_rmrr(&mut **self.table.lock(), rmrr);
+        self.domain.flush_iotlb();
+        mapped
+    }
+
+    pub fn root(&self) -> DmaRoot {
+        let address = self.table.lock().root();
+        // SAFETY: the table has the IOMMU's layout, is never replaced, and maps only RMRRs.
+        unsafe { DmaRoot::new(address, self.table.clone()) }
+    }
+}

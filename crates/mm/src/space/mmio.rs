@@ -1,0 +1,121 @@
+//! Devices' registers and shared memory, which move with the BARs that the guest programs.
+
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use bulkhead_types::{GuestPhys, HostPhys, Width};
+use memory_addr::MemoryAddr;
+
+use super::area::{Backing, Layout};
+use super::{AddressSpace, holds, tables::Dma};
+use crate::ledger::{DeviceRange, Owner, Ram};
+use crate::mapping::whole_pages;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum MmioKind {
+    Device,
+    Shared,
+}
+
+#[derive(Clone, Copy)]
+pub enum MmioSource {
+    Device(&'static DeviceRange),
+    Shared(&'static Ram),
+}
+
+/// Whole pages that the guest is to reach without a VM exit.
+#[derive(Clone, Copy)]
+pub struct MmioMapping {
+    pub start: GuestPhys,
+    pub size: usize,
+    pub source: MmioSource,
+    /// From the source's first page.
+    pub offset: usize,
+}
+
+/// An area's range, and where it starts in the host.
+type Placement = (Range<GuestPhys>, HostPhys);
+
+impl AddressSpace {
+    /// Makes the mappings of one kind be those that are `wanted`, and says whether any has gone.
+    ///
+    /// One that would cover anything else, or that is not the VM's, is left out. Other vCPUs may
+    /// reach what has gone until [`await_flush`](Self::await_flush) returns.
+    pub fn set_mmio(&self, kind: MmioKind, wanted: &[MmioMapping]) -> bool {
+        let wanted: Vec<_> = wanted.iter().filter_map(|mapping| self.resolve(mapping)).collect();
+        self.change().edit(|layout| {
+            let present = placements(layout, kind);
+            let mut has_unmapped = false;
+            for old in &present {
+                if wanted.iter().all(|(new, _)| new != old) {
+                    // No page straddles the ends of an area, so nothing is split.
+                    has_unmapped |= layout.remove(old.0.clone(), Dma::Excluded).is_ok();
+                }
+            }
+            for (new, backing) in wanted {
+                if !present.contains(&new) {
+                    _ = layout.add(new.0, new.1, backing);
+                }
+            }
+            has_unmapped
+        })
+    }
+
+    pub fn has_mmio(&self, mapping: &MmioMapping) -> bool {
+        let Some((placement, backing)) = self.resolve(mapping) else {
+            return false;
+        };
+        kind_of(backing)
+            .is_some_and(|kind| placements(&self.layout.read(), kind).contains(&placement))
+    }
+
+    /// Checks a mapping against the ledger.
+    fn resolve(&self, mapping: &MmioMapping) -> Option<(Placement, Backing)> {
+        let (pages, backing) = match mapping.source {
+            MmioSource::Device(device) if device.owner() == Some(self.vm) => {
+                (device.pages()?, Backing::Device(device))
+            }
+            MmioSource::Shared(ram) if matches!(ram.owner(), Owner::Shared(peers) if peers.contains(self.vm)) => {
+                (ram.frames().range(), Backing::Shared)
+            }
+            _ => return None,
+        };
+        let range = whole_pages(mapping.start, mapping.size).ok()?;
+        let target = pages.start.checked_add(mapping.offset)?;
+        holds(&pages, &(target..target.checked_add(mapping.size)?))
+            .then_some(((range, target), backing))
+    }
+
+    /// Writes to a device's register as the guest could itself. Does nothing if there is none.
+    pub fn write_device(&self, address: GuestPhys, width: Width, value: u64) {
+        if let Some((device, offset)) = self.device_at(address) {
+            device.region().write(offset, width, value);
+        }
+    }
+
+    pub fn has_device_at(&self, address: GuestPhys) -> bool {
+        self.device_at(address).is_some()
+    }
+
+    fn device_at(&self, address: GuestPhys) -> Option<(&'static DeviceRange, u64)> {
+        let layout = self.layout.read();
+        let area = layout.areas.find(address)?.backend();
+        let Backing::Device(device) = area.backing else {
+            return None;
+        };
+        Some((device, area.target(address).as_u64().checked_sub(device.region().range().base)?))
+    }
+}
+
+fn kind_of(backing: Backing) -> Option<MmioKind> {
+    match backing {
+        Backing::Device(_) => Some(MmioKind::Device),
+        Backing::Shared => Some(MmioKind::Shared),
+        Backing::Ram(_) | Backing::SecureRam => None,
+    }
+}
+
+fn placements(layout: &Layout, kind: MmioKind) -> Vec<Placement> {
+    let areas = layout.areas.iter().filter(|area| kind_of(area.backend().backing) == Some(kind));
+    areas.map(|area| (area.start()..area.end(), area.backend().target(area.start()))).collect()
+}
