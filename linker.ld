@@ -49,7 +49,7 @@ SECTIONS {
         . = ALIGN(4K);
         __bss_end = .;
         *(.noinit .noinit.*)
-        /* The boot CPU's block. src/host/cpu.rs says why it is aligned to its size. */
+        /* The boot CPU's block. src/cpu/local.rs says why it is aligned to its size. */
         . = ALIGN(128K);
         __boot_block = .;
         . += 128K;

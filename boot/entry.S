@@ -86,7 +86,7 @@ boot_entry:
 
     /* The other CPUs come the same way, so leave the addresses in their trampoline. */
     mov %ebx, trampoline_tables - .Lhere(%ebp)
-    lea other_cpu_entry - .Lhere(%ebp), %eax
+    lea ap_entry64 - .Lhere(%ebp), %eax
     mov %eax, trampoline_target - .Lhere(%ebp)
     lea .Lgdt - .Lhere(%ebp), %eax
     mov %eax, trampoline_gdt + 2 - .Lhere(%ebp)
@@ -144,7 +144,7 @@ boot_entry:
     cmp %rdx, %rcx
     jb 1b
     xor %ebp, %ebp
-    call {boot_cpu}
+    call {bsp_entry}
 
 /* boot_again(magic, information, home): enters the copy of the image at `home`. */
 .global boot_again

@@ -27,7 +27,7 @@ trampoline_end:
 
 .pushsection .text.boot, "ax"
 .code64
-other_cpu_entry:
+ap_entry64:
     load_data_segments 0
     mov {page_table_root}(%rip), %rax
     mov %rax, %cr3
@@ -36,5 +36,5 @@ other_cpu_entry:
     lock xadd %rsp, {next_block}(%rip)
     add ${block_size}, %rsp
     xor %ebp, %ebp
-    call {other_cpu}
+    call {ap_entry}
 .popsection

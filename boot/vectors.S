@@ -1,6 +1,6 @@
 /*
  * The entry of each interrupt vector, 16 bytes apart. All build the `Frame` of
- * src/host/interrupts.rs.
+ * src/traps/mod.rs.
  */
 .pushsection .text.vectors, "ax"
 .balign 16

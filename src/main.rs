@@ -2,77 +2,145 @@
 //!
 //! It passes through detect, start-up and operational mode, and ends in termination. Detect and
 //! start-up go on after a problem for as long as they can, so that one boot names every cause.
+//!
+//! Each module uses only those before it here: `causes`, `cpu`, `memory`, `irq`, `board`, `traps`,
+//! `virt`, `smp`, `hal_impl`, `scenario`.
 
 #![no_std]
 #![no_main]
 
 extern crate alloc;
 
-mod guest;
-mod host;
+mod board;
+mod causes;
+mod cpu;
+mod hal_impl;
+mod irq;
+mod memory;
 mod scenario;
-mod svm;
-mod vmx;
+mod smp;
+mod traps;
+mod virt;
 
-use alloc::string::ToString;
+use alloc::{boxed::Box, string::ToString};
+use core::arch::global_asm;
 
-use bulkhead_platform::multiboot::{self, BootInfo};
-use bulkhead_platform::virtualization::Extension;
-use bulkhead_scenario::{Hypervisor, Mitigations};
-use bulkhead_vmm::Vmm;
+use board::{Board, console, termination};
+use bulkhead_control::{Hal, Hypervisor};
+use bulkhead_hal::{ArchVcpu, PhysicalCpu};
+use bulkhead_mm::Memory;
+use bulkhead_passthrough::PhysicalDevices;
+use bulkhead_platform::multiboot::BootInfo;
+use bulkhead_scenario::Mitigations;
+use causes::Causes;
+use cpu::{local, tsc};
+use hal_impl::{BoardDevices, WholeMachine};
+use memory::{BootMemory, image, kept, modules, paging};
+use virt::{Backend, svm, vmx};
 
-use guest::Virtualization;
-use host::{Causes, Machine, Memory, clock, console, frames, image, pci, ram, smp, termination};
+global_asm!(
+    include_str!("../boot/multiboot.S"),
+    include_str!("../boot/entry.S"),
+    include_str!("../boot/trampoline.S"),
+    bsp_entry = sym bsp_entry,
+    ap_entry = sym smp::ap_entry,
+    page_table_root = sym paging::ROOT,
+    next_block = sym local::NEXT_BLOCK,
+    block_size = const local::BLOCK_SIZE,
+    options(att_syntax),
+);
+
+/// The first Rust code, with the two registers that the boot loader has set.
+extern "C" fn bsp_entry(magic: u32, information: u32) -> ! {
+    image::note_entry();
+    let info = BootInfo::read(&paging::Physical, magic, information.into());
+    if let Ok(info) = &info {
+        // SAFETY: nothing else has run yet.
+        unsafe { image::move_home(info, magic, information) };
+    }
+    // SAFETY: the entry code put this CPU on the boot block's stack.
+    unsafe { local::init(0) };
+    main(&info.unwrap_or_else(|error| termination::fail([error])))
+}
 
 /// Runs on the boot CPU, once the image is where it will stay.
-fn main(info: Result<BootInfo, multiboot::Error>) -> ! {
+fn main(info: &BootInfo) -> ! {
     // Detect.
-    let info = info.unwrap_or_else(|error| termination::fail([error]));
     let mut causes = Causes::default();
-    let memory = Memory::take_over(&info, &mut causes);
+    let memory =
+        BootMemory::take_over(info, &mut causes).unwrap_or_else(|error| termination::fail([error]));
     let scenario = causes.note(scenario::find(&memory.modules));
-    let defaults = Hypervisor::default();
-    let settings = scenario.as_ref().map_or(&defaults, |s| &s.hypervisor);
-    let machine = Machine::detect(&info, memory, settings, &mut causes);
-    let extension = guest::detect().map_err(|missing| causes.extend(missing));
-    let mitigate = settings.mitigations == Mitigations::Auto;
-    let backend = extension.ok().map(|found| guest::choose(found, mitigate));
-    backend.inspect(|backend| log::info!("{backend}"));
+    let defaults = bulkhead_scenario::Hypervisor::default();
+    let settings = scenario.as_ref().map_or(&defaults, |scenario| &scenario.hypervisor);
+    let board = Board::detect(info, memory, settings, &mut causes);
+    let backend = Backend::detect(settings.mitigations == Mitigations::Auto);
+    let backend = backend.map_err(|missing| causes.extend(missing)).ok();
+    if let Some(backend) = backend {
+        backend.report();
+    }
 
     // Start-up.
-    let classes = scenario.clone().filter(|s| scenario::can_allocate(s, &mut causes));
-    let failed_cpus = smp::start(&machine.apic_ids, move || {
-        classes.iter().try_for_each(scenario::allocate)?;
-        let enabled = backend.map_or(Ok(()), Virtualization::enable);
-        enabled.map_err(|error| error.to_string())
+    let with_classes =
+        scenario.clone().filter(|scenario| scenario::can_allocate(scenario, &mut causes));
+    let failed_cpus = smp::start(&board.apic_ids, move || {
+        with_classes.iter().try_for_each(scenario::allocate)?;
+        backend.map_or(Ok(()), Backend::enable).map_err(|error| error.to_string())
     });
-    let scenario = scenario.map(|s| scenario::fit(s, machine, failed_cpus, &mut causes));
+    let scenario =
+        scenario.map(|scenario| scenario::fit(scenario, board, failed_cpus, &mut causes));
     let (Some(scenario), Some(backend), true) = (scenario, backend, causes.is_empty()) else {
-        causes.fail()
+        termination::fail(causes.all())
     };
-    let parts = bulkhead_vmm::Machine {
-        host: machine,
-        backend,
-        hardware: pci::hardware(),
-        maintenance: machine,
+    let hal = Hal {
+        host: board,
+        capabilities: backend.common().capabilities,
+        memory: Memory::new::<kept::TableFrames>(&board.guest_ram, backend.nested_layout()),
+        devices: PhysicalDevices::new(Box::leak(Box::new(BoardDevices::new(board)))),
+        maintenance: board,
+        host_access: WholeMachine::if_allowed(&scenario.hypervisor),
     };
-    let vmm = Vmm::start(scenario, parts).unwrap_or_else(|causes| termination::fail(causes));
+    let hypervisor =
+        Hypervisor::start(scenario, hal).unwrap_or_else(|causes| termination::fail(causes));
     report_start_up();
 
     // Operational.
-    console::hand_over(vmm);
-    smp::run_everywhere(move |cpu| match backend.extension {
-        Extension::Vmx(_) => vmm.run_cpu::<vmx::Vcpu>(cpu),
-        Extension::Svm(_) => vmm.run_cpu::<svm::Vcpu>(cpu),
+    console::hand_over(Box::leak(Box::new(Consoles(hypervisor, board))));
+    smp::run_everywhere(move |index| {
+        // SAFETY: only a CPU that has enabled the back end gets here, and it never returns.
+        unsafe {
+            match backend {
+                Backend::Vmx(vmx) => run::<vmx::Vcpu>(hypervisor, index, PhysicalCpu::new(vmx)),
+                Backend::Svm(svm) => run::<svm::Vcpu>(hypervisor, index, PhysicalCpu::new(svm)),
+            }
+        }
     })
 }
 
+fn run<A: ArchVcpu>(hypervisor: &'static Hypervisor, index: usize, pcpu: PhysicalCpu<A>) -> ! {
+    let mut cpu = hypervisor.cpu(index, pcpu);
+    loop {
+        cpu.turn();
+    }
+}
+
 fn report_start_up() {
-    let moving = ram::moving_ticks();
+    let moving = modules::moving_ticks();
     log::info!(
         "start-up took {} us, and moving guests' images {} us; the hypervisor keeps {} KiB",
-        clock::to_micros(clock::now() - image::entered_at() - moving),
-        clock::to_micros(moving),
-        frames::kept_bytes() / 1024,
+        tsc::to_micros(tsc::now() - image::entered_at() - moving),
+        tsc::to_micros(moving),
+        kept::bytes() / 1024,
     );
+}
+
+struct Consoles(&'static Hypervisor, &'static Board);
+
+impl console::Multiplexer for Consoles {
+    fn log(&self, record: &log::Record) {
+        self.0.log(record);
+    }
+
+    fn flush(&self) {
+        self.0.console().flush(self.1);
+    }
 }

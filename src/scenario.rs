@@ -7,10 +7,12 @@ use alloc::{
     vec::Vec,
 };
 
+use bulkhead_platform::rdt;
 use bulkhead_scenario::{DecodeError, MAGIC, Scenario, VmKind, decode, validate};
-use bulkhead_vmm::{cache, host::Host};
+use bulkhead_types::HostPhys;
 
-use crate::host::{Causes, Machine, machine, ram::Module};
+use crate::cpu::{cpuid, msr};
+use crate::{board::Board, causes::Causes, memory::modules::Module};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -36,7 +38,7 @@ pub fn find(modules: &[Module]) -> Result<Scenario, Error> {
 /// such a reason only if the scenario asks for it.
 pub fn fit(
     mut scenario: Scenario,
-    machine: &Machine,
+    board: &Board,
     failed_cpus: Vec<(usize, String)>,
     causes: &mut Causes,
 ) -> &'static Scenario {
@@ -44,23 +46,26 @@ pub fn fit(
     let (needed, spare): (Vec<_>, Vec<_>) = failed_cpus.iter().partition(|f| is_needed(f.0));
     causes.extend(needed.iter().map(|(_, reason)| reason));
     // Without a MADT the number of CPUs is unknown, and that has been noted.
-    let cpus = Some(machine.apic_ids.len()).filter(|_| machine.acpi.errors.is_empty());
-    scenario.assign_spare_cpus(machine.apic_ids.len());
+    let cpus = Some(board.apic_ids.len()).filter(|_| board.acpi.errors.is_empty());
+    scenario.assign_spare_cpus(board.apic_ids.len());
     for (cpu, reason) in spare {
         log::warn!("warning: {reason}; it is not used");
-        let service_vm = scenario.vms.iter_mut().find(|vm| vm.kind == VmKind::Service);
-        service_vm.into_iter().for_each(|vm| vm.cpus.retain(|c| c != cpu));
+        if let Some(service) = scenario.vms.iter_mut().find(|vm| vm.kind == VmKind::Service) {
+            service.cpus.retain(|other| other != cpu);
+        }
     }
 
-    for problem in validate(&scenario, &bulkhead_scenario::Machine { cpus, ram: &machine.ram }) {
-        match problem.is_error() {
-            true => causes.add(format_args!("scenario: {problem}")),
-            false => log::warn!("warning: scenario: {problem}"),
+    let ram = Vec::from_iter(board.ram.iter().map(|ram| ram.start.as_u64()..ram.end.as_u64()));
+    for problem in validate(&scenario, &bulkhead_scenario::Machine { cpus, ram: &ram }) {
+        if problem.is_error() {
+            causes.add(format_args!("scenario: {problem}"));
+        } else {
+            log::warn!("warning: scenario: {problem}");
         }
     }
     for vm in &scenario.vms {
         if let Some(start) = vm.host_address {
-            machine.guest_ram.promise(start..start.saturating_add(vm.memory_bytes()));
+            board.guest_ram.reserve(HostPhys::new(start), vm.memory_bytes());
         }
     }
     Box::leak(Box::new(scenario))
@@ -68,16 +73,18 @@ pub fn fit(
 
 /// Whether this CPU can divide its caches and memory bandwidth as the scenario says.
 pub fn can_allocate(scenario: &Scenario, causes: &mut Causes) -> bool {
-    let registers = cache::registers(scenario, |leaf, subleaf| machine().cpuid(leaf, subleaf));
+    let registers = rdt::registers(&scenario.classes_of_service(), cpuid);
     registers.map_err(|errors| causes.extend(errors)).is_ok()
 }
 
 /// Gives this CPU the scenario's classes of service.
 pub fn allocate(scenario: &Scenario) -> Result<(), String> {
-    let registers = cache::registers(scenario, |leaf, subleaf| machine().cpuid(leaf, subleaf));
-    for (msr, value) in registers.map_err(|errors| errors[0].to_string())? {
-        let refusal = || format!("it refuses {value:#x} in MSR {msr:#x}, for cache allocation");
-        machine().write_msr(msr, value).ok_or_else(refusal)?;
+    let registers = rdt::registers(&scenario.classes_of_service(), cpuid);
+    for (index, value) in registers.map_err(|errors| errors[0].to_string())? {
+        // SAFETY: these MSRs only divide caches and bandwidth.
+        if !unsafe { msr::try_write(index, value) } {
+            return Err(format!("it refuses {value:#x} in MSR {index:#x}, for cache allocation"));
+        }
     }
     Ok(())
 }

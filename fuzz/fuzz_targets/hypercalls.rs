@@ -5,16 +5,16 @@
 #![no_main]
 #![allow(dead_code, unused_imports, reason = "the tests use more of the modules below")]
 
-#[path = "../../crates/vmm/tests/all/fake/mod.rs"]
+#[path = "../../crates/control/tests/all/fake/mod.rs"]
 mod fake;
-#[path = "../../crates/vmm/tests/all/post_launched.rs"]
+#[path = "../../crates/control/tests/all/post_launched.rs"]
 mod post_launched;
-#[path = "../../crates/vmm/tests/all/script.rs"]
+#[path = "../../crates/control/tests/all/script.rs"]
 mod script;
 
 use std::cell::RefCell;
 
-use bulkhead_vmm::vm::{Ending, State};
+use bulkhead_vmm::vm::{ShutdownReason, State};
 use fake::Rig;
 use post_launched::{REQUESTS, launch};
 
@@ -27,7 +27,7 @@ fn restart(rig: &mut Rig, id: usize) {
     let vm = rig.vm(id);
     // An exit that the last input left undone must not end this one's VM.
     rig.guest((id, 0)).borrow_mut().next_exit = None;
-    vm.stop(Ending::Stopped);
+    vm.stop(ShutdownReason::Stopped);
     rig.until(|| {
         vm.power_on();
         vm.state() == State::Running

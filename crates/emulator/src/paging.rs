@@ -23,9 +23,8 @@ const NO_EXECUTE: u64 = Flags::NO_EXECUTE.bits();
 const FRAME: u64 = 0x000f_ffff_ffff_f000;
 /// The flags of a large page, which include its PAT bit.
 const LARGE_FLAGS: u64 = 0x1fff;
-/// The low reserved bits of a PAE page-directory pointer. The accessed bit is reserved too, but
-/// QEMU's emulated CPU sets it, so it is ignored.
-const POINTER_RESERVED: u64 = 0x1c6;
+/// The low reserved bits of a PAE page-directory pointer (PDPTE).
+const POINTER_RESERVED: u64 = 0x1e6;
 /// The part of CR3 that locates the four pointers.
 const POINTER_TABLE: u64 = 0xffff_ffe0;
 
@@ -247,7 +246,10 @@ impl Paging {
 
     /// A PAE page-directory pointer, unless it is present with a reserved bit set.
     fn pointer(&self, ram: &impl Ram, index: u64) -> Option<u64> {
-        let value = load(ram, (self.cr3 & POINTER_TABLE) + index * WORD as u64) & !ACCESSED;
+        let mut value = load(ram, (self.cr3 & POINTER_TABLE) + index * WORD as u64);
+        if ram.has_accessed_pdptes() {
+            value &= !ACCESSED;
+        }
         (check(value, POINTER_RESERVED | beyond_memory(ram)) != Err(RESERVED_BIT)).then_some(value)
     }
 

@@ -27,6 +27,8 @@ bitflags! {
         const XSAVES = 1 << 4;
         /// IA32_SPEC_CTRL is switched, so guests may have it and IA32_PRED_CMD.
         const SPECULATION_CONTROL = 1 << 5;
+        /// The CPU sets the accessed bit of PAE PDPTEs, where the manuals reserve it.
+        const ACCESSED_PDPTES = 1 << 6;
     }
 }
 

@@ -4,6 +4,7 @@ use alloc::{vec, vec::Vec};
 use core::ops::Range;
 
 use bulkhead_abi::power::{CState, PState};
+use bulkhead_devices::pci::BarAllocator;
 
 use crate::layout::{ECAM_BASE, PCI_HIGH_MEMORY, PCI_MEMORY, PCI_PORTS};
 
@@ -93,4 +94,33 @@ pub struct IntxRoute {
     /// 0 is INTA.
     pub pin: u8,
     pub gsi: u32,
+}
+
+/// Who gives BARs their first addresses in the standard layout's PCI windows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BarPlacer {
+    /// The hypervisor, in a VM that has no device model.
+    Alone,
+    /// In a post-launched VM, the device model has the lower half of each window.
+    DeviceModel,
+    /// The hypervisor has the upper half.
+    BesideDeviceModel,
+}
+
+impl BarPlacer {
+    pub fn allocator(self) -> BarAllocator {
+        let share = |window: Range<u64>| {
+            let middle = window.start.midpoint(window.end);
+            match self {
+                Self::Alone => window,
+                Self::DeviceModel => window.start..middle,
+                Self::BesideDeviceModel => middle..window.end,
+            }
+        };
+        BarAllocator {
+            ports: share(PCI_PORTS.start.into()..PCI_PORTS.end.into()),
+            low: share(PCI_MEMORY),
+            high: share(PCI_HIGH_MEMORY),
+        }
+    }
 }

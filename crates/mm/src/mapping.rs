@@ -2,6 +2,7 @@
 
 use core::ops::Range;
 
+use bulkhead_abi::Errno;
 use bulkhead_hal::{OutOfFrames, Permissions};
 use bulkhead_types::{GuestPhys, HostPhys, PAGE_SIZE};
 
@@ -24,6 +25,17 @@ pub enum MapError {
 impl MapError {
     pub(crate) fn occupied(range: &Range<GuestPhys>) -> Self {
         Self::Occupied { start: range.start, size: range.end - range.start }
+    }
+}
+
+impl From<MapError> for Errno {
+    fn from(error: MapError) -> Self {
+        match error {
+            MapError::BadRange { .. } | MapError::Occupied { .. } | MapError::NotOwned => {
+                Self::Invalid
+            }
+            MapError::OutOfFrames(_) => Self::NoMemory,
+        }
     }
 }
 

@@ -14,6 +14,7 @@ pub mod clocks;
 pub mod frames;
 pub mod memory_map;
 pub mod multiboot;
+pub mod rdt;
 pub mod rtc;
 pub mod screen;
 pub mod serial;

@@ -127,4 +127,11 @@ impl Scenario {
         }
         classes
     }
+
+    /// The number of the class of `vm`'s vCPU on `cpu`, if the scenario has classes at all.
+    pub fn clos(&self, vm: &Vm, cpu: usize) -> Option<u32> {
+        let classes = self.classes_of_service();
+        let number = classes.iter().position(|class| *class == vm.class_of_service(cpu))?;
+        (classes.len() > 1).then_some(number as u32)
+    }
 }

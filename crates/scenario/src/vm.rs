@@ -2,6 +2,7 @@
 
 use alloc::{string::String, vec::Vec};
 
+use bulkhead_abi::GuestFlags;
 use serde::{Deserialize, Serialize};
 
 use crate::{ClassOfService, Device, Passthrough, Size, Uuid, Virtio};
@@ -82,6 +83,18 @@ impl Vm {
 
     pub fn has(&self, flag: Flag) -> bool {
         self.flags.contains(&flag)
+    }
+
+    /// Its flags, as the hypercalls name them.
+    pub fn guest_flags(&self) -> GuestFlags {
+        let bit = |flag: &Flag| match flag {
+            Flag::RealTime => GuestFlags::REAL_TIME,
+            Flag::LapicPassthrough => GuestFlags::LAPIC_PASSTHROUGH,
+            Flag::IoCompletionPolling => GuestFlags::IO_COMPLETION_POLLING,
+            Flag::HideMtrr => GuestFlags::HIDE_MTRR,
+            Flag::SecureWorld => GuestFlags::SECURE_WORLD,
+        };
+        self.flags.iter().map(bit).collect()
     }
 
     pub fn starts_at_boot(&self) -> bool {

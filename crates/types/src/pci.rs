@@ -46,6 +46,18 @@ pub mod capability {
     pub const ADVANCED_FEATURES: u8 = 0x13;
 }
 
+/// Extended capability IDs (PCI Express Base Specification 5.0, chapter 7).
+pub mod extended {
+    pub const ACS: u16 = 0x0d;
+    pub const ATS: u16 = 0x0f;
+    pub const SR_IOV: u16 = 0x10;
+    pub const MULTICAST: u16 = 0x12;
+    pub const PRI: u16 = 0x13;
+    pub const RESIZABLE_BAR: u16 = 0x15;
+    pub const PASID: u16 = 0x1b;
+    pub const PTM: u16 = 0x1f;
+}
+
 bitflags! {
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
     pub struct Command: u32 {

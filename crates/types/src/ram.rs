@@ -22,6 +22,10 @@ pub trait Ram {
     fn writable_page(&self, address: u64) -> Option<&Page>;
     /// The width of a physical address that the guest is told, from 32 to 52.
     fn address_bits(&self) -> u8;
+    /// Whether the CPU sets the accessed bit of PAE PDPTEs. The manuals reserve it.
+    fn has_accessed_pdptes(&self) -> bool {
+        false
+    }
 }
 
 /// Fills `bytes` from `offset` on. Offsets wrap around within the page.

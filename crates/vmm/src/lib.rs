@@ -1,37 +1,27 @@
-//! VMs, vCPUs, exits, scheduling and hypercalls: the hypervisor, less the hardware.
+//! VMs and their vCPUs: VM exits, scheduling, consoles and links.
 //!
-//! It reaches the machine only through [`host::Host`] and the traits in [`arch`], so all of it
-//! runs in a host test. [`Vmm::start`] builds the VMs, and [`Vmm::run_cpu`] is each CPU's loop.
+//! It reaches the machine only through `bulkhead-hal`, so all of it runs in a host test. It knows
+//! nothing of hypercalls, the shell or the table of VMs: the layer above gives it
+//! [`VmEvents`](vm::VmEvents) and [`CpuHooks`](sched::CpuHooks).
 
 #![no_std]
 #![forbid(unsafe_code)]
 
 extern crate alloc;
 
-pub mod address;
-pub mod apic;
-pub mod arch;
-pub mod cache;
+pub mod config;
 pub mod console;
-pub mod cpu;
-mod debugger;
-pub mod diagnostics;
-mod failures;
-pub mod host;
-pub mod hypercall;
-pub mod memory;
-pub mod passthrough;
-mod secure;
-mod shell;
-mod system;
-mod throttle;
+mod fault;
+pub mod guest_tlb;
+pub mod keys;
+pub mod lapic;
+mod links;
+pub mod log;
+pub mod percpu;
+pub mod sched;
 pub mod vcpu;
+pub mod vcpu_shared;
 pub mod vm;
+pub mod vpci;
 
-pub use bulkhead_types::msr as msrs;
-pub use system::{Machine, Vmm};
-
-/// `error`, unless the condition holds.
-fn ensure<E>(condition: bool, error: E) -> Result<(), E> {
-    if condition { Ok(()) } else { Err(error) }
-}
+pub use fault::GpFault;

@@ -76,7 +76,9 @@ impl Machine {
     pub fn run(&self) -> Result<Ending> {
         let (board, devices) = (self.board.clone(), Arc::downgrade(&self.devices));
         thread::spawn(move || {
-            while let ((), Some(devices)) = (board.sleep(), devices.upgrade()) {
+            loop {
+                board.sleep();
+                let Some(devices) = devices.upgrade() else { break };
                 devices.tick();
             }
         });

@@ -10,6 +10,7 @@ mod function;
 mod ivshmem;
 mod msi;
 mod msix;
+mod root_bus;
 #[cfg(test)]
 mod tests;
 mod uart;
@@ -23,4 +24,5 @@ pub use ivshmem::{Doorbells, Ivshmem};
 pub use msi::MsiCapability;
 pub use msix::Msix;
 pub use registers::Command;
+pub use root_bus::{BarRegisters, RootBus};
 pub use uart::PciUart;

@@ -1,6 +1,6 @@
 //! All the page tables of one VM. Every change goes through here, so none of them is left behind.
 
-use alloc::boxed::Box;
+use alloc::{boxed::Box, vec::Vec};
 use core::ops::Range;
 
 use bulkhead_abi::secure::{SECURE_MEMORY_BASE, SECURE_MEMORY_SIZE};
@@ -104,6 +104,19 @@ impl Tables {
         let (domain, table) = self.dma.as_mut().filter(|_| dma == Dma::Follows)?;
         self.stale.iotlb = Some(*domain);
         Some(&mut **table)
+    }
+}
+
+impl Drop for Tables {
+    /// The tables grew together, so their frames are neighbours. Freeing them in turns lets a buddy
+    /// allocator merge each at once; a table at a time, its searches would take quadratic time.
+    fn drop(&mut self) {
+        let mut tables = Vec::from([&mut self.nested]);
+        tables.extend(&mut self.secure);
+        tables.extend(self.dma.as_mut().map(|(_, table)| table));
+        while !tables.is_empty() {
+            tables.retain_mut(|table| table.free_spare());
+        }
     }
 }
 

@@ -45,6 +45,9 @@ pub trait PageTable: Send + Sync {
     /// Likewise, but a large page that cannot be split is unmapped whole.
     fn unmap_at_least(&mut self, range: Range<GuestPhys>);
 
+    /// Frees one empty level, if there is one. No hardware may be walking the table any more.
+    fn free_spare(&mut self) -> bool;
+
     /// The first mapped address at or after `from`.
     fn next_mapped(&self, from: GuestPhys) -> Option<GuestPhys>;
 
@@ -285,6 +288,12 @@ impl<F: Format, M: TableMemory> PageTable for Table<F, M> {
         debug_assert_eq!(cleared, Ok(()));
     }
 
+    fn free_spare(&mut self) -> bool {
+        let Some((frame, _)) = self.spares.pop() else { return false };
+        M::dealloc_frame(frame);
+        true
+    }
+
     fn next_mapped(&self, from: GuestPhys) -> Option<GuestPhys> {
         let mut next = from.as_usize();
         while next < SPACE {
@@ -314,8 +323,6 @@ impl<F: Format, M: TableMemory> PageTable for Table<F, M> {
 
 impl<F: Format, M: TableMemory> Drop for Table<F, M> {
     fn drop(&mut self) {
-        for &(frame, _) in &self.spares {
-            M::dealloc_frame(frame);
-        }
+        while self.free_spare() {}
     }
 }

@@ -83,3 +83,17 @@ fn vcpus_with_the_same_masks_share_a_class_of_service() {
     let classes = Scenario { vms: vec![vm.clone()], ..Scenario::default() }.classes_of_service();
     assert_eq!(classes, [vm.class_of_service(0), vm.class_of_service(2)]);
 }
+
+#[test]
+fn a_vcpu_selects_its_own_class_of_service_if_there_are_any() {
+    let entry =
+        |cpus, mask| CacheAllocation { cpus, l3_mask: Some(mask), ..CacheAllocation::default() };
+    let a = Vm { cache: vec![entry(vec![], 0x3)], ..vm("a", VmKind::PreLaunched, &[0]) };
+    let b = Vm { cache: vec![entry(vec![2], 0xc)], ..vm("b", VmKind::PreLaunched, &[1, 2]) };
+    let scenario = Scenario { vms: vec![a.clone(), b.clone()], ..Scenario::default() };
+    let classes = [(&a, 0), (&b, 1), (&b, 2)].map(|(vm, cpu)| scenario.clos(vm, cpu));
+    assert_eq!(classes, [Some(1), Some(0), Some(2)]);
+
+    let plain = vm("plain", VmKind::PreLaunched, &[0]);
+    assert_eq!(Scenario { vms: vec![plain.clone()], ..Scenario::default() }.clos(&plain, 0), None);
+}

@@ -1,7 +1,8 @@
 //! Carries every VM's console, the log and the shell over one physical serial port.
 //!
 //! Writers only fill queues. One CPU, never a real-time one, polls the port and moves a bounded
-//! number of bytes each time. A full queue holds up its own writer and nobody else.
+//! number of bytes each time. A full queue holds up its own writer, and all queues share the
+//! port's speed.
 
 mod channel;
 #[cfg(test)]
@@ -12,11 +13,10 @@ use alloc::{format, sync::Arc, vec::Vec};
 use core::{fmt, sync::atomic::Ordering::SeqCst};
 
 use bulkhead_devices::chardev::CharDevice;
+use bulkhead_hal::{Host, SerialPort};
 pub use channel::Channel;
 use spin::Mutex;
 use wire::Wire;
-
-use crate::host::{Host, SerialPort};
 
 /// The tag of the log and the shell.
 const OWN_NAME: &str = "bulkhead";
@@ -112,8 +112,8 @@ impl Console {
         let received = self.receive(host, port);
         let busy = self.transmit(host, &mut port.wire, false);
         for (vm, channel) in self.channels[..self.shell_index()].iter().enumerate() {
-            let relieved =
-                channel.room() > channel.output.len() && channel.refused.swap(false, SeqCst);
+            let is_half_empty = channel.room() > channel.output.len();
+            let relieved = is_half_empty && channel.refused.swap(false, SeqCst);
             if relieved || (received && !channel.input.is_empty()) {
                 wake(vm);
             }
@@ -170,10 +170,10 @@ impl Console {
     fn receive(&self, host: &dyn Host, port: &mut Port) -> bool {
         let mut received = false;
         for _ in 0..BYTES_PER_POLL {
-            let read = || host.serial_read(SerialPort::Console);
-            let Some(byte) = self.should_read(host, port).then(read).flatten() else {
+            if !self.should_read(host, port) {
                 break;
-            };
+            }
+            let Some(byte) = host.serial_read(SerialPort::Console) else { break };
             received = true;
             match (core::mem::take(&mut port.after_escape), byte) {
                 (false, ESCAPE) => port.after_escape = true,

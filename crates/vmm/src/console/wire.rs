@@ -13,7 +13,7 @@ const CUT: u8 = 0x1f;
 const TURN: usize = 200;
 /// For how many polls an unfinished line must stand still before it is sent. It is then a prompt
 /// or an echo, and no longer a line that is being printed.
-const PATIENCE: u8 = 2;
+const IDLE_POLLS: u8 = 2;
 
 #[derive(Default)]
 struct Line {
@@ -49,7 +49,7 @@ impl Wire {
         for index in (self.next_turn..self.next_turn + count).map(|turn| turn % count) {
             let line = &mut self.lines[index];
             let complete = line.fill(&channels[index]);
-            let overdue = hurry || line.still_polls >= PATIENCE || self.open == Some(index);
+            let overdue = hurry || line.still_polls >= IDLE_POLLS || self.open == Some(index);
             if complete || (overdue && !line.text.is_empty()) {
                 self.send(index, channels[index].name);
                 self.next_turn = index + 1;

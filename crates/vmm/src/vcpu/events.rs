@@ -1,150 +1,107 @@
-//! Delivers exceptions, NMIs and interrupts to the guest.
+//! The NMIs, interrupts, INITs and SIPIs that wait for a vCPU, and their injection.
 
-use bulkhead_emulator::state::{Exception, Register};
-use x86::irq::{DIVIDE_ERROR_VECTOR, GENERAL_PROTECTION_FAULT_VECTOR, INVALID_TSS_VECTOR};
-use x86_64::registers::{control::Cr0Flags, rflags::RFlags};
+use alloc::sync::Arc;
 
-use super::{Requests, Vcpu};
-use crate::arch::{ApicMode, Event, Signals};
+use bulkhead_hal::{BoundVcpu, Event, PendingEvents};
 
-const DR6: Register = Register::Debug(6);
-const DR7: Register = Register::Debug(7);
-const BREAKPOINT_HITS: u64 = 0xf;
-const GENERAL_DETECT: u64 = 1 << 13;
+use super::lapic::Lapic;
+use crate::vcpu_shared::{Requests, VcpuShared};
+use crate::vm::Vm;
 
-/// The classes of the Intel SDM, volume 3, table 6-4.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Class {
-    Benign,
-    Contributory,
-    PageFault,
-    DoubleFault,
+pub struct Events {
+    vm: Arc<Vm>,
+    shared: Arc<VcpuShared>,
+    /// Requests that have been taken from the shared part, and not yet acted on.
+    pending: Requests,
+    /// The back end may have a request for an interrupt or NMI window.
+    awaits_window: bool,
 }
 
-impl Class {
-    fn of(exception: Exception) -> Self {
-        match exception.vector {
-            DIVIDE_ERROR_VECTOR | INVALID_TSS_VECTOR..=GENERAL_PROTECTION_FAULT_VECTOR => {
-                Self::Contributory
-            }
-            Exception::PAGE_FAULT => Self::PageFault,
-            Exception::DOUBLE_FAULT => Self::DoubleFault,
-            _ => Self::Benign,
-        }
-    }
-}
-
-/// What is delivered when `second` arises while `first` is; `None` is a triple fault.
-fn combine(first: Exception, second: Exception) -> Option<Exception> {
-    use Class::*;
-    match (Class::of(first), Class::of(second)) {
-        (DoubleFault, Contributory | PageFault) => None,
-        (Contributory, Contributory) | (PageFault, Contributory | PageFault) => {
-            Some(Exception::with_code(Exception::DOUBLE_FAULT, 0))
-        }
-        _ => Some(second),
-    }
-}
-
-impl Vcpu {
-    pub(super) fn raise(&mut self, exception: Exception) {
-        self.store_payload(exception);
-        let exception = match self.arch.take_event() {
-            Some(Event::Exception(first)) => combine(first, exception),
-            _ => Some(exception),
-        };
-        let Some(mut exception) = exception else {
-            return self.crash(format_args!("triple fault"));
-        };
-        if self.arch.get(Register::Cr0) & Cr0Flags::PROTECTED_MODE_ENABLE.bits() == 0 {
-            exception.error_code = None;
-        }
-        // A fault's handler returns to the same instruction, whose breakpoint must not hit again.
-        if exception.is_fault() {
-            let flags = self.arch.get(Register::Rflags);
-            self.arch.set(Register::Rflags, flags | RFlags::RESUME_FLAG.bits());
-        }
-        self.arch.end_shadow();
-        self.arch.inject(Event::Exception(exception));
+impl Events {
+    pub fn new(vm: Arc<Vm>, shared: Arc<VcpuShared>) -> Self {
+        Self { vm, shared, pending: Requests::empty(), awaits_window: false }
     }
 
-    fn store_payload(&mut self, exception: Exception) {
-        match exception.vector {
-            Exception::PAGE_FAULT => self.arch.set(Register::Cr2, exception.payload),
-            Exception::DEBUG => {
-                self.arch.set(DR6, self.arch.get(DR6) & !BREAKPOINT_HITS | exception.payload);
-                self.arch.set(DR7, self.arch.get(DR7) & !GENERAL_DETECT);
-            }
-            _ => {}
-        }
+    pub fn add(&mut self, requests: Requests) {
+        self.pending = self.pending.then(requests);
     }
 
-    /// What the guest would be interrupted by, if it let it.
-    pub(super) fn raised_signals(&self) -> Signals {
-        let mut signals = Signals::empty();
-        signals.set(Signals::NMI, self.pending.contains(Requests::NMI));
-        signals.set(Signals::INTERRUPT, self.pic_is_asking() || self.apic.deliverable().is_some());
-        signals
+    #[inline]
+    pub fn has_any(&self, requests: Requests) -> bool {
+        self.pending.intersects(requests)
     }
 
-    fn pic_is_asking(&self) -> bool {
-        self.vm.controllers.pic.intr() && self.mailbox.listens_to_pic()
-            || self.pending.contains(Requests::EXTERNAL)
-    }
-
-    /// The signals that only the hypervisor can deliver.
-    fn signals_to_inject(&self) -> Signals {
-        let mut signals = Signals::empty();
-        let from_apic = self.apic_mode == ApicMode::Emulated && self.apic.deliverable().is_some();
-        signals.set(Signals::NMI, self.pending.contains(Requests::NMI));
-        signals.set(Signals::INTERRUPT, from_apic || self.pic_is_asking());
-        signals
-    }
-
-    /// Brings the hardware up to date with all that has happened since the guest last ran.
-    pub(super) fn prepare_entry(&mut self) {
-        self.finish_world_switch();
-        if self.take_pending(Requests::FLUSH_TLB) {
-            self.arch.flush_tlb();
-        }
-        let mut signals = self.signals_to_inject();
-        if self.step_defers_interrupts() {
-            signals = Signals::empty();
-        }
-        if !signals.is_empty() && self.inject_one(signals & self.arch.accepts()) {
-            signals = self.signals_to_inject();
-        }
-        // While NMIs are held back, only one is remembered.
-        self.pending.remove(Requests::SECOND_NMI);
-        if core::mem::replace(&mut self.awaits_window, !signals.is_empty()) || self.awaits_window {
-            self.arch.await_window(signals);
-        }
-        self.publish_apic();
-        self.arm_timer();
-    }
-
-    fn inject_one(&mut self, signals: Signals) -> bool {
-        let event = if signals.contains(Signals::NMI) {
-            self.pending.set(Requests::NMI, self.pending.contains(Requests::SECOND_NMI));
-            Event::Nmi
-        } else if signals.is_empty() {
-            return false;
-        } else if self.pic_is_asking() {
-            self.pending.remove(Requests::EXTERNAL);
-            Event::Interrupt(self.vm.controllers.pic.acknowledge(&*self.vm))
-        } else if let Some(vector) = self.apic.deliverable() {
-            self.apic.acknowledge(vector);
-            Event::Interrupt(vector)
-        } else {
-            return false;
-        };
-        self.arch.inject(event);
-        true
-    }
-
-    pub(super) fn take_pending(&mut self, request: Requests) -> bool {
+    /// Removes a request, and says whether it was pending.
+    #[inline]
+    pub fn take(&mut self, request: Requests) -> bool {
         let was_pending = self.pending.contains(request);
         self.pending.remove(request);
         was_pending
+    }
+
+    pub fn keep_only(&mut self, requests: Requests) {
+        self.pending &= requests;
+    }
+
+    /// Makes the next injection state its window afresh, for a back end's vCPU that has been parked.
+    pub fn forget_window(&mut self) {
+        self.awaits_window = true;
+    }
+
+    /// What the guest would be interrupted by, if it let it.
+    pub fn raised(&self, lapic: &Lapic) -> PendingEvents {
+        self.with_nmi(self.has_extint() || lapic.has_deliverable())
+    }
+
+    /// Events that need injection by software: NMI, ExtINT, and APIC interrupts without APICv.
+    fn to_inject(&self, lapic: &Lapic) -> PendingEvents {
+        self.with_nmi(lapic.needs_injection() || self.has_extint())
+    }
+
+    fn with_nmi(&self, has_interrupt: bool) -> PendingEvents {
+        let mut events = PendingEvents::empty();
+        events.set(PendingEvents::NMI, self.pending.contains(Requests::NMI));
+        events.set(PendingEvents::INTERRUPT, has_interrupt);
+        events
+    }
+
+    /// Whether the PICs ask for an interrupt, through LINT0 or through the IOAPIC.
+    fn has_extint(&self) -> bool {
+        let on_lint0 = self.vm.devices.controllers.pic.intr() && self.shared.listens_to_pic();
+        on_lint0 || self.pending.contains(Requests::EXTINT)
+    }
+
+    /// Injects one event if the guest can take it, and asks for a window for the others.
+    #[inline]
+    pub fn inject(&mut self, cpu: &mut dyn BoundVcpu, lapic: &mut Lapic, defer_all: bool) {
+        let mut waiting = if defer_all { PendingEvents::empty() } else { self.to_inject(lapic) };
+        if !waiting.is_empty()
+            && let Some(event) = self.acknowledge(waiting & cpu.accepts(), lapic)
+        {
+            cpu.inject(event);
+            waiting = self.to_inject(lapic);
+        }
+        // While NMIs are blocked, a CPU remembers only one.
+        self.pending.remove(Requests::SECOND_NMI);
+        if self.awaits_window || !waiting.is_empty() {
+            cpu.request_window(waiting);
+        }
+        self.awaits_window = !waiting.is_empty();
+    }
+
+    /// Takes the most urgent event of these kinds from its source.
+    fn acknowledge(&mut self, kinds: PendingEvents, lapic: &mut Lapic) -> Option<Event> {
+        if kinds.contains(PendingEvents::NMI) {
+            self.pending.set(Requests::NMI, self.pending.contains(Requests::SECOND_NMI));
+            return Some(Event::Nmi);
+        }
+        if kinds.is_empty() {
+            return None;
+        }
+        if self.has_extint() {
+            self.pending.remove(Requests::EXTINT);
+            return Some(Event::Interrupt(self.vm.devices.controllers.pic.acknowledge(&*self.vm)));
+        }
+        lapic.acknowledge().map(Event::Interrupt)
     }
 }

@@ -1,221 +1,267 @@
 //! A virtual CPU, which belongs to one physical CPU for life.
 //!
-//! `Vcpu<A>` names its back end, so the exit path in [`run`] is compiled for it. Plain `Vcpu`
-//! hides the back end, so that all rarer work is compiled only once.
+//! A [`Vcpu`] is made of parts that own their state, and only passes work between them. Its
+//! registers are in the back end: a method that needs them takes the bound vCPU as `cpu`. The
+//! common VM exits are compiled for each back end, and all rarer work once, for `dyn BoundVcpu`.
 
-mod context;
-mod control;
-mod counts;
+mod control_registers;
 mod cpuid;
 mod debugging;
-mod device_model;
+mod dump;
 mod events;
-mod false_delivery;
+mod exceptions;
+mod hooks;
 mod io;
-mod local_apic;
-mod mailbox;
+mod ioreq;
+mod lapic;
 mod msr;
-mod paravirtual_clock;
+mod pvclock;
 mod reset;
 mod run;
-mod snapshot;
+mod secure_world;
 mod state;
-mod watched;
-pub(crate) mod worlds;
+mod wait;
+mod world_switch;
 
 use alloc::{boxed::Box, sync::Arc};
-use core::{fmt, sync::atomic::Ordering::SeqCst};
+use core::fmt;
 
-pub use counts::{ExitCounts, REASONS};
-pub use device_model::{Access, Slot};
-pub use mailbox::{Mailbox, Requests, Vectors};
-pub use snapshot::Snapshot;
-pub use state::{State, Wait};
-
-use crate::{
-    apic::LocalApic,
-    arch::{ApicMode, ArchVcpu, Exit, OutOfFrames, Signals, VcpuSetup},
-    cache,
-    cpu::{Doorbell, HostTimer},
-    diagnostics::CpuDiagnostics,
-    host::{Host, NEVER},
-    memory::{GuestMemory, PageCache},
-    vm::{self, Ending, Vm},
+use bulkhead_hal::{
+    ArchVcpu, BoundVcpu, NEVER, OutOfFrames, PendingEvents, PhysicalCpu, VcpuHandle, VcpuSetup,
 };
+use bulkhead_mm::World;
+use cpuid::CpuidTable;
+use debugging::Debugging;
+pub use debugging::{Debugger, Order, Thread};
+pub use dump::RegisterDump;
+use events::Events;
+pub use hooks::{Caller, ExitObserver, ExitRecord, Reply, VcpuHooks};
+use ioreq::Ioreq;
+use lapic::Lapic;
+use msr::{Msrs, StoredMsrs};
+use secure_world::SecureWorld;
+pub use state::VcpuState;
+use wait::Wait;
 
-/// However short a period the guest asks of its APIC timer, it gets no more interrupts than this.
-const MAX_TIMER_RATE: u64 = 50_000;
+use crate::guest_tlb::GuestTlb;
+use crate::percpu::Kick;
+use crate::vcpu_shared::{Requests, State, VcpuShared};
+use crate::vm::{self, ShutdownReason, Vm};
 
-/// The guest's instruction is not allowed, and raises #GP(0).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Refused;
-
-pub struct Vcpu<A: ?Sized = dyn ArchVcpu> {
-    pub vm: Arc<Vm>,
-    pub mailbox: Arc<Mailbox>,
-    pub ram: PageCache,
-    pub host: &'static dyn Host,
-    /// The MSR write that selects its class of service, if the scenario has classes.
-    pub class: Option<(u32, u64)>,
-    doorbell: &'static Doorbell,
-    diagnostics: &'static CpuDiagnostics,
-    /// The physical CPU's timer. It is only meaningful while this vCPU runs.
-    timer: HostTimer,
-    apic: LocalApic,
-    apic_mode: ApicMode,
-    /// The hardware's view of the APIC page is out of date.
-    apic_changed: bool,
-    /// The vectors whose EOI the hardware reports.
-    eoi_exits: [u64; 4],
-    cpuid: cpuid::Table,
-    msrs: msr::Stored,
+pub(crate) struct Vcpu {
+    vm: Arc<Vm>,
+    shared: Arc<VcpuShared>,
+    kick: &'static Kick,
+    /// The back end's vCPU of the world that is running.
+    handle: VcpuHandle,
     wait: Option<Wait>,
-    /// Requests that have been taken from the mailbox, and that the guest has yet to feel.
-    pending: Requests,
-    awaits_window: bool,
-    /// Only a post-launched VM has one.
-    device_model: Option<Box<device_model::Journal>>,
-    /// An exit to handle again, now that the device model has answered.
-    unfinished: Option<Exit>,
-    worlds: Option<Box<worlds::Worlds>>,
-    debugging: debugging::Debugging,
-    pub arch: A,
-}
-
-fn setup(vm: &Vm, mailbox: &Mailbox, cpuid: &cpuid::Table, memory: &GuestMemory) -> VcpuSetup {
-    VcpuSetup {
-        nested_root: memory.root(),
-        apic_page: mailbox.apic_page.clone(),
-        may_hypercall: crate::hypercall::may_call(vm),
-        allowed_cr4: control::allowed_cr4(cpuid).bits(),
-    }
-}
-
-impl<A: ArchVcpu> Vcpu<A> {
-    /// Sets a vCPU up on this CPU, to which no other is bound.
-    pub fn new(vm: Arc<Vm>, index: usize) -> Result<Box<Self>, OutOfFrames> {
-        let (host, mailbox) = (vm.host, vm.vcpus[index].clone());
-        let cpuid = cpuid::Table::new(&vm, mailbox.apic_id);
-        let arch = A::create(setup(&vm, &mailbox, &cpuid, &vm.memory))?;
-        let apic_page = mailbox.apic_page.clone();
-        let shortest_period = host.ticks_per_second() / MAX_TIMER_RATE;
-        mailbox.enter(State::Free);
-        Ok(Box::new(Self {
-            ram: PageCache::new(host, vm.memory.clone(), cpuid.address_bits()),
-            host,
-            class: cache::selection(vm.vmm.scenario, vm.config, mailbox.cpu),
-            doorbell: mailbox.doorbell,
-            diagnostics: &vm.vmm.diagnostics.cpus[mailbox.cpu],
-            timer: HostTimer::default(),
-            apic: LocalApic::new(apic_page, index, mailbox.apic_id, shortest_period),
-            apic_mode: ApicMode::Emulated,
-            apic_changed: false,
-            eoi_exits: [0; 4],
-            cpuid,
-            msrs: msr::Stored::default(),
-            wait: None,
-            pending: Requests::empty(),
-            awaits_window: false,
-            device_model: vm.is_post_launched().then(Box::default),
-            unfinished: None,
-            worlds: worlds::Worlds::new::<A>(&vm, index),
-            debugging: debugging::Debugging::default(),
-            arch,
-            vm,
-            mailbox,
-        }))
-    }
+    ram: GuestTlb,
+    cpuid: CpuidTable,
+    stored_msrs: StoredMsrs,
+    lapic: Lapic,
+    events: Events,
+    /// Only in a post-launched VM.
+    ioreq: Option<Box<Ioreq>>,
+    /// Only in the first vCPU of a VM that has one.
+    secure_world: Option<Box<SecureWorld>>,
+    debugging: Debugging,
 }
 
 impl Vcpu {
-    /// The requests that [`Vcpu::serve`] can only act on while the vCPU is bound.
-    pub const NEED_BINDING: Requests =
-        Requests::FOLLOW_VM.union(Requests::SNAPSHOT).union(Requests::DEBUGGER);
-
-    /// Acts on requests from the mailbox. Returns whether the vCPU still has a VM.
-    pub fn serve(&mut self, requests: Requests) -> bool {
-        if requests.contains(Requests::FOLLOW_VM) {
-            let state = self.vm.state();
-            let runs = state == vm::State::Running && !self.mailbox.offline.load(SeqCst);
-            match (runs, self.mailbox.state() == State::Free) {
-                (true, true) => self.start(),
-                (false, false) => self.stop(),
-                _ => {}
+    pub fn new<A: ArchVcpu>(
+        pcpu: &mut PhysicalCpu<A>,
+        vm: Arc<Vm>,
+        index: usize,
+        debugger: Option<&'static dyn Debugger>,
+    ) -> Result<Box<Self>, OutOfFrames> {
+        let shared = vm.vcpus[index].clone();
+        let cpuid = CpuidTable::new(&vm, shared.apic_id);
+        let setup = |nested_root| VcpuSetup {
+            nested_root,
+            apic_page: shared.apic_page.clone(),
+            may_hypercall: vm.config.may_hypercall(),
+            allowed_cr4: control_registers::allowed_cr4(&cpuid).bits(),
+            clos: vm.config.scenario.clos(vm.config.settings, shared.cpu),
+        };
+        let normal_root =
+            vm.memory.nested_root(World::Normal).expect("every VM has a normal world");
+        let handle = pcpu.create(setup(normal_root))?;
+        let mut secure_world = None;
+        if index == 0
+            && let Some(root) = vm.memory.nested_root(World::Secure)
+        {
+            match pcpu.create(setup(root)) {
+                Ok(parked) => secure_world = Some(Box::new(SecureWorld::new(parked))),
+                Err(error) => {
+                    pcpu.destroy(handle);
+                    return Err(error);
+                }
             }
-            if state == vm::State::Destroyed {
+        }
+        shared.enter(State::Free);
+        Ok(Box::new(Self {
+            kick: shared.kick,
+            handle,
+            wait: None,
+            ram: GuestTlb::new(vm.memory.clone(), cpuid.address_bits(), vm.env.capabilities),
+            cpuid,
+            stored_msrs: StoredMsrs::default(),
+            lapic: Lapic::new(vm.clone(), shared.clone()),
+            events: Events::new(vm.clone(), shared.clone()),
+            ioreq: vm.config.is_post_launched().then(Box::default),
+            secure_world,
+            debugging: Debugging::new(debugger, index),
+            vm,
+            shared,
+        }))
+    }
+
+    pub fn destroy<A: ArchVcpu>(self: Box<Self>, pcpu: &mut PhysicalCpu<A>) {
+        pcpu.destroy(self.handle);
+        if let Some(world) = self.secure_world {
+            pcpu.destroy(world.into_parked());
+        }
+    }
+
+    #[inline]
+    pub fn shared(&self) -> &Arc<VcpuShared> {
+        &self.shared
+    }
+
+    /// Acts on what other CPUs have asked for, and lets time pass. Returns whether the vCPU still
+    /// has a VM. It is bound only if its registers are needed.
+    #[inline]
+    pub fn serve<A: ArchVcpu>(&mut self, pcpu: &mut PhysicalCpu<A>, now: u64) -> bool {
+        const NEED_REGISTERS: Requests = Requests::FOLLOW_VM.union(Requests::DEBUGGER);
+        let requests = self.shared.take_requests();
+        if requests.intersects(NEED_REGISTERS) {
+            core::hint::cold_path();
+            if requests.contains(Requests::FOLLOW_VM)
+                && self.follow_vm(pcpu) == vm::State::Destroyed
+            {
                 return false;
             }
+            if self.debugging.has_debugger() {
+                self.follow_debugger(pcpu.bind(&self.handle));
+            }
         }
-        if requests.contains(Requests::FLUSH_TLB) {
-            self.ram.clear();
+        if !requests.is_empty() {
+            self.note(requests - NEED_REGISTERS);
         }
-        if requests.intersects(Requests::FOLLOW_VM | Requests::DEBUGGER) {
-            self.follow_debugger();
-        }
-        if requests.contains(Requests::SNAPSHOT) {
-            *self.mailbox.snapshot.lock() = Some(Box::new(self.snapshot()));
-        }
-        if self.mailbox.state() != State::Free {
-            self.pending = self.pending.then(requests - Self::NEED_BINDING);
-            self.take_posted_interrupts();
+        self.poll(now);
+        if self.has_init_or_sipi() {
+            self.take_init_and_sipi(pcpu.bind(&self.handle));
         }
         true
     }
 
-    /// INIT waits for an I/O request to finish, because the device model still owns the slot.
-    pub fn has_init_to_take(&self) -> bool {
-        self.pending.intersects(Requests::INIT | Requests::STARTUP)
-            && !matches!(self.wait, Some(Wait::DeviceModel | Wait::Debugger | Wait::Shutdown))
+    /// Starts or stops with the VM, and gives the state that the VM was in.
+    fn follow_vm<A: ArchVcpu>(&mut self, pcpu: &mut PhysicalCpu<A>) -> vm::State {
+        let state = self.vm.state();
+        let should_run = state == vm::State::Running && !self.shared.is_offline();
+        let is_started = self.shared.state() != State::Free;
+        if should_run && !is_started {
+            self.start(pcpu.bind(&self.handle));
+        } else if is_started && !should_run {
+            if self.is_in_secure_world() {
+                self.switch_worlds(pcpu);
+            }
+            self.stop(pcpu.bind(&self.handle));
+        }
+        state
+    }
+
+    fn follow_debugger(&mut self, cpu: &mut dyn BoundVcpu) {
+        if self.shared.state() == State::Free {
+            return self.debugging.forget_registers();
+        }
+        self.debugging.follow_order(cpu, &self.ram, &mut self.wait);
+        self.lapic.mark_stale();
+        self.announce_wait();
+    }
+
+    fn note(&mut self, requests: Requests) {
+        if requests.contains(Requests::FLUSH_TLB) {
+            self.ram.clear();
+        }
+        if self.shared.state() == State::Free {
+            return;
+        }
+        self.events.add(requests - Requests::INTERRUPT);
+        if requests.contains(Requests::INTERRUPT) {
+            self.lapic.accept_sent_vectors();
+        }
     }
 
     /// Lets time pass, and ends a wait that is over.
-    pub fn poll(&mut self, now: u64) {
-        if self.apic.timer.expiry() <= now {
-            self.apic.tick(now);
-            self.apic_changed = true;
-        }
-        let over = match self.wait {
-            None | Some(Wait::Startup | Wait::Debugger | Wait::Shutdown) => false,
-            Some(Wait::Signal(signals)) => self.raised_signals().intersects(signals),
-            Some(Wait::DeviceModel) => self.take_answer(),
-            Some(Wait::Console) => !self.vm.console.is_congested(),
+    fn poll(&mut self, now: u64) {
+        self.lapic.tick(now);
+        let is_over = match self.wait {
+            None | Some(Wait::Sipi | Wait::Debugger | Wait::Shutdown) => false,
+            Some(Wait::Event(events)) => self.events.raised(&self.lapic).intersects(events),
+            Some(Wait::Ioreq) => self.ioreq.as_mut().is_some_and(|ioreq| ioreq.take_completion()),
+            Some(Wait::Console) => !self.vm.devices.console.is_congested(),
         };
-        if over {
+        if is_over {
             self.wait = None;
-            self.mailbox.enter(State::Ready);
+            self.shared.enter(State::Ready);
         }
     }
 
     /// Shows the scheduler whether the vCPU waits.
+    #[inline]
     fn announce_wait(&self) {
-        self.mailbox.enter(if self.wait.is_some() { State::Blocked } else { State::Ready });
+        self.shared.enter(if self.wait.is_some() { State::Blocked } else { State::Ready });
     }
 
-    /// Whether the vCPU waits for an answer that nobody will announce.
+    /// Whether the vCPU waits for a completion that nobody will announce.
+    #[inline]
     pub fn is_polling(&self) -> bool {
-        self.wait == Some(Wait::DeviceModel) && self.vm.polls_for_completion()
+        self.wait == Some(Wait::Ioreq) && self.vm.config.polls_for_completion()
     }
 
     /// When a vCPU that is not running needs its CPU's attention. A timer that cannot wake it does
     /// not count, so it cannot disturb whoever runs meanwhile.
+    #[inline]
     pub fn wake_time(&self) -> u64 {
-        let Some(Wait::Signal(signals)) = self.wait else { return NEVER };
-        let timer_wakes = signals.contains(Signals::INTERRUPT) && self.apic.timer_matters();
-        if timer_wakes { self.apic.timer.expiry() } else { NEVER }
+        match self.wait {
+            Some(Wait::Event(events)) if events.contains(PendingEvents::INTERRUPT) => {
+                self.lapic.next_timer_interrupt()
+            }
+            _ => NEVER,
+        }
     }
 
     /// Stops running, until what it waits for has come.
     fn block(&mut self, wait: Wait) {
         self.wait = Some(wait);
-        self.doorbell.ring_here();
+        self.kick.set_here();
+    }
+
+    #[inline(always)]
+    fn msrs<'a>(&'a mut self, cpu: &'a mut dyn BoundVcpu) -> Msrs<'a> {
+        let Self { stored_msrs, lapic, cpuid, ram, vm, .. } = self;
+        Msrs { cpu, stored: stored_msrs, lapic, cpuid, ram, vm }
+    }
+
+    pub fn dump_registers<A: ArchVcpu>(&self, pcpu: &mut PhysicalCpu<A>) -> RegisterDump {
+        self.dump(pcpu.bind(&self.handle))
+    }
+
+    fn dump(&self, cpu: &dyn BoundVcpu) -> RegisterDump {
+        if self.is_in_secure_world() {
+            RegisterDump::OF_SECURE_WORLD
+        } else {
+            RegisterDump::of(cpu, &self.ram)
+        }
     }
 
     /// Ends the VM, because this vCPU cannot go on.
     #[cold]
-    pub fn crash(&mut self, reason: fmt::Arguments) {
-        if self.vm.stop(Ending::Crash) {
-            let (index, snapshot) = (self.mailbox.index, self.snapshot());
-            self.vm.report_crash(format_args!("{reason} (vCPU {index})\n{snapshot}"));
+    fn crash(&mut self, cpu: &dyn BoundVcpu, reason: fmt::Arguments) {
+        if self.vm.stop(ShutdownReason::Crash) {
+            let (index, dump) = (self.shared.index, self.dump(cpu));
+            self.vm.report_crash(format_args!("{reason} (vCPU {index})\n{dump}"));
         }
         self.block(Wait::Shutdown);
     }

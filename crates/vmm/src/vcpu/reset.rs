@@ -1,119 +1,111 @@
-//! Starting and stopping a vCPU, and INIT and start-up IPIs.
-
-use core::sync::atomic::Ordering::SeqCst;
+//! Starting and stopping a vCPU, and INIT and SIPI.
 
 use bulkhead_abi::{DescriptorTable, VcpuRegs};
-use bulkhead_emulator::{
-    Paging,
-    state::{Register, Segment, SegmentRegister, SegmentRights, gpr},
-};
+use bulkhead_emulator::Paging;
+use bulkhead_hal::BoundVcpu;
+use bulkhead_types::cpu_state::gpr;
+use log::Level;
 use x86_64::registers::control::Cr0Flags;
 
-use super::{Requests, State, Vcpu, Wait, control::CACHE_MODE, msr};
-use crate::arch::{DR6_INITIAL, DR7_INITIAL};
+use super::control_registers::{CACHE_MODE, ControlRegisters};
+use super::state::{StateParts, VcpuState};
+use super::{Vcpu, msr::StoredMsrs, wait::Wait};
+use crate::vcpu_shared::{Requests, State};
+use crate::vm::ShutdownReason;
 
-/// Bit 1 of RFLAGS is always set.
-const RFLAGS_FIXED: u64 = 1 << 1;
-const ARITHMETIC_FLAGS: u64 = 0x8d5;
+/// What INIT sets. A reset sets everything (SDM volume 3, table 10-1).
+const SET_BY_INIT: StateParts =
+    StateParts::GENERAL.union(StateParts::MODE).union(StateParts::DEBUG);
 const REAL_MODE_CODE: u32 = 0x9b;
-const REAL_MODE_DATA: u32 = 0x93;
-const FLAT_DATA: u32 = 0xc093;
-const LOCAL_TABLE: u32 = 0x82;
-const BUSY_TASK: u32 = 0x8b;
-
-/// What INIT sets besides a [`VcpuRegs`], by the Intel SDM, volume 3, table 10-1.
-pub(super) const AFTER_INIT: [(Register, u64); 7] = [
-    (Register::Cr2, 0),
-    (Register::Debug(0), 0),
-    (Register::Debug(1), 0),
-    (Register::Debug(2), 0),
-    (Register::Debug(3), 0),
-    (Register::Debug(6), DR6_INITIAL),
-    (Register::Debug(7), DR7_INITIAL),
-];
-
-/// What only a reset sets.
-pub(super) const AFTER_RESET: [(Register, u64); 12] = [
-    (Register::Xcr0, 1),
-    (Register::Pat, 0x0007_0406_0007_0406),
-    (Register::Star, 0),
-    (Register::Lstar, 0),
-    (Register::Cstar, 0),
-    (Register::Sfmask, 0),
-    (Register::KernelGsBase, 0),
-    (Register::SysenterCs, 0),
-    (Register::SysenterEsp, 0),
-    (Register::SysenterEip, 0),
-    (Register::TscAux, 0),
-    (Register::TscOffset, 0),
-];
 
 impl Vcpu {
-    pub(super) fn start(&mut self) {
-        self.reset_registers();
-        self.apic.power_on();
-        self.follow_apic_mode();
-        // What was posted before or while it was stopped is meant for a guest that is gone.
-        self.mailbox.edge.drain().chain(self.mailbox.level.drain()).for_each(drop);
+    pub(super) fn start(&mut self, cpu: &mut dyn BoundVcpu) {
+        self.reset(cpu);
+        self.lapic.power_on(cpu);
+        // What was sent before or while it was stopped is meant for a guest that is gone.
+        self.shared.take_vectors().for_each(drop);
+        self.events.keep_only(Requests::empty());
         self.ram.clear();
-        self.pending = Requests::FLUSH_TLB;
-        let entry = self.mailbox.entry.lock().take();
-        self.resume_or_await_startup();
-        entry.inspect(|entry| self.load(entry));
-        self.start_secure_world();
-    }
-
-    pub(super) fn reset_registers(&mut self) {
-        self.clear_events();
-        self.msrs = msr::Stored::default();
-        AFTER_RESET.into_iter().for_each(|(register, value)| self.arch.set(register, value));
-        self.pass_msrs();
-        for ports in &self.vm.config.passthrough.ports {
-            (0..ports.count).for_each(|offset| self.arch.pass_port(ports.port + offset, true));
+        self.events.add(Requests::FLUSH_TLB);
+        let entry = self.shared.take_entry();
+        self.run_or_await_sipi();
+        if let Some(entry) = entry {
+            self.load(cpu, &entry, SET_BY_INIT);
         }
-        self.load(&self.at_reset_vector());
+        if let Some(world) = &self.secure_world
+            && let Err(error) = world.start(&self.vm)
+        {
+            self.crash(cpu, format_args!("cannot map its secure memory: {error}"));
+        }
     }
 
-    /// Leaves the CPU and its APIC fit for any other VM.
-    pub(super) fn stop(&mut self) {
-        self.stop_secure_world();
-        self.apic.power_on();
-        self.follow_apic_mode();
-        (self.wait, self.unfinished, self.pending) = (None, None, Requests::empty());
-        self.mailbox.enter(State::Free);
+    pub(super) fn reset(&mut self, cpu: &mut dyn BoundVcpu) {
+        self.clear_events(cpu);
+        self.stored_msrs = StoredMsrs::default();
+        // The back end has reset the FPU.
+        self.load(cpu, &self.at_reset_vector(), StateParts::all() - StateParts::XMM);
+        self.lapic.attach_to(cpu);
+        self.msrs(cpu).pass_through();
+        self.vm.pci.assignment.listed_ports().for_each(|ports| cpu.pass_ports(ports));
     }
 
-    /// Acts on a pending INIT, and then on a pending start-up IPI.
-    pub fn take_init(&mut self) {
-        if self.take_pending(Requests::INIT) {
-            if self.mailbox.index == 0 {
-                // It would run the firmware, which only the loader stands in for.
-                self.vm.stop(crate::vm::Ending::Reboot);
+    /// Leaves the CPU and its APIC fit for any other VM. The normal world must be the one running.
+    pub(super) fn stop(&mut self, cpu: &mut dyn BoundVcpu) {
+        if let Some(world) = &mut self.secure_world
+            && let Err(error) = world.stop(&self.vm)
+        {
+            let message = format_args!("lost the RAM that held its trusted OS: {error}");
+            self.vm.log.ratelimited(Level::Error, message);
+        }
+        self.lapic.power_on(cpu);
+        self.events.keep_only(Requests::empty());
+        self.wait = None;
+        self.shared.enter(State::Free);
+    }
+
+    /// INIT waits for an ioreq to complete, because the device model still owns the slot.
+    #[inline]
+    pub(super) fn has_init_or_sipi(&self) -> bool {
+        self.events.has_any(Requests::INIT | Requests::SIPI)
+            && !matches!(self.wait, Some(Wait::Ioreq | Wait::Debugger | Wait::Shutdown))
+    }
+
+    /// Acts on a pending INIT, and then on a pending SIPI.
+    pub(super) fn take_init_and_sipi(&mut self, cpu: &mut dyn BoundVcpu) {
+        if self.events.take(Requests::INIT) {
+            if self.shared.index == 0 {
+                // The BSP would run the firmware now. There is none, so the VM is loaded afresh.
+                self.vm.stop(ShutdownReason::Reboot);
                 return self.block(Wait::Shutdown);
             }
-            self.clear_events();
-            self.init_apic();
-            self.pending &= Requests::STARTUP | Requests::FLUSH_TLB;
-            self.load(&self.at_reset_vector());
-            self.resume_or_await_startup();
+            self.clear_events(cpu);
+            self.lapic.init();
+            self.events.keep_only(Requests::SIPI | Requests::FLUSH_TLB);
+            self.load(cpu, &self.at_reset_vector(), SET_BY_INIT);
+            self.run_or_await_sipi();
         }
-        if self.take_pending(Requests::STARTUP) && self.wait == Some(Wait::Startup) {
-            let page = self.mailbox.startup_vector.load(SeqCst);
-            self.load(&self.real_mode_at(u16::from(page) << 8, u64::from(page) << 12, 0));
+        if self.events.take(Requests::SIPI) && self.wait == Some(Wait::Sipi) {
+            let page = self.shared.sipi_vector();
+            self.load(
+                cpu,
+                &self.real_mode_at(u16::from(page) << 8, u64::from(page) << 12, 0),
+                SET_BY_INIT,
+            );
             self.wait = None;
-            self.mailbox.enter(State::Ready);
+            self.shared.enter(State::Ready);
         }
     }
 
-    fn resume_or_await_startup(&mut self) {
-        self.wait = (self.mailbox.index != 0).then_some(Wait::Startup);
+    fn run_or_await_sipi(&mut self) {
+        self.wait = if self.shared.index == 0 { None } else { Some(Wait::Sipi) };
         self.announce_wait();
     }
 
-    fn clear_events(&mut self) {
-        self.arch.reset();
-        (self.unfinished, self.awaits_window) = (None, false);
-        self.end_accesses();
+    fn clear_events(&mut self, cpu: &mut dyn BoundVcpu) {
+        cpu.reset();
+        if let Some(ioreq) = &mut self.ioreq {
+            ioreq.abandon();
+        }
     }
 
     fn at_reset_vector(&self) -> VcpuRegs {
@@ -139,43 +131,14 @@ impl Vcpu {
         }
     }
 
-    fn load(&mut self, regs: &VcpuRegs) {
-        use SegmentRegister::*;
-        let arch = &mut self.arch;
-        regs.general.into_iter().enumerate().for_each(|(index, value)| arch.set_gpr(index, value));
-        let registers = [
-            (Register::Rip, regs.rip),
-            (Register::Rflags, regs.rflags & !ARITHMETIC_FLAGS | RFLAGS_FIXED),
-            (Register::Efer, regs.efer),
-            (Register::Cr0, regs.cr0 | Cr0Flags::EXTENSION_TYPE.bits()),
-            (Register::Cr3, regs.cr3),
-            (Register::Cr4, regs.cr4),
-        ];
-        for (register, value) in registers.into_iter().chain(AFTER_INIT) {
-            arch.set(register, value);
-        }
-
-        let protected = regs.cr0 & Cr0Flags::PROTECTED_MODE_ENABLE.bits() != 0;
-        let (limit, data) =
-            if protected { (u32::MAX, FLAT_DATA) } else { (0xffff, REAL_MODE_DATA) };
-        let segments = [
-            (Cs, regs.cs, regs.cs_base, regs.cs_limit, regs.cs_access_rights),
-            (Ss, regs.ss, 0, limit, data),
-            (Ds, regs.ds, 0, limit, data),
-            (Es, regs.es, 0, limit, data),
-            (Fs, regs.fs, 0, limit, data),
-            (Gs, regs.gs, 0, limit, data),
-            (Ldtr, regs.ldtr, 0, 0xffff, LOCAL_TABLE),
-            (Tr, regs.tr, 0, 0xffff, BUSY_TASK),
-            (Gdtr, 0, regs.gdt.base.get(), regs.gdt.limit.into(), 0),
-            (Idtr, 0, regs.idt.base.get(), regs.idt.limit.into(), 0),
-        ];
-        for (register, selector, base, limit, rights) in segments {
-            let rights = SegmentRights::from_bits_truncate(rights);
-            arch.set_segment(register, Segment { selector, base, limit, rights });
-        }
-        if self.load_pdptes(Paging::of(&self.arch)).is_err() {
-            self.crash(format_args!("its first page-directory pointers are invalid"));
+    fn load(&mut self, cpu: &mut dyn BoundVcpu, regs: &VcpuRegs, parts: StateParts) {
+        VcpuState::starting_with(regs).load_into(cpu, parts);
+        let paging = Paging::of(cpu);
+        if (ControlRegisters { cpu, cpuid: &self.cpuid, ram: &self.ram })
+            .load_pdptes(paging)
+            .is_err()
+        {
+            self.crash(cpu, format_args!("its first page-directory pointers are invalid"));
         }
     }
 }

@@ -1,271 +1,343 @@
-//! The way of an exit: run the guest, handle the exit, run it again.
+//! The run loop: enter the guest, handle its VM exit, enter it again.
 //!
-//! The loop takes no shared lock and allocates nothing. Whatever needs more than a handler does
-//! (an interrupt to deliver, a wait, another vCPU's turn) rings the CPU's doorbell and ends it.
+//! Whatever needs more than a handler does (an interrupt to inject, a wait, another vCPU's turn)
+//! kicks the CPU, which ends the loop. The loop itself takes no lock and allocates nothing. Some
+//! devices do both: `docs/architecture.md` lists the locks that VMs share.
 
-use bulkhead_devices::{Space, Width};
-use bulkhead_emulator::{
-    self as emulator, GateEvent, Stop,
-    state::{Exception, TaskSwitchCause, gpr::*},
-};
-
+use bulkhead_emulator::{self as emulator, GateEvent, Stop, Suspended};
+use bulkhead_hal::{ArchVcpu, BoundVcpu, Event, Exit, Permissions, PhysicalCpu};
+use bulkhead_types::cpu_state::{CpuState, Exception, Register, TaskSwitchCause, gpr::*};
+use bulkhead_types::{GuestPhys, Space, Width, msr::IA32_TSC_DEADLINE, msr::X2APIC};
 use x86_64::registers::debug::Dr6Flags;
 
-use super::{Access, Refused, State, Vcpu, Wait, io::width_of};
-use crate::{
-    address::GuestPhys,
-    arch::{ArchVcpu, Capabilities, Event, Exit, Rights},
-    cpu::HostTimer,
-    hypercall,
-};
+use super::control_registers::ControlRegisters;
+use super::hooks::{Caller, ExitObserver, ExitRecord, Reply, VcpuHooks};
+use super::io::{EmulatedCpu, width_of};
+use super::{Vcpu, exceptions, wait::Wait};
+use crate::vcpu_shared::{Requests, State};
+use crate::{GpFault, percpu::HostTimer, vm::Access};
 
 /// How an instruction ended, if not by completing.
 type Outcome = Result<(), Stop>;
 
-impl From<Refused> for Stop {
-    fn from(_: Refused) -> Self {
-        Self::Exception(Exception::GENERAL_PROTECTION)
+impl Vcpu {
+    /// Runs the guest until this CPU is kicked.
+    #[inline(always)]
+    pub fn run<A: ArchVcpu>(
+        &mut self,
+        pcpu: &mut PhysicalCpu<A>,
+        hooks: &impl VcpuHooks,
+        timer: &mut HostTimer,
+    ) {
+        self.shared.enter(State::Running);
+        *self.lapic.host_timer() = *timer;
+        self.run_loop(pcpu.bind(&self.handle), hooks);
+        if self.secure_world.is_some() {
+            self.take_secure_step(pcpu);
+        }
+        *timer = *self.lapic.host_timer();
+        self.announce_wait();
     }
-}
 
-impl<A: ArchVcpu> Vcpu<A> {
-    /// Runs the guest, on the CPU that the vCPU is bound to, until the doorbell rings.
     #[inline(never)]
-    pub fn run(&mut self, timer: &mut HostTimer) {
-        self.mailbox.enter(State::Running);
-        self.timer = *timer;
-        if let Some(exit) = self.unfinished.take() {
-            self.resume(exit);
+    fn run_loop(&mut self, cpu: &mut impl BoundVcpu, hooks: &impl VcpuHooks) {
+        if let Some((exit, instruction)) =
+            self.ioreq.as_mut().and_then(|ioreq| ioreq.take_suspended())
+        {
+            self.resume(cpu, hooks, exit, instruction);
         }
         if self.wait.is_none() {
-            self.plain().prepare_entry();
+            self.prepare_entry(cpu);
         }
-        if self.diagnostics.is_watched() {
-            self.run_watched();
+        if let Some(observer) = hooks.exit_observer() {
+            self.run_observed(cpu, hooks, observer);
         }
-        while !self.doorbell.has_rung() {
-            let exit = self.arch.run();
-            self.mailbox.exits.count(exit);
-            self.handle(exit);
+        while !self.kick.is_pending() {
+            let exit = cpu.run();
+            self.shared.exits.count(exit);
+            self.handle(cpu, hooks, exit);
         }
-        *timer = self.timer;
-        self.mailbox.enter(if self.wait.is_some() { State::Blocked } else { State::Ready });
     }
 
-    /// This vCPU with its back end hidden.
-    #[inline(always)]
-    pub fn plain(&mut self) -> &mut Vcpu {
-        self
+    /// The loop while exits are traced or profiled. Otherwise neither costs anything.
+    #[inline(never)]
+    fn run_observed(
+        &mut self,
+        cpu: &mut impl BoundVcpu,
+        hooks: &impl VcpuHooks,
+        observer: &dyn ExitObserver,
+    ) {
+        let (vm, vcpu) = (&*self.vm.clone(), &*self.shared.clone());
+        while !self.kick.is_pending() {
+            observer.before_entry(vm);
+            let entry_tsc = vm.env.host.now();
+            let exit = cpu.run();
+            let exit_tsc = vm.env.host.now();
+            vcpu.exits.count(exit);
+            let record =
+                ExitRecord { vm, vcpu, exit, detail: detail_of(exit, cpu), entry_tsc, exit_tsc };
+            observer.after_exit(&record, cpu);
+            self.handle_out_of_line(cpu, hooks, exit);
+            observer.after_handling(&record);
+        }
+    }
+
+    /// Brings the hardware up to date with all that has happened since the guest last ran.
+    fn prepare_entry(&mut self, cpu: &mut dyn BoundVcpu) {
+        if self.events.take(Requests::FLUSH_TLB) {
+            cpu.flush_tlb();
+        }
+        let mut defer_interrupts = false;
+        if self.debugging.is_stepping() {
+            defer_interrupts = self.debugging.defers_interrupts(cpu);
+            self.lapic.mark_stale();
+        }
+        self.events.inject(cpu, &mut self.lapic, defer_interrupts);
+        self.lapic.publish(cpu, defer_interrupts);
+        self.lapic.arm_timer();
     }
 
     /// Goes on with the instruction that has waited for the device model.
     #[inline(never)]
-    fn resume(&mut self, exit: Exit) {
-        let suspended = self.device_model.as_mut().and_then(|journal| journal.suspended.take());
-        let Some(instruction) = suspended else {
-            return self.handle_slowly(exit);
+    fn resume(
+        &mut self,
+        cpu: &mut impl BoundVcpu,
+        hooks: &impl VcpuHooks,
+        exit: Exit,
+        instruction: Option<Suspended>,
+    ) {
+        let Some(instruction) = instruction else {
+            return self.handle_out_of_line(cpu, hooks, exit);
         };
-        if let Err(stop) = self.emulate(|vcpu| instruction.resume(vcpu)) {
-            self.plain().interrupted(exit, stop);
+        if let Err(stop) = self.emulate(cpu, |machine| instruction.resume(machine)) {
+            self.handle_stop(cpu, exit, stop);
         }
     }
 
     /// Keeps a second copy of the handlers out of the loop's own code.
     #[inline(never)]
-    pub(super) fn handle_slowly(&mut self, exit: Exit) {
-        self.handle(exit);
+    fn handle_out_of_line(&mut self, cpu: &mut impl BoundVcpu, hooks: &impl VcpuHooks, exit: Exit) {
+        self.handle(cpu, hooks, exit);
     }
 
     #[inline(always)]
-    fn handle(&mut self, exit: Exit) {
+    fn handle(&mut self, cpu: &mut impl BoundVcpu, hooks: &impl VcpuHooks, exit: Exit) {
         let outcome = match exit {
-            Exit::Cpuid => self.cpuid(),
-            Exit::PortRead { port, size } => self.port_in(port, size),
-            Exit::PortWrite { port, size } => self.port_out(port, size),
-            Exit::MsrRead => self.rdmsr(),
-            Exit::MsrWrite => self.wrmsr(),
+            Exit::Cpuid => self.cpuid(cpu),
+            Exit::PortRead { port, size } => self.port_in(cpu, port, size),
+            Exit::PortWrite { port, size } => self.port_out(cpu, port, size),
+            Exit::MsrRead => self.rdmsr(cpu),
+            Exit::MsrWrite => self.wrmsr(cpu),
             Exit::NestedFault { address, access, during_event } => {
-                self.nested_fault(address, access, during_event)
+                self.nested_fault(cpu, address, access, during_event)
             }
-            Exit::Hypercall => match self.length() {
-                Ok(length) => self.hypercall(length),
+            Exit::Hypercall => match self.length(cpu) {
+                Ok(length) => self.hypercall(cpu, hooks, length),
                 Err(stop) => Err(stop),
             },
-            Exit::HostInterrupt | Exit::HostNmi => return self.plain().yield_to_host(),
-            Exit::Window => return self.doorbell.ring_here(),
-            _ => return self.handle_rare(exit),
+            Exit::HostInterrupt | Exit::HostNmi => return self.yield_to_host(cpu),
+            Exit::InterruptWindow => return self.kick.set_here(),
+            _ => return self.handle_rare(cpu, hooks, exit),
         };
         if let Err(stop) = outcome {
-            self.plain().interrupted(exit, stop);
+            self.handle_stop(cpu, exit, stop);
         }
     }
 
     #[inline(never)]
-    fn handle_rare(&mut self, exit: Exit) {
-        if let Err(stop) = self.rare_outcome(exit) {
-            self.plain().interrupted(exit, stop);
+    fn handle_rare(&mut self, cpu: &mut impl BoundVcpu, hooks: &impl VcpuHooks, exit: Exit) {
+        if let Err(stop) = self.rare_outcome(cpu, hooks, exit) {
+            self.handle_stop(cpu, exit, stop);
         }
     }
 
-    fn rare_outcome(&mut self, exit: Exit) -> Outcome {
+    fn rare_outcome(
+        &mut self,
+        cpu: &mut impl BoundVcpu,
+        hooks: &impl VcpuHooks,
+        exit: Exit,
+    ) -> Outcome {
         match exit {
             Exit::Halt => {
-                self.instruction(|_| Ok(()))?;
-                let signals = self.arch.accepts();
-                self.plain().block(Wait::Signal(signals));
+                let length = self.length(cpu)?;
+                retire(cpu, length)?;
+                self.block(Wait::Event(cpu.accepts()));
             }
-            Exit::SetXcr => self.instruction(|vcpu| Ok(vcpu.plain().xsetbv()?))?,
-            Exit::CacheFlush => self.instruction(|_| Ok(()))?,
-            Exit::Emulate => self.emulate(emulator::emulate)?,
+            Exit::Xsetbv => {
+                let length = self.length(cpu)?;
+                ControlRegisters { cpu, cpuid: &self.cpuid, ram: &self.ram }.xsetbv()?;
+                retire(cpu, length)?;
+            }
+            Exit::CacheFlush => {
+                let length = self.length(cpu)?;
+                retire(cpu, length)?;
+            }
+            Exit::Emulate => self.emulate(cpu, |machine| emulator::emulate(machine))?,
             Exit::Undefined => {
-                let length = emulator::hypercall_length(self);
-                self.hypercall(length.ok_or(Stop::Exception(Exception::UNDEFINED_OPCODE))?)?;
+                let length = emulator::hypercall_length(&mut EmulatedCpu { vcpu: self, cpu });
+                self.hypercall(
+                    cpu,
+                    hooks,
+                    length.ok_or(Stop::Exception(Exception::UNDEFINED_OPCODE))?,
+                )?;
             }
             Exit::Exception(exception) => return Err(Stop::Exception(exception)),
-            Exit::TaskSwitch { selector, cause } => self.switch_task(selector, cause)?,
-            Exit::ApicEoi(vector) => self.plain().hardware_ended(vector),
-            Exit::ApicWrite(offset) => self.plain().hardware_wrote(offset),
+            Exit::TaskSwitch { selector, cause } => self.switch_task(cpu, selector, cause)?,
+            Exit::ApicEoi(vector) => self.lapic.finish_eoi(vector),
+            Exit::ApicWrite(offset) => self.lapic.finish_write(offset),
             Exit::Spurious => {}
-            Exit::DebugTrap(causes) => self.plain().debug_trap(causes),
-            Exit::Breakpoint if self.plain().stops_at_breakpoint() => {}
+            Exit::DebugTrap(causes) => self.debugging.trap(cpu, causes),
             Exit::Breakpoint => {
-                if let Some((vector, length)) = emulator::software_interrupt(self) {
-                    self.arch.inject(Event::Software { vector, length });
+                if !self.debugging.stops_at_breakpoint(cpu)
+                    && let Some((vector, length)) =
+                        emulator::software_interrupt(&mut EmulatedCpu { vcpu: self, cpu })
+                {
+                    cpu.inject(Event::Software { vector, length });
                 }
             }
-            Exit::MachineCheck => self.plain().crash(format_args!("machine check")),
-            Exit::TripleFault => self.plain().crash(format_args!("triple fault")),
-            Exit::Failed { what, code } => self.plain().crash(format_args!("{what} ({code:#x})")),
-            _ => self.plain().crash(format_args!("unexpected exit {exit:x?}")),
+            Exit::MachineCheck => self.crash(cpu, format_args!("machine check")),
+            Exit::TripleFault => self.crash(cpu, format_args!("triple fault")),
+            Exit::Failed { what, code } => self.crash(cpu, format_args!("{what} ({code:#x})")),
+            _ => self.crash(cpu, format_args!("unexpected exit {exit:x?}")),
         }
         Ok(())
     }
 
-    /// Does an instruction's work, and steps over it unless that faults or has to wait. The common
-    /// exits spell this out, as a closure would cost them a call.
-    fn instruction(&mut self, work: impl FnOnce(&mut Self) -> Outcome) -> Outcome {
-        let length = self.length()?;
-        work(self)?;
-        self.retire(length)
-    }
-
+    /// The length of the instruction that exited.
     #[inline(always)]
-    fn length(&mut self) -> Result<u8, Stop> {
-        match self.arch.instruction_length() {
+    fn length(&mut self, cpu: &mut impl BoundVcpu) -> Result<u8, Stop> {
+        match cpu.instruction_length() {
             Some(length) => Ok(length),
-            None => emulator::instruction_length(self),
+            None => emulator::instruction_length(&mut EmulatedCpu { vcpu: self, cpu }),
         }
     }
 
     #[inline(always)]
-    fn retire(&mut self, length: u8) -> Outcome {
-        self.arch.end_shadow();
-        emulator::retire(&mut self.arch, length).map_err(Stop::Exception)
-    }
-
-    #[inline(always)]
-    fn cpuid(&mut self) -> Outcome {
-        let length = self.length()?;
-        let leaf = self.arch.gpr(RAX) as u32;
+    fn cpuid(&mut self, cpu: &mut impl BoundVcpu) -> Outcome {
+        let length = self.length(cpu)?;
+        let leaf = cpu.gpr(RAX) as u32;
         match self.cpuid.constant(leaf) {
-            Some(values) => self.answer_cpuid(values),
-            None => self.answer_computed_cpuid(leaf),
+            Some(values) => answer_cpuid(cpu, values),
+            None => self.answer_computed_cpuid(cpu, leaf),
         }
-        self.retire(length)
+        retire(cpu, length)
     }
 
     #[inline(never)]
-    fn answer_computed_cpuid(&mut self, leaf: u32) {
-        let values = self.plain().computed_cpuid(leaf);
-        self.answer_cpuid(values);
+    fn answer_computed_cpuid(&self, cpu: &mut impl BoundVcpu, leaf: u32) {
+        let values = self.cpuid.computed(leaf, cpu, self.lapic.is_disabled());
+        answer_cpuid(cpu, values);
     }
 
     #[inline(always)]
-    fn answer_cpuid(&mut self, values: [u32; 4]) {
-        for (register, value) in [RAX, RBX, RCX, RDX].into_iter().zip(values) {
-            self.arch.set_gpr(register, value.into());
-        }
-    }
-
-    #[inline(always)]
-    fn port_in(&mut self, port: u16, size: u8) -> Outcome {
-        let (length, width) = (self.length()?, width_of(size));
+    fn port_in(&mut self, cpu: &mut impl BoundVcpu, port: u16, size: u8) -> Outcome {
+        let (length, width) = (self.length(cpu)?, width_of(size));
         let value = self.access(Access::read(Space::Port, port.into(), width))?;
         // Only a 32-bit result clears the rest of RAX.
-        let kept = if width == Width::Dword { 0 } else { self.arch.gpr(RAX) & !width.mask() };
-        self.arch.set_gpr(RAX, kept | value);
+        let kept = if width == Width::Dword { 0 } else { cpu.gpr(RAX) & !width.mask() };
+        cpu.set_gpr(RAX, kept | value);
         self.end_accesses();
-        self.retire(length)
+        retire(cpu, length)
     }
 
     #[inline(always)]
-    fn port_out(&mut self, port: u16, size: u8) -> Outcome {
-        let (length, value) = (self.length()?, self.arch.gpr(RAX));
+    fn port_out(&mut self, cpu: &mut impl BoundVcpu, port: u16, size: u8) -> Outcome {
+        let (length, value) = (self.length(cpu)?, cpu.gpr(RAX));
         self.access(Access::write(Space::Port, port.into(), width_of(size), value))?;
         self.end_accesses();
-        self.retire(length)
+        retire(cpu, length)
     }
 
     #[inline(always)]
-    fn rdmsr(&mut self) -> Outcome {
-        let (length, msr) = (self.length()?, self.arch.gpr(RCX) as u32);
-        let value = self.plain().read_msr(msr)?;
-        self.arch.set_gpr(RAX, value & u64::from(u32::MAX));
-        self.arch.set_gpr(RDX, value >> 32);
-        self.retire(length)
+    fn rdmsr(&mut self, cpu: &mut impl BoundVcpu) -> Outcome {
+        let (length, msr) = (self.length(cpu)?, cpu.gpr(RCX) as u32);
+        let value = self.read_msr(cpu, msr)?;
+        cpu.set_gpr(RAX, value & u64::from(u32::MAX));
+        cpu.set_gpr(RDX, value >> 32);
+        retire(cpu, length)
     }
 
     #[inline(always)]
-    fn wrmsr(&mut self) -> Outcome {
-        let (length, msr) = (self.length()?, self.arch.gpr(RCX) as u32);
-        let value = self.arch.gpr(RDX) << 32 | self.arch.gpr(RAX) & u64::from(u32::MAX);
-        self.plain().write_msr(msr, value)?;
-        self.retire(length)
+    fn wrmsr(&mut self, cpu: &mut impl BoundVcpu) -> Outcome {
+        let (length, msr) = (self.length(cpu)?, cpu.gpr(RCX) as u32);
+        let value = cpu.gpr(RDX) << 32 | cpu.gpr(RAX) & u64::from(u32::MAX);
+        // Guests write these for every timer and every interrupt, so they are spared the table.
+        if msr == IA32_TSC_DEADLINE {
+            self.lapic.write_tsc_deadline(value);
+        } else if X2APIC.contains(&msr) {
+            self.lapic.write_x2apic(msr, value)?;
+        } else {
+            self.write_msr(cpu, msr, value)?;
+        }
+        retire(cpu, length)
+    }
+
+    #[inline(never)]
+    fn read_msr(&mut self, cpu: &mut dyn BoundVcpu, msr: u32) -> Result<u64, GpFault> {
+        self.msrs(cpu).read(msr)
+    }
+
+    #[inline(never)]
+    fn write_msr(&mut self, cpu: &mut dyn BoundVcpu, msr: u32, value: u64) -> Result<(), GpFault> {
+        self.msrs(cpu).write(msr, value)
     }
 
     /// Inlined, its values would crowd the registers of every other exit.
     #[inline(never)]
-    fn hypercall(&mut self, length: u8) -> Outcome {
-        let (id, parameters) = (self.arch.gpr(R8), [self.arch.gpr(RDI), self.arch.gpr(RSI)]);
-        let ring = self.arch.privilege();
-        match hypercall::call(self, ring, id, parameters) {
-            hypercall::Reply::Done(result) => self.arch.set_gpr(RAX, result),
-            hypercall::Reply::Fault(exception) => return Err(Stop::Exception(exception)),
-            hypercall::Reply::Again => return Ok(()),
+    fn hypercall(
+        &mut self,
+        cpu: &mut impl BoundVcpu,
+        hooks: &impl VcpuHooks,
+        length: u8,
+    ) -> Outcome {
+        let (id, parameters) = (cpu.gpr(R8), [cpu.gpr(RDI), cpu.gpr(RSI)]);
+        match hooks.hypercall(Caller(self), cpu.privilege(), id, parameters) {
+            Reply::Done(result) => cpu.set_gpr(RAX, result),
+            Reply::Fault(exception) => return Err(Stop::Exception(exception)),
+            Reply::Again => return Ok(()),
         }
-        self.retire(length)
+        retire(cpu, length)
     }
 
     #[inline(always)]
-    fn nested_fault(&mut self, address: GuestPhys, access: Rights, during_event: bool) -> Outcome {
-        if during_event || access.contains(Rights::EXECUTE) {
-            self.plain().fault_without_instruction(address, access);
+    fn nested_fault(
+        &mut self,
+        cpu: &mut impl BoundVcpu,
+        address: GuestPhys,
+        access: Permissions,
+        during_event: bool,
+    ) -> Outcome {
+        if during_event || access.contains(Permissions::EXECUTE) {
+            self.fault_without_instruction(cpu, address, access);
             return Ok(());
         }
-        self.mmio(address, access.contains(Rights::WRITE))
+        self.mmio(cpu, address, access.contains(Permissions::WRITE))
     }
 
     #[inline(never)]
-    fn mmio(&mut self, address: GuestPhys, write: bool) -> Outcome {
-        let outcome = emulator::emulate_mmio(self, address.as_u64(), write);
-        self.emulated(outcome)
-    }
-
-    fn emulate(&mut self, instruction: impl FnOnce(&mut Self) -> Outcome) -> Outcome {
-        let outcome = instruction(self);
-        self.emulated(outcome)
+    fn mmio(&mut self, cpu: &mut impl BoundVcpu, address: GuestPhys, write: bool) -> Outcome {
+        self.emulate(cpu, |machine| emulator::emulate_mmio(machine, address.as_u64(), write))
     }
 
     #[inline(always)]
-    fn emulated(&mut self, outcome: Outcome) -> Outcome {
-        outcome?;
-        self.arch.end_shadow();
+    fn emulate<A: BoundVcpu>(
+        &mut self,
+        cpu: &mut A,
+        instruction: impl FnOnce(&mut EmulatedCpu<A>) -> Outcome,
+    ) -> Outcome {
+        instruction(&mut EmulatedCpu { vcpu: self, cpu })?;
+        cpu.end_shadow();
         self.end_accesses();
         Ok(())
     }
 
-    fn switch_task(&mut self, selector: u16, cause: TaskSwitchCause) -> Outcome {
-        let event = self.arch.take_event();
+    fn switch_task(
+        &mut self,
+        cpu: &mut impl BoundVcpu,
+        selector: u16,
+        cause: TaskSwitchCause,
+    ) -> Outcome {
+        let event = cpu.take_event();
         let gate = match event.filter(|_| cause == TaskSwitchCause::Gate) {
             None => GateEvent::None,
             Some(Event::Interrupt(_) | Event::Nmi) => GateEvent::External,
@@ -273,60 +345,90 @@ impl<A: ArchVcpu> Vcpu<A> {
             Some(Event::Software { length, .. }) => GateEvent::Software { length },
         };
         if event == Some(Event::Nmi) || cause == TaskSwitchCause::Iret {
-            self.arch.block_nmis(cause != TaskSwitchCause::Iret);
+            cpu.block_nmis(cause != TaskSwitchCause::Iret);
         }
-        self.doorbell.ring_here();
-        let outcome = self.emulate(|vcpu| emulator::switch_task(vcpu, selector, cause, gate));
+        self.kick.set_here();
+        let outcome =
+            self.emulate(cpu, |machine| emulator::switch_task(machine, selector, cause, gate));
         if let (Err(_), Some(event)) = (&outcome, event) {
             // Its delivery is not over: it is tried again, or meets the new exception.
-            self.arch.inject(event);
+            cpu.inject(event);
         }
         outcome
     }
-}
 
-impl Vcpu {
     #[inline(never)]
-    fn yield_to_host(&mut self) {
-        if self.vm.vmm.backend.capabilities().contains(Capabilities::FALSE_DELIVERIES) {
-            self.undo_false_delivery();
-        }
-        self.doorbell.ring_here();
+    fn yield_to_host(&self, cpu: &mut impl BoundVcpu) {
+        cpu.finish_host_exit(&self.ram);
+        self.kick.set_here();
     }
 
     /// Deals with an instruction that did not complete.
     #[cold]
-    fn interrupted(&mut self, exit: Exit, stop: Stop) {
+    fn handle_stop(&mut self, cpu: &mut dyn BoundVcpu, exit: Exit, stop: Stop) {
         match stop {
-            Stop::Pending => self.unfinished = Some(exit),
-            Stop::Exception(exception) => {
-                self.end_accesses();
-                match exception.vector {
-                    Exception::DEBUG if self.is_debugged() => {
-                        self.debug_trap(exception.payload & Dr6Flags::STEP.bits())
-                    }
-                    _ => self.raise(exception),
+            Stop::Pending => {
+                if let Some(ioreq) = &mut self.ioreq {
+                    ioreq.suspend_exit(exit);
                 }
             }
-            Stop::Unsupported(instruction) => self.crash(format_args!("{instruction}")),
+            Stop::Exception(exception) => {
+                self.end_accesses();
+                if exception.vector == Exception::DEBUG && self.debugging.is_attached() {
+                    self.debugging.trap(cpu, exception.payload & Dr6Flags::STEP.bits());
+                } else if exceptions::raise(cpu, exception).is_err() {
+                    self.crash(cpu, format_args!("triple fault"));
+                }
+            }
+            Stop::Unsupported(instruction) => self.crash(cpu, format_args!("{instruction}")),
         }
     }
 
     /// Code, interrupt tables and their stacks must be in RAM: there is no instruction to emulate.
     #[cold]
-    fn fault_without_instruction(&mut self, address: GuestPhys, access: Rights) {
+    fn fault_without_instruction(
+        &mut self,
+        cpu: &dyn BoundVcpu,
+        address: GuestPhys,
+        access: Permissions,
+    ) {
         // It may have been mapped since, or have been caught while its large page was split.
-        if !self.ram.memory().lookup(address).is_some_and(|mapping| mapping.rights.contains(access))
-        {
-            let doing = if access.contains(Rights::EXECUTE) {
-                "executing code"
-            } else {
-                "delivering an event"
-            };
-            self.crash(format_args!(
-                "{doing} at {:#x}, where the VM has no such memory",
-                address.as_u64()
-            ));
+        if self.ram.lookup(address).is_some_and(|mapping| mapping.permissions.contains(access)) {
+            return;
         }
+        let doing = if access.contains(Permissions::EXECUTE) {
+            "executing code"
+        } else {
+            "delivering an event"
+        };
+        self.crash(
+            cpu,
+            format_args!("{doing} at {:#x}, where the VM has no such memory", address.as_u64()),
+        );
+    }
+}
+
+/// Steps over an instruction that has completed.
+#[inline(always)]
+fn retire(cpu: &mut impl BoundVcpu, length: u8) -> Outcome {
+    cpu.end_shadow();
+    emulator::retire(cpu, length).map_err(Stop::Exception)
+}
+
+#[inline(always)]
+fn answer_cpuid(cpu: &mut impl CpuState, values: [u32; 4]) {
+    for (register, value) in [RAX, RBX, RCX, RDX].into_iter().zip(values) {
+        cpu.set_gpr(register, value.into());
+    }
+}
+
+fn detail_of(exit: Exit, cpu: &impl CpuState) -> u64 {
+    match exit {
+        Exit::Cpuid => (cpu.gpr(RAX) as u32).into(),
+        Exit::PortRead { port, .. } | Exit::PortWrite { port, .. } => port.into(),
+        Exit::MsrRead | Exit::MsrWrite => (cpu.gpr(RCX) as u32).into(),
+        Exit::NestedFault { address, .. } => address.as_u64(),
+        Exit::Hypercall => cpu.gpr(R8),
+        _ => cpu.get(Register::Rip),
     }
 }

@@ -1,72 +1,58 @@
 //! The VM as its devices see it, and the way of an interrupt to its vCPUs.
 
-use core::sync::atomic::Ordering::SeqCst;
+use alloc::{sync::Arc, vec::Vec};
 
-use bulkhead_devices::{Board, Msi, PowerRequest};
+use bulkhead_devices::{Board, PowerRequest};
+use bulkhead_mm::{AddressSpace, MmioKind, MmioMapping};
+use bulkhead_passthrough::{Destination, Guest};
+use bulkhead_types::{IoRange, Msi, apic::FIRST_LEGAL_VECTOR};
 
-use super::{Ending, Vm};
-use crate::{
-    apic::{Delivery, Message, registers::FIRST_LEGAL_VECTOR},
-    host::NEVER,
-    vcpu::{Mailbox, State},
-};
+use super::{ShutdownReason, State, Vm};
+use crate::lapic::Message;
+use crate::vcpu_shared::{self, VcpuShared};
 
 /// A level-triggered interrupt that went to a real APIC counts as ended after this part of a
 /// second. If its line is still asserted then, it is delivered again.
-const UNREPORTED_EOIS_PER_SECOND: u64 = 1000;
+const ASSUMED_EOIS_PER_SECOND: u64 = 1000;
 
 impl Vm {
-    /// The vCPUs that take `message`.
-    pub(super) fn addressees(&self, message: Message) -> impl Iterator<Item = &Mailbox> {
-        let all = self.vcpus.iter().map(|vcpu| &**vcpu).filter(move |vcpu| {
-            vcpu.is_addressed_by(message.destination)
-                && (vcpu.takes_vectors() || !message.has_vector())
-        });
-        all.take(if message.delivery == Delivery::LowestPriority { 1 } else { usize::MAX })
-    }
-
     /// Only this VM's own vCPUs are ever looked at, so no message can leave it.
     pub fn deliver(&self, message: Message) {
-        for vcpu in self.addressees(message) {
+        for vcpu in self.vcpus.addressees(message) {
             if message.has_vector() && vcpu.has_real_apic() {
                 self.send_to_real_apic(vcpu, message.vector, message.level_triggered);
             } else {
-                vcpu.post(message);
+                vcpu.send(message);
             }
         }
     }
 
-    pub fn send_to_real_apic(&self, vcpu: &Mailbox, vector: u8, level_triggered: bool) {
+    pub(crate) fn send_to_real_apic(&self, vcpu: &VcpuShared, vector: u8, level_triggered: bool) {
         if vector >= FIRST_LEGAL_VECTOR {
-            self.host.send_to_lent_apic(vcpu.cpu, vector);
+            self.env.host.send_to_lent_apic(vcpu.cpu, vector);
         }
         if level_triggered {
-            self.unreported.insert(vector);
-            self.wake_at(self.now() + self.ticks_per_second() / UNREPORTED_EOIS_PER_SECOND);
+            self.devices.assume_eoi(vector);
+            self.wake_at(self.now() + self.ticks_per_second() / ASSUMED_EOIS_PER_SECOND);
         }
     }
 
-    pub fn end_of_interrupt(&self, vector: u8) {
-        self.controllers.ioapic.end_of_interrupt(self, vector);
-    }
-
-    pub fn devices_due(&self) -> u64 {
-        self.devices_due.load(SeqCst)
-    }
-
-    pub fn tick_devices(&self) {
-        self.devices_due.store(NEVER, SeqCst);
-        if self.is_powered() {
-            self.unreported.drain().for_each(|vector| self.end_of_interrupt(vector));
-            self.bus.tick(self);
-            self.io.tick(self);
+    /// Does what its devices have due, and gives the state that the VM was in.
+    pub(crate) fn tick_devices(&self) -> State {
+        // Cleared first, so that a change of state cannot be missed together with its wake-up.
+        self.devices.clear_deadline();
+        let state = self.state();
+        if state == State::Running {
+            self.devices.tick(self);
+            self.pci.tick(self);
         }
+        state
     }
 
     /// The console has input for this VM, or room for its output.
     pub fn console_changed(&self) {
         self.wake_at(0);
-        let blocked = self.vcpus.iter().filter(|vcpu| vcpu.state() == State::Blocked);
+        let blocked = self.vcpus.iter().filter(|vcpu| vcpu.state() == vcpu_shared::State::Blocked);
         blocked.for_each(|vcpu| vcpu.wake());
     }
 }
@@ -74,22 +60,19 @@ impl Vm {
 impl Board for Vm {
     #[inline]
     fn now(&self) -> u64 {
-        self.host.now()
+        self.env.host.now()
     }
 
     fn ticks_per_second(&self) -> u64 {
-        self.host.ticks_per_second()
+        self.env.host.ticks_per_second()
     }
 
     fn wake_at(&self, deadline: u64) {
-        if deadline < self.devices_due() && deadline < self.devices_due.fetch_min(deadline, SeqCst)
-        {
-            self.tender.doorbell.ring();
-        }
+        self.devices.tick_by(deadline);
     }
 
     fn set_irq(&self, line: u8, asserted: bool) {
-        self.controllers.set_irq(self, line, asserted);
+        self.devices.controllers.set_irq(self, line, asserted);
     }
 
     fn send_msi(&self, message: Msi) {
@@ -100,10 +83,10 @@ impl Board for Vm {
 
     fn request_power(&self, request: PowerRequest) {
         self.stop(match request {
-            PowerRequest::Off => Ending::PowerOff,
-            PowerRequest::Reset => Ending::Reboot,
-            PowerRequest::Exit(status) => Ending::Exit(status),
-            PowerRequest::WatchdogExpired => Ending::Watchdog,
+            PowerRequest::Off => ShutdownReason::PowerOff,
+            PowerRequest::Reset => ShutdownReason::Reboot,
+            PowerRequest::Exit(status) => ShutdownReason::Exit(status),
+            PowerRequest::WatchdogExpired => ShutdownReason::Watchdog,
         });
     }
 
@@ -114,17 +97,47 @@ impl Board for Vm {
     }
 
     fn ioapic_entry_changed(&self, _pin: u8) {
-        self.io.retarget();
+        self.pci.assignment.retarget();
     }
 
     fn ioapic_pin_ended(&self, pin: u8) {
-        self.io.pin_ended(pin);
+        self.pci.assignment.eoi(pin);
     }
 
     fn clock_was_set(&self, unix_seconds: i64) {
-        self.epoch.store(unix_seconds - (self.now() / self.ticks_per_second()) as i64, SeqCst);
-        if self.config.set_host_clock {
-            self.host.set_wall_clock(unix_seconds);
+        self.clock.set(unix_seconds);
+        if self.config.settings.set_host_clock {
+            self.env.host.set_wall_clock(unix_seconds);
         }
     }
+}
+
+impl Guest for Vm {
+    fn memory(&self) -> &Arc<AddressSpace> {
+        &self.memory
+    }
+
+    fn set_mmio(&self, kind: MmioKind, mut wanted: Vec<MmioMapping>) -> bool {
+        wanted.retain(|it| {
+            !self.devices.emulate_any_of(IoRange::mmio(it.start.as_u64(), it.size as u64))
+        });
+        self.memory.set_mmio(kind, &wanted)
+    }
+
+    fn destination(&self, message: Msi) -> Option<Destination> {
+        self.vcpus.addressees(Message::from_msi(message)?).next().map(destination)
+    }
+
+    fn first_vcpu(&self) -> Destination {
+        destination(&self.vcpus[0])
+    }
+
+    fn ioapic_message(&self, pin: u8) -> Option<Msi> {
+        let entry = self.devices.controllers.ioapic.entry(pin);
+        (!entry.is_masked()).then(|| entry.message())
+    }
+}
+
+fn destination(vcpu: &VcpuShared) -> Destination {
+    Destination { cpu: vcpu.cpu, direct: vcpu.has_real_apic() }
 }

@@ -1,38 +1,26 @@
-//! Starting, stopping and restarting a VM.
-//!
-//! Anyone may ask a VM to stop, at any time. All the work that follows is done by the CPU of its
-//! first vCPU, in short steps, so that it costs no other VM anything.
+//! A VM's states, and every legal transition between them.
 //!
 //! ```text
-//! Created -> Scrubbing -> Running -> Stopping -> Draining -> Off
-//!                ^------------------ restart ------'
+//! At boot:        Created -> Scrubbing -> Running -> Stopping -> Draining -> Off
+//!                                ^------------ restart --------------'
+//! Post-launched:  Created -> Running -> Stopping -> Draining -> Ended -> Off
+//!                 any of those -> Halting -> Quiescing -> Paused -> Created
+//!                                                     `-> Destroyed
 //! ```
-//!
-//! A post-launched VM is loaded by the device model and skips `Scrubbing`. The Service VM moves it
-//! between `Created`, `Running`, `Paused` and `Destroyed`.
 
-use core::{fmt, sync::atomic::Ordering::SeqCst};
+use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use bulkhead_devices::{Board, Device};
-use bulkhead_scenario::OnCrash;
-use log::Level;
+use bulkhead_hal::NEVER;
+use spin::Mutex;
 
-use super::Vm;
-use crate::{host::NEVER, vcpu::Requests};
-
-/// RAM is scrubbed in pieces of this size, which take about a millisecond.
-const SCRUB_STEP: usize = 8 << 20;
-/// How often a VM that is stopping looks whether its vCPUs and its console have finished.
-const CHECKS_PER_SECOND: u64 = 1000;
 /// The wait before a restart starts at this part of a second, and doubles for each one in a row.
 const FIRST_BACK_OFF: u64 = 128;
 const MAX_DOUBLINGS: u32 = 5;
-/// A VM that has run for this many seconds has recovered, and restarts at once.
+/// A VM that has run for this many seconds has recovered, and starts again from the shortest wait.
 const RECOVERY: u64 = 10;
 
-/// Why a VM stops.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ending {
+pub enum ShutdownReason {
     PowerOff,
     Exit(u64),
     Reboot,
@@ -43,239 +31,161 @@ pub enum Ending {
     Stopped,
 }
 
-impl Ending {
+impl ShutdownReason {
     pub fn is_failure(self) -> bool {
         matches!(self, Self::Exit(1..) | Self::Watchdog | Self::Crash)
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+/// Why the Service VM stops a post-launched VM.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Halt {
+    Pause,
+    Destroy,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
-    #[default]
     Created,
-    /// This many bytes of its RAM are zero.
-    Scrubbing(usize),
+    /// Its RAM is being zeroed.
+    Scrubbing,
     Running,
     /// Some of its vCPUs may still run.
-    Stopping(Ending),
-    /// Its devices are being reset, and its last words are on their way to the console.
-    Draining(Ending),
+    Stopping(ShutdownReason),
+    /// Its devices are being reset, and its last output is on its way to the console.
+    Draining(ShutdownReason),
     /// The device model has yet to be told how it ended.
-    Ended(Ending),
+    Ended(ShutdownReason),
     Off,
+    /// Some of its vCPUs may still run.
+    Halting(Halt),
+    /// Its devices are being reset.
+    Quiescing(Halt),
     Paused,
     Destroyed,
 }
 
-#[derive(Default)]
-pub(super) struct Lifecycle {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// The hypervisor or the operator turns on a VM that starts at boot.
+    PowerOn,
+    /// Its RAM is scrubbed, and its kernel is loaded.
+    Loaded,
+    /// The Service VM starts a post-launched VM.
+    Start,
+    Stop(ShutdownReason),
+    Halt(Halt),
+    VcpusStopped,
+    /// Its devices are reset. After a `Stop`, its console is empty too.
+    Drained {
+        restart: bool,
+    },
+    /// The device model has been told how the VM ended.
+    Reported,
+    /// The Service VM makes a paused VM ready to start again.
+    Reset,
+}
+
+/// The state that `event` leads to, or `None` if it is not legal now.
+pub fn transition(state: State, event: Event, post_launched: bool) -> Option<State> {
+    use State::*;
+    Some(match (state, event, post_launched) {
+        (Created | Off, Event::PowerOn, false) => Scrubbing,
+        (Scrubbing, Event::Loaded, false) => Running,
+        (Created, Event::Start, true) => Running,
+
+        (Scrubbing | Running, Event::Stop(reason), _) => Stopping(reason),
+        (Stopping(reason), Event::VcpusStopped, _) => Draining(reason),
+        (Draining(_), Event::Drained { restart: true }, false) => Scrubbing,
+        (Draining(_), Event::Drained { restart: false }, false) => Off,
+        (Draining(reason), Event::Drained { .. }, true) => Ended(reason),
+        (Ended(_), Event::Reported, true) => Off,
+
+        (
+            Created | Running | Stopping(_) | Draining(_) | Ended(_) | Off,
+            Event::Halt(halt),
+            true,
+        ) => Halting(halt),
+        (
+            Halting(Halt::Pause) | Quiescing(Halt::Pause) | Paused,
+            Event::Halt(Halt::Destroy),
+            true,
+        ) => Halting(Halt::Destroy),
+        (Halting(halt), Event::VcpusStopped, true) => Quiescing(halt),
+        (Quiescing(Halt::Pause), Event::Drained { .. }, true) => Paused,
+        (Quiescing(Halt::Destroy), Event::Drained { .. }, true) => Destroyed,
+        (Paused, Event::Reset, true) => Created,
+        _ => return None,
+    })
+}
+
+struct Progress {
     state: State,
+    /// How many bytes of its RAM are zero, while it is being scrubbed.
+    scrubbed: usize,
     restarts_in_a_row: u32,
 }
 
-impl Vm {
+pub struct Lifecycle {
+    post_launched: bool,
+    progress: Mutex<Progress>,
+    /// When the next step is due.
+    deadline: AtomicU64,
+}
+
+impl Lifecycle {
+    pub(super) fn new(post_launched: bool) -> Self {
+        let progress = Progress { state: State::Created, scrubbed: 0, restarts_in_a_row: 0 };
+        Self { post_launched, progress: Mutex::new(progress), deadline: AtomicU64::new(NEVER) }
+    }
+
     pub fn state(&self) -> State {
-        self.lifecycle.lock().state
+        self.progress.lock().state
     }
 
-    pub(super) fn is_powered(&self) -> bool {
-        self.state() == State::Running
+    /// Gives the new state, if the event is legal now.
+    pub(super) fn apply(&self, event: Event) -> Option<State> {
+        self.apply_and(event, || {})
     }
 
-    /// Moves to `next` if the present state is one that `allowed` accepts, and says whether it was.
-    pub fn change_state(&self, allowed: impl FnOnce(State) -> bool, next: State) -> bool {
-        let state = &mut self.lifecycle.lock().state;
-        let allowed = allowed(*state);
-        if allowed {
-            *state = next;
-        }
-        allowed
+    /// Likewise, and if it is, runs `then` before any CPU can see the new state.
+    pub(super) fn apply_and(&self, event: Event, then: impl FnOnce()) -> Option<State> {
+        let mut progress = self.progress.lock();
+        progress.state = transition(progress.state, event, self.post_launched)?;
+        progress.scrubbed = 0;
+        then();
+        Some(progress.state)
     }
 
-    /// The first vCPU goes last, so that the others are ready for its IPIs.
-    fn tell_vcpus(&self) {
-        self.vcpus.iter().rev().for_each(|vcpu| vcpu.request(Requests::FOLLOW_VM));
+    pub(super) fn scrubbed(&self) -> usize {
+        self.progress.lock().scrubbed
     }
 
-    fn schedule_chores(&self) {
-        self.chores_due.store(0, SeqCst);
-        self.vcpus[0].wake();
+    pub(super) fn set_scrubbed(&self, bytes: usize) {
+        self.progress.lock().scrubbed = bytes;
     }
 
-    /// Loads and starts a VM that starts at boot, unless it is on already.
-    pub fn power_on(&self) -> bool {
-        let was_off = |state| matches!(state, State::Created | State::Off);
-        let accepted = !self.is_post_launched() && self.change_state(was_off, State::Scrubbing(0));
-        if accepted {
-            self.vmm.vm_powered_on();
-            self.schedule_chores();
-        }
-        accepted
-    }
-
-    /// Asks the VM to stop, and says whether this is the first reason that it has been given.
-    pub fn stop(&self, ending: Ending) -> bool {
-        let is_on = |state| matches!(state, State::Running | State::Scrubbing(_));
-        let accepted = self.change_state(is_on, State::Stopping(ending));
-        if accepted {
-            self.tell_vcpus();
-            self.schedule_chores();
-        }
-        accepted
-    }
-
-    /// Logs why it has crashed. That is never held back if only the operator can start it again.
-    pub fn report_crash(&self, cause: fmt::Arguments) {
-        match self.is_post_launched() || self.restarts_after(Ending::Crash) {
-            true => self.report(Level::Error, format_args!("crashed: {cause}")),
-            false => log::error!("{}: crashed: {cause}", self.name()),
-        }
-    }
-
-    /// Puts every device in the state that it has at power-on.
-    pub fn reset_devices(&self) {
-        self.bus.reset(self);
-        self.io.reset();
-    }
-
-    /// Starts the vCPUs of a VM that is loaded and in state `from`.
-    pub fn launch(&self, from: State) -> bool {
-        let accepted = self.change_state(|state| state == from, State::Running);
-        if accepted {
-            self.started_at.store(self.now(), SeqCst);
-            self.vmm.set_failed(self.id, false);
-            self.vmm.failures.publish(self);
-            self.report(Level::Info, format_args!("started"));
-            self.wake_at(0);
-            self.tell_vcpus();
-        }
-        accepted
-    }
-
-    /// Moves to `next`, and returns once no vCPU runs and no device does DMA.
-    pub fn halt(&self, next: State) {
-        self.change_state(|_| true, next);
-        self.tell_vcpus();
-        self.await_vcpus(|vcpu| vcpu.has_stopped());
-        self.io.stop();
-        self.wake_at(0);
-    }
-
-    /// Takes the next step if one is due, and says when the one after is.
-    #[inline]
-    pub fn advance(&self, now: u64) -> u64 {
-        if self.chores_due.load(SeqCst) <= now {
-            self.chores_due.store(NEVER, SeqCst);
-            self.chores_due.fetch_min(self.step(now), SeqCst);
-        }
-        self.chores_due.load(SeqCst)
-    }
-
-    #[cold]
-    fn step(&self, now: u64) -> u64 {
-        let (state, soon) = (self.state(), now + self.ticks_per_second() / CHECKS_PER_SECOND);
-        let move_to = |next| self.change_state(|present| present == state, next);
-        match state {
-            State::Scrubbing(done) => match self.scrub(done, SCRUB_STEP) {
-                0 => self.boot(state),
-                count if move_to(State::Scrubbing(done + count)) => {
-                    // Those who share the CPU get as much time again.
-                    return if self.config.shares_cpus() { 2 * self.now() - now } else { now };
-                }
-                _ => {}
-            },
-            State::Stopping(_) if !self.vcpus.iter().all(|vcpu| vcpu.has_stopped()) => return soon,
-            State::Stopping(ending) => {
-                // The Service VM's end destroys its borrowers and waits for their vCPUs. None of
-                // those may be in a hypercall that in turn waits for this CPU.
-                let management = self.is_service().then(|| self.vmm.management.try_lock());
-                if matches!(management, Some(None)) {
-                    return soon;
-                }
-                if move_to(State::Draining(ending)) {
-                    self.io.begin_stop();
-                    self.vmm.vm_stopped(self, ending);
-                }
-                return now;
-            }
-            State::Draining(_) if !(self.io.advance_stop() & self.drain_console()) => return soon,
-            State::Draining(ending) => return self.conclude(ending, now),
-            State::Ended(ending) if !self.tell_device_model(self.restarts_after(ending)) => {
-                return soon;
-            }
-            State::Ended(_) => drop(move_to(State::Off)),
-            _ => {}
-        }
-        NEVER
-    }
-
-    fn boot(&self, state: State) {
-        if let Err(error) = self.load() {
-            self.report_crash(format_args!("{error}"));
-            self.stop(Ending::Crash);
-            return;
-        }
-        self.vcpus.iter().for_each(|vcpu| vcpu.offline.store(false, SeqCst));
-        self.reset_devices();
-        self.launch(state);
-    }
-
-    /// Returns whether all that the guest wrote has reached the multiplexer.
-    pub(super) fn drain_console(&self) -> bool {
-        self.console_uart.iter().for_each(|uart| uart.tick(self));
-        self.console_uart.iter().all(|uart| uart.is_drained()) && self.console.is_drained()
-    }
-
-    fn restarts_after(&self, ending: Ending) -> bool {
-        match ending {
-            Ending::Reboot | Ending::Watchdog => true,
-            Ending::Crash => self.config.on_crash == OnCrash::Restart,
-            Ending::PowerOff | Ending::Exit(_) | Ending::Stopped => false,
-        }
-    }
-
-    /// Says how the VM ended, and returns when to take the next step.
-    fn conclude(&self, ending: Ending, now: u64) -> u64 {
-        let restarts = self.restarts_after(ending);
-        let next = match (self.is_post_launched(), restarts) {
-            (true, _) => State::Ended(ending),
-            (false, true) => State::Scrubbing(0),
-            (false, false) => State::Off,
-        };
-        if !self.change_state(|state| state == State::Draining(ending), next) {
-            return NEVER;
-        }
-        let level = if ending.is_failure() { Level::Error } else { Level::Info };
-        // Only the operator can start a VM that is off, so its last line is never held back.
-        let say = |message: fmt::Arguments| match next {
-            State::Off => log::log!(level, "{}: {message}", self.name()),
-            _ => self.report(level, message),
-        };
-        match ending {
-            Ending::PowerOff => say(format_args!("powered off")),
-            Ending::Exit(status) => say(format_args!("exited with status {status}")),
-            Ending::Watchdog => say(format_args!("crashed: its watchdog expired")),
-            Ending::Stopped => say(format_args!("stopped")),
-            Ending::Reboot | Ending::Crash => {}
-        }
-        if restarts {
-            self.report(Level::Info, format_args!("restarting"));
-            return now + self.back_off(now);
-        }
-        if next == State::Off {
-            self.vmm.vm_powered_off();
-        }
-        now
-    }
-
-    fn back_off(&self, now: u64) -> u64 {
-        let second = self.ticks_per_second();
-        let count = &mut self.lifecycle.lock().restarts_in_a_row;
-        if now - self.started_at() > RECOVERY * second {
+    /// Counts a restart, and gives the ticks to wait before it.
+    pub(super) fn back_off(&self, ticks_run: u64, ticks_per_second: u64) -> u64 {
+        let count = &mut self.progress.lock().restarts_in_a_row;
+        if ticks_run > RECOVERY * ticks_per_second {
             *count = 0;
         }
-        let wait = (second / FIRST_BACK_OFF) << (*count).min(MAX_DOUBLINGS);
+        let wait = (ticks_per_second / FIRST_BACK_OFF) << (*count).min(MAX_DOUBLINGS);
         *count = count.saturating_add(1);
         wait
+    }
+
+    #[inline]
+    pub(crate) fn deadline(&self) -> u64 {
+        self.deadline.load(SeqCst)
+    }
+
+    pub(super) fn step_by(&self, deadline: u64) {
+        self.deadline.fetch_min(deadline, SeqCst);
+    }
+
+    pub(super) fn clear_deadline(&self) {
+        self.deadline.store(NEVER, SeqCst);
     }
 }

@@ -9,8 +9,8 @@ use bulkhead_abi::{
     InterruptKind, PassthroughInterrupt, PciDevice, VirtualDevice, VirtualDeviceKind, pad_text,
 };
 use bulkhead_devices::pci::{BarAllocator, ConfigSpace, Identity, Inert, Ivshmem, PciBus};
-use bulkhead_devices::{Board, Bus, IoApic, Pit, ResetPorts, Rtc, Uart};
-use bulkhead_loader::{Ecam, IntxRoute, PciRoot, Platform, SerialPort, layout};
+use bulkhead_devices::{Board, Bus, Chipset, IoApic, Uart};
+use bulkhead_loader::{BarPlacer, Ecam, IntxRoute, PciRoot, Platform, SerialPort};
 use bulkhead_scenario::Bdf;
 
 use super::Devices;
@@ -22,8 +22,6 @@ use crate::stream::Stream;
 use crate::sys::Ram;
 use crate::virtio::{self, Block, Console, Entropy, Net, VirtioPci};
 
-/// The hypervisor places the BARs of its own functions above this.
-const OWN_WINDOW_END: u64 = layout::PCI_MEMORY.start.midpoint(layout::PCI_MEMORY.end);
 const PCI_LINES: Range<u32> = 16..IoApic::PINS as u32;
 const PINS_PER_SLOT: u8 = 4;
 /// The ISA bridge of Intel's PIIX3.
@@ -53,6 +51,8 @@ impl<'a> Builder<'a> {
         service_vm: &ServiceVm,
         released: &mut Vec<Released>,
     ) -> Result<Self> {
+        let today = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as i64;
+        let chipset = Chipset::new(today, board.now());
         let mut builder = Self {
             settings,
             ram,
@@ -60,17 +60,14 @@ impl<'a> Builder<'a> {
                 board: board.clone(),
                 isa: Bus::default().into(),
                 pci: PciBus::new(PciRoot::standard(Vec::new()).ecam.map_or(0..0, Ecam::range)),
-                power: Arc::default(),
+                power: chipset.power.clone(),
                 streams: Vec::new(),
             },
-            bars: BarAllocator {
-                ports: 0..0,
-                low: layout::PCI_MEMORY.start..OWN_WINDOW_END,
-                high: 0..0,
-            },
+            // None of its functions has a port BAR, or one above 4 GiB.
+            bars: BarAllocator { ports: 0..0, high: 0..0, ..BarPlacer::DeviceModel.allocator() },
             intx: Vec::new(),
         };
-        builder.add_isa_devices()?;
+        builder.add_isa_devices(chipset)?;
         builder.devices.pci.add(0, Arc::new(Inert::host_bridge()))?;
         for (&slot, function) in &settings.functions {
             let added = builder.add_function(slot, function, service_vm, released);
@@ -90,14 +87,12 @@ impl<'a> Builder<'a> {
         (self.devices, platform)
     }
 
-    fn add_isa_devices(&mut self) -> Result<()> {
+    fn add_isa_devices(&mut self, chipset: Chipset) -> Result<()> {
         let board = self.devices.board.clone();
-        let today = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as i64;
         let mut bus = Bus::default();
-        bus.add(self.devices.power.clone())?;
-        bus.add(Arc::new(ResetPorts::default()))?;
-        bus.add(Arc::new(Pit::default()))?;
-        bus.add(Arc::new(Rtc::new(today, board.now())))?;
+        for device in chipset.into_devices() {
+            bus.add(device)?;
+        }
         for (SerialPort { port, irq }, endpoint) in &self.settings.uarts {
             let stream = self.open_stream(endpoint, &format!("the UART at {port:#x}"))?;
             let board = board.clone();

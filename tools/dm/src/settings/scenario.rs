@@ -6,16 +6,9 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use bulkhead_abi::GuestFlags;
 use bulkhead_loader::{Raw, SerialPort};
-use bulkhead_scenario::{ConsoleBackend, Flag, PciFunction, Scenario, Virtio, VirtioKind, Vm};
+use bulkhead_scenario::{ConsoleBackend, PciFunction, Scenario, Virtio, VirtioKind, Vm};
 
 use super::{Disk, Endpoint, Function, Settings, parse_mac};
-
-const FLAGS: [(Flag, GuestFlags); 4] = [
-    (Flag::RealTime, GuestFlags::REAL_TIME),
-    (Flag::LapicPassthrough, GuestFlags::LAPIC_PASSTHROUGH),
-    (Flag::IoCompletionPolling, GuestFlags::IO_COMPLETION_POLLING),
-    (Flag::SecureWorld, GuestFlags::SECURE_WORLD),
-];
 
 /// Relative paths in the scenario start at its folder.
 pub fn read(path: &Path, name: &str) -> Result<Settings> {
@@ -27,11 +20,10 @@ pub fn read(path: &Path, name: &str) -> Result<Settings> {
     })?;
     let folder = path.parent().unwrap_or(path);
 
-    let flags = FLAGS.into_iter().filter(|&(flag, _)| vm.has(flag)).map(|(_, flag)| flag);
     let mut settings = Settings {
         name: name.into(),
         memory: vm.memory_bytes(),
-        flags: flags.chain([GuestFlags::HYPERVISOR_CONSOLE]).collect(),
+        flags: vm.guest_flags() | GuestFlags::HYPERVISOR_CONSOLE,
         kernel: vm.kernel.as_ref().map(|file| folder.join(file)),
         raw: Raw::new(vm.load_address, vm.entry_address),
         initrd: vm.initrd.as_ref().map(|file| folder.join(file)),

@@ -1,104 +1,128 @@
 //! Which of the host's features a guest is shown. A bit that is not here is hidden, so a feature
 //! of a future CPU stays hidden until somebody has made it work.
 
-use crate::arch::Capabilities;
+use bulkhead_hal::Capabilities;
 
 pub const EAX: usize = 0;
 pub const EBX: usize = 1;
 pub const ECX: usize = 2;
 pub const EDX: usize = 3;
 
-/// One or more bits of CPUID.
+/// One bit of CPUID.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Feature {
     pub leaf: u32,
     pub subleaf: u32,
     pub register: usize,
-    pub mask: u32,
+    bit: u8,
 }
 
-const fn bits(leaf: u32, subleaf: u32, register: usize, numbers: &[u32]) -> Feature {
-    let (mut mask, mut index) = (0, 0);
-    while index < numbers.len() {
-        mask |= 1 << numbers[index];
-        index += 1;
+impl Feature {
+    pub const fn mask(self) -> u32 {
+        1 << self.bit
     }
-    Feature { leaf, subleaf, register, mask }
 }
 
-pub const PCID: Feature = bits(1, 0, ECX, &[17]);
-pub const XSAVE: Feature = bits(1, 0, ECX, &[26]);
-pub const OSXSAVE: Feature = bits(1, 0, ECX, &[27]);
-pub const APIC: Feature = bits(1, 0, EDX, &[9]);
-pub const MTRR: Feature = bits(1, 0, EDX, &[12]);
-pub const MULTI_CORE: Feature = bits(1, 0, EDX, &[28]);
-pub const FSGSBASE: Feature = bits(7, 0, EBX, &[0]);
-pub const SMEP: Feature = bits(7, 0, EBX, &[7]);
-pub const SMAP: Feature = bits(7, 0, EBX, &[20]);
-pub const UMIP: Feature = bits(7, 0, ECX, &[2]);
-pub const L1D_FLUSH: Feature = bits(7, 0, EDX, &[28]);
-pub const ARCH_CAPABILITIES: Feature = bits(7, 0, EDX, &[29]);
-pub const XSAVES: Feature = bits(0xd, 1, EAX, &[3]);
-pub const RDTSCP: Feature = bits(0x8000_0001, 0, EDX, &[27]);
-/// IBRS with IBPB, STIBP and SSBD, as each vendor announces them.
-pub const INTEL_SPECULATION: Feature = bits(7, 0, EDX, &[26, 27, 31]);
-pub const AMD_SPECULATION: Feature = bits(0x8000_0008, 0, EBX, &[12, 14, 15, 17, 19, 24]);
+/// Names the bits of each (leaf, subleaf, register).
+macro_rules! features {
+    ($(($leaf:literal, $subleaf:literal, $register:ident) { $($name:ident = $bit:literal,)* })*) => {
+        $($(pub const $name: Feature =
+            Feature { leaf: $leaf, subleaf: $subleaf, register: $register, bit: $bit };)*)*
+    };
+}
+
+// SDM volume 2A, CPUID, and APM volume 3, appendix E.
+features! {
+    (1, 0, ECX) {
+        SSE3 = 0, PCLMULQDQ = 1, SSSE3 = 9, FMA = 12, CMPXCHG16B = 13, PCID = 17, SSE4_1 = 19,
+        SSE4_2 = 20, X2APIC = 21, MOVBE = 22, POPCNT = 23, TSC_DEADLINE = 24, AESNI = 25,
+        XSAVE = 26, OSXSAVE = 27, AVX = 28, F16C = 29, RDRAND = 30, HYPERVISOR = 31,
+    }
+    (1, 0, EDX) {
+        FPU = 0, VME = 1, DE = 2, PSE = 3, TSC = 4, MSR = 5, PAE = 6, MCE = 7, CX8 = 8, APIC = 9,
+        SEP = 11, MTRR = 12, PGE = 13, MCA = 14, CMOV = 15, PAT = 16, PSE_36 = 17, CLFSH = 19,
+        MMX = 23, FXSR = 24, SSE = 25, SSE2 = 26, SS = 27, HTT = 28,
+    }
+    (6, 0, EAX) {
+        ARAT = 2,
+    }
+    (7, 0, EBX) {
+        FSGSBASE = 0, TSC_ADJUST = 1, BMI1 = 3, AVX2 = 5, FDP_EXCPTN_ONLY = 6, SMEP = 7, BMI2 = 8,
+        ERMS = 9, INVPCID = 10, ZERO_FCS_FDS = 13, AVX512F = 16, AVX512DQ = 17, RDSEED = 18,
+        ADX = 19, SMAP = 20, AVX512_IFMA = 21, CLFLUSHOPT = 23, CLWB = 24, AVX512CD = 28,
+        SHA = 29, AVX512BW = 30, AVX512VL = 31,
+    }
+    (7, 0, ECX) {
+        AVX512_VBMI = 1, UMIP = 2, AVX512_VBMI2 = 6, GFNI = 8, VAES = 9, VPCLMULQDQ = 10,
+        AVX512_VNNI = 11, AVX512_BITALG = 12, AVX512_VPOPCNTDQ = 14, RDPID = 22,
+    }
+    (7, 0, EDX) {
+        FSRM = 4, MD_CLEAR = 10, SERIALIZE = 14, IBRS_IBPB = 26, STIBP = 27, L1D_FLUSH = 28,
+        ARCH_CAPABILITIES = 29, SSBD = 31,
+    }
+    (0xd, 1, EAX) {
+        XSAVEOPT = 0, XSAVEC = 1, XGETBV1 = 2, XSAVES = 3,
+    }
+    (0x8000_0001, 0, ECX) {
+        LAHF_SAHF = 0, LZCNT = 5, SSE4A = 6, MISALIGN_SSE = 7, PREFETCHW = 8,
+    }
+    (0x8000_0001, 0, EDX) {
+        SYSCALL = 11, NX = 20, MMX_EXT = 22, PAGE_1GB = 26, RDTSCP = 27, LM = 29,
+    }
+    (0x8000_0007, 0, EDX) {
+        INVARIANT_TSC = 8,
+    }
+    (0x8000_0008, 0, EBX) {
+        CLZERO = 0, RSTR_FP_ERR_PTRS = 2, AMD_IBPB = 12, AMD_IBRS = 14, AMD_STIBP = 15,
+        STIBP_ALWAYS_ON = 17, IBRS_SAME_MODE = 19, AMD_SSBD = 24, SSBD_NOT_REQUIRED = 26,
+        BTC_NO = 29,
+    }
+}
 
 /// x87, SSE, AVX and the three parts of AVX-512.
 pub const XSAVE_COMPONENTS: u32 = 0xe7;
 
-const ALWAYS: Capabilities = Capabilities::empty();
-
-/// Features that are shown if the host has them and the back end has the capability.
-pub const PASSED: &[(Feature, Capabilities)] = &[
-    // SSE3, PCLMULQDQ, SSSE3, FMA, CMPXCHG16B, SSE4.1, SSE4.2, MOVBE, POPCNT, AES, AVX, F16C, RDRAND
-    (bits(1, 0, ECX, &[0, 1, 9, 12, 13, 19, 20, 22, 23, 25, 28, 29, 30]), ALWAYS),
-    // FPU, VME, DE, PSE, TSC, MSR, PAE, MCE, CMPXCHG8B, SYSENTER, PGE, MCA, CMOV, PAT, PSE-36
-    (bits(1, 0, EDX, &[0, 1, 2, 3, 4, 5, 6, 7, 8, 11, 13, 14, 15, 16, 17]), ALWAYS),
-    // CLFLUSH, MMX, FXSAVE, SSE, SSE2, self-snoop
-    (bits(1, 0, EDX, &[19, 23, 24, 25, 26, 27]), ALWAYS),
-    // BMI1, AVX2, FPU pointer behaviour (6, 13), BMI2, ERMS, RDSEED, ADX, CLFLUSHOPT, CLWB, SHA
-    (bits(7, 0, EBX, &[3, 5, 6, 13, 8, 9, 18, 19, 23, 24, 29]), ALWAYS),
-    // AVX-512: F, DQ, IFMA, CD, BW, VL; then VBMI, VBMI2, VNNI, BITALG, VPOPCNTDQ
-    (bits(7, 0, EBX, &[16, 17, 21, 28, 30, 31]), ALWAYS),
-    (bits(7, 0, ECX, &[1, 6, 11, 12, 14]), ALWAYS),
-    // GFNI, VAES, VPCLMULQDQ; then fast short REP MOV, VERW clears buffers, SERIALIZE
-    (bits(7, 0, ECX, &[8, 9, 10]), ALWAYS),
-    (bits(7, 0, EDX, &[4, 10, 14]), ALWAYS),
-    // XSAVEOPT, XSAVEC, XGETBV with ECX = 1
-    (bits(0xd, 1, EAX, &[0, 1, 2]), ALWAYS),
-    // LAHF, LZCNT, SSE4A, misaligned SSE, PREFETCHW
-    (bits(0x8000_0001, 0, ECX, &[0, 5, 6, 7, 8]), ALWAYS),
-    // SYSCALL, NX, MMX extensions, 1 GiB pages, long mode
-    (bits(0x8000_0001, 0, EDX, &[11, 20, 22, 26, 29]), ALWAYS),
-    // CLZERO, FPU error pointers always saved, immunity to SSB and to branch type confusion
-    (bits(0x8000_0008, 0, EBX, &[0, 2, 26, 29]), ALWAYS),
-    (PCID, ALWAYS),
-    (XSAVE, ALWAYS),
-    (FSGSBASE, ALWAYS),
-    (SMEP, ALWAYS),
-    (SMAP, ALWAYS),
-    (UMIP, ALWAYS),
-    (L1D_FLUSH, ALWAYS),
-    (ARCH_CAPABILITIES, ALWAYS),
-    (RDTSCP, Capabilities::RDTSCP),
-    // RDPID
-    (bits(7, 0, ECX, &[22]), Capabilities::RDTSCP),
-    (bits(7, 0, EBX, &[10]), Capabilities::INVPCID),
-    (XSAVES, Capabilities::XSAVES),
-    (INTEL_SPECULATION, Capabilities::SPECULATION_CONTROL),
-    (AMD_SPECULATION, Capabilities::SPECULATION_CONTROL),
+/// Features that need nothing of the back end.
+#[rustfmt::skip]
+const PLAIN: &[Feature] = &[
+    SSE3, PCLMULQDQ, SSSE3, FMA, CMPXCHG16B, PCID, SSE4_1, SSE4_2, MOVBE, POPCNT, AESNI, XSAVE,
+    AVX, F16C, RDRAND,
+    FPU, VME, DE, PSE, TSC, MSR, PAE, MCE, CX8, SEP, PGE, MCA, CMOV, PAT, PSE_36, CLFSH, MMX,
+    FXSR, SSE, SSE2, SS,
+    FSGSBASE, BMI1, AVX2, FDP_EXCPTN_ONLY, SMEP, BMI2, ERMS, ZERO_FCS_FDS, AVX512F, AVX512DQ,
+    RDSEED, ADX, SMAP, AVX512_IFMA, CLFLUSHOPT, CLWB, AVX512CD, SHA, AVX512BW, AVX512VL,
+    AVX512_VBMI, UMIP, AVX512_VBMI2, GFNI, VAES, VPCLMULQDQ, AVX512_VNNI, AVX512_BITALG,
+    AVX512_VPOPCNTDQ,
+    FSRM, MD_CLEAR, SERIALIZE, L1D_FLUSH, ARCH_CAPABILITIES,
+    XSAVEOPT, XSAVEC, XGETBV1,
+    LAHF_SAHF, LZCNT, SSE4A, MISALIGN_SSE, PREFETCHW,
+    SYSCALL, NX, MMX_EXT, PAGE_1GB, LM,
+    CLZERO, RSTR_FP_ERR_PTRS, SSBD_NOT_REQUIRED, BTC_NO,
 ];
 
-/// Features that the hypervisor provides, whatever the host has.
-pub const EMULATED: &[Feature] = &[
-    APIC,
-    // x2APIC, the TSC-deadline timer, and the presence of a hypervisor
-    bits(1, 0, ECX, &[21, 24, 31]),
-    // The APIC timer never stops.
-    bits(6, 0, EAX, &[2]),
-    // IA32_TSC_ADJUST
-    bits(7, 0, EBX, &[1]),
-    // An invariant TSC, which the hypervisor's own time rests on.
-    bits(0x8000_0007, 0, EDX, &[8]),
+/// Each of these promises IA32_SPEC_CTRL or IA32_PRED_CMD.
+pub const SPECULATION_CONTROL: &[Feature] = &[
+    IBRS_IBPB,
+    STIBP,
+    SSBD,
+    AMD_IBPB,
+    AMD_IBRS,
+    AMD_STIBP,
+    STIBP_ALWAYS_ON,
+    IBRS_SAME_MODE,
+    AMD_SSBD,
 ];
+
+/// Features that are shown if the back end has the capability and the host has them.
+pub const PASSED: &[(Capabilities, &[Feature])] = &[
+    (Capabilities::empty(), PLAIN),
+    (Capabilities::RDTSCP, &[RDTSCP, RDPID]),
+    (Capabilities::INVPCID, &[INVPCID]),
+    (Capabilities::XSAVES, &[XSAVES]),
+    (Capabilities::SPECULATION_CONTROL, SPECULATION_CONTROL),
+];
+
+/// Features that the hypervisor provides, whatever the host says. Its own time already rests on an
+/// invariant TSC.
+pub const EMULATED: &[Feature] =
+    &[APIC, X2APIC, TSC_DEADLINE, HYPERVISOR, ARAT, TSC_ADJUST, INVARIANT_TSC];

@@ -7,16 +7,13 @@ pub mod feature;
 use alloc::collections::BTreeMap;
 
 use bulkhead_abi::{CPUID_SIGNATURE, GuestFlags};
-use bulkhead_emulator::state::{Register, gpr};
+use bulkhead_types::cpu_state::{CpuState, Register, gpr};
 pub use feature::Feature;
 use feature::{EAX, EBX, ECX, EDX};
 use x86_64::registers::control::Cr4Flags;
 
-use super::{Vcpu, paravirtual_clock};
-use crate::{
-    apic::{self, timer::TICKS_PER_COUNT},
-    vm::Vm,
-};
+use super::pvclock;
+use crate::{lapic::timer::TICKS_PER_COUNT, vm::Vm};
 
 const FEATURES: u32 = 1;
 const CACHES: u32 = 4;
@@ -41,7 +38,7 @@ const SLOTS: usize = 128;
 
 type Values = [u32; 4];
 
-pub struct Table {
+pub struct CpuidTable {
     /// The leaves that depend on neither ECX nor the vCPU's state, each where [`slot`] says.
     constants: [(u32, Values); SLOTS],
     leaves: BTreeMap<(u32, u32), Values>,
@@ -54,13 +51,13 @@ fn slot(leaf: u32) -> usize {
     (leaf | leaf >> 25) as usize % SLOTS
 }
 
-impl Table {
+impl CpuidTable {
     pub fn new(vm: &Vm, apic_id: u32) -> Self {
         let mut table = Self { constants: [(0, [0; 4]); SLOTS], leaves: BTreeMap::new(), apic_id };
-        // Beyond its last leaf, a CPU repeats another.
-        let host = |leaf: u32, subleaf| match leaf <= vm.host.cpuid(leaf & EXTENDED, 0)[EAX] {
-            true => vm.host.cpuid(leaf, subleaf),
-            false => [0; 4],
+        // Intel CPUs return the highest basic leaf for an out-of-range leaf, so return zeros instead.
+        let host = |leaf: u32, subleaf| {
+            let last = vm.env.host.cpuid(leaf & EXTENDED, 0)[EAX];
+            if leaf <= last { vm.env.host.cpuid(leaf, subleaf) } else { [0; 4] }
         };
         for leaf in COPIED {
             *table.leaf(leaf, 0) = host(leaf, 0);
@@ -90,18 +87,17 @@ impl Table {
     }
 
     fn show(&mut self, feature: Feature, bits: u32) {
-        self.leaf(feature.leaf, feature.subleaf)[feature.register] |= feature.mask & bits;
+        self.leaf(feature.leaf, feature.subleaf)[feature.register] |= feature.mask() & bits;
     }
 
     fn add_features(&mut self, vm: &Vm, host: impl Fn(u32, u32) -> Values) {
-        let capabilities = vm.vmm.backend.capabilities();
-        for &(feature, needs) in feature::PASSED {
-            if capabilities.contains(needs) {
-                self.show(feature, host(feature.leaf, feature.subleaf)[feature.register]);
-            }
+        let capabilities = vm.env.capabilities;
+        let supported = feature::PASSED.iter().filter(|(needs, _)| capabilities.contains(*needs));
+        for &feature in supported.flat_map(|(_, features)| *features) {
+            self.show(feature, host(feature.leaf, feature.subleaf)[feature.register]);
         }
         feature::EMULATED.iter().for_each(|&feature| self.show(feature, u32::MAX));
-        if !vm.flags.contains(GuestFlags::HIDE_MTRR) {
+        if !vm.config.flags.contains(GuestFlags::HIDE_MTRR) {
             self.show(feature::MTRR, u32::MAX);
         }
         for leaf in [FEATURES, EXTENDED + 1] {
@@ -140,7 +136,7 @@ impl Table {
             vm.vcpus.iter().map(|vcpu| vcpu.apic_id + 1).max().unwrap_or(1).next_power_of_two();
         let core_bits = id_limit.ilog2();
         self.leaf(FEATURES, 0)[EBX] |= id << 24 | id_limit.min(128) << 16;
-        self.show(feature::MULTI_CORE, if id_limit > 1 { u32::MAX } else { 0 });
+        self.show(feature::HTT, if id_limit > 1 { u32::MAX } else { 0 });
         // The levels are the thread and the core.
         *self.leaf(TOPOLOGY, 0) = [0, 1, 1 << 8, id];
         *self.leaf(TOPOLOGY, 1) = [core_bits, count, 2 << 8 | 1, id];
@@ -155,20 +151,20 @@ impl Table {
     }
 
     fn add_clocks_and_hypervisor(&mut self, vm: &Vm) {
-        let hertz = vm.host.ticks_per_second();
+        let hertz = vm.env.host.ticks_per_second();
         let megahertz = (hertz / 1_000_000) as u32;
         // A guest takes the crystal for the APIC timer's clock, which is wrong for a real APIC.
-        if !vm.flags.contains(GuestFlags::LAPIC_PASSTHROUGH) {
+        if !vm.config.flags.contains(GuestFlags::LAPIC_PASSTHROUGH) {
             *self.leaf(TSC_RATIO, 0) =
                 [1, TICKS_PER_COUNT as u32, (hertz / TICKS_PER_COUNT) as u32, 0];
         }
         *self.leaf(LAST_BASIC, 0) = [megahertz, megahertz, 100, 0];
         *self.leaf(HYPERVISOR, 0) =
             [HYPERVISOR_TIMING, CPUID_SIGNATURE, CPUID_SIGNATURE, CPUID_SIGNATURE];
-        self.leaf(HYPERVISOR + 1, 0)[EAX] = vm.is_service().into();
+        self.leaf(HYPERVISOR + 1, 0)[EAX] = vm.config.is_service().into();
         self.leaf(HYPERVISOR_TIMING, 0)[EAX] = (hertz / 1000) as u32;
-        if paravirtual_clock::is_offered(vm) {
-            self.leaves.extend(paravirtual_clock::LEAVES.map(|(leaf, values)| ((leaf, 0), values)));
+        if pvclock::is_offered(vm) {
+            self.leaves.extend(pvclock::LEAVES.map(|(leaf, values)| ((leaf, 0), values)));
         }
     }
 
@@ -178,9 +174,9 @@ impl Table {
         (held == leaf).then_some(values)
     }
 
-    /// Whether the guest is shown any of the feature's bits.
+    /// Whether the guest is shown the feature.
     pub fn has(&self, feature: Feature) -> bool {
-        self.get(feature.leaf, feature.subleaf)[feature.register] & feature.mask != 0
+        self.get(feature.leaf, feature.subleaf)[feature.register] & feature.mask() != 0
     }
 
     pub fn is_amd(&self) -> bool {
@@ -200,25 +196,22 @@ impl Table {
     pub fn xsave_components(&self) -> u64 {
         self.get(XSAVE, 0)[EAX].into()
     }
-}
 
-impl Vcpu {
     /// A leaf that is not among the table's constants. One that does not exist is all zeros.
-    pub(super) fn computed_cpuid(&self, leaf: u32) -> Values {
-        let subleaf =
-            if HAS_SUBLEAVES.contains(&leaf) { self.arch.gpr(gpr::RCX) as u32 } else { 0 };
-        let mut values = self.cpuid.get(leaf, subleaf);
-        let xsave_sizes = || self.cpuid.xsave_sizes(self.arch.get(Register::Xcr0));
+    pub fn computed(&self, leaf: u32, cpu: &dyn CpuState, apic_is_disabled: bool) -> Values {
+        let subleaf = if HAS_SUBLEAVES.contains(&leaf) { cpu.gpr(gpr::RCX) as u32 } else { 0 };
+        let mut values = self.get(leaf, subleaf);
+        let xsave_sizes = || self.xsave_sizes(cpu.get(Register::Xcr0));
         match (leaf, subleaf) {
             (FEATURES, _) => {
-                if self.arch.get(Register::Cr4) & Cr4Flags::OSXSAVE.bits() != 0 {
-                    values[ECX] |= feature::OSXSAVE.mask;
+                if cpu.get(Register::Cr4) & Cr4Flags::OSXSAVE.bits() != 0 {
+                    values[ECX] |= feature::OSXSAVE.mask();
                 }
-                if self.apic.mode() == apic::Mode::Disabled {
-                    values[EDX] &= !feature::APIC.mask;
+                if apic_is_disabled {
+                    values[EDX] &= !feature::APIC.mask();
                 }
             }
-            (TOPOLOGY, 2..) => values = [0, 0, subleaf & 0xff, self.cpuid.apic_id],
+            (TOPOLOGY, 2..) => values = [0, 0, subleaf & 0xff, self.apic_id],
             (XSAVE, 0) if values[EAX] != 0 => values[EBX] = xsave_sizes().0,
             (XSAVE, 1) if values[EAX] != 0 => values[EBX] = xsave_sizes().1,
             _ => {}

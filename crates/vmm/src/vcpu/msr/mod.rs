@@ -7,19 +7,32 @@ mod stored;
 
 use core::ops::RangeInclusive;
 
-use Kind::{Constant, Emulated, Ignored, Passed};
-use bulkhead_emulator::state::Register;
-pub use stored::Stored;
+use Kind::{Constant, Emulated, Ignored};
+use bulkhead_hal::{BoundVcpu, PassedMsr};
+use bulkhead_types::{cpu_state::Register, msr::*, ram::Ram};
+pub use stored::StoredMsrs;
 
-use super::{Refused, Vcpu, control::require, cpuid::feature, paravirtual_clock};
-use crate::msrs::*;
+use super::cpuid::{CpuidTable, feature};
+use super::{control_registers::ControlRegisters, lapic::Lapic, pvclock};
+use crate::fault::{GpFault, require};
+use crate::{guest_tlb::GuestTlb, vm::Vm};
 
-type Read = fn(&mut Vcpu, u32) -> Result<u64, Refused>;
-type Write = fn(&mut Vcpu, u32, u64) -> Result<(), Refused>;
+/// The parts of a vCPU that its MSRs are in, or that a write is checked against.
+pub struct Msrs<'a> {
+    pub cpu: &'a mut dyn BoundVcpu,
+    pub stored: &'a mut StoredMsrs,
+    pub lapic: &'a mut Lapic,
+    pub cpuid: &'a CpuidTable,
+    pub ram: &'a GuestTlb,
+    pub vm: &'a Vm,
+}
+
+type Read = fn(&Msrs, u32) -> Result<u64, GpFault>;
+type Write = fn(&mut Msrs, u32, u64) -> Result<(), GpFault>;
+/// Whether this guest has an MSR.
+type Condition = fn(&Msrs) -> bool;
 
 enum Kind {
-    /// The guest has the hardware's own, which the back end switches.
-    Passed,
     /// A register of the back end, with the test that a new value must pass.
     Register(Register, fn(u64) -> bool),
     /// Writes fault.
@@ -32,8 +45,8 @@ enum Kind {
 struct Row {
     msrs: RangeInclusive<u32>,
     kind: Kind,
-    /// Whether this guest has the MSRs, if not all have.
-    condition: Option<fn(&Vcpu) -> bool>,
+    /// If not every guest has them.
+    condition: Option<Condition>,
 }
 
 const fn range(msrs: RangeInclusive<u32>, kind: Kind) -> Row {
@@ -45,7 +58,7 @@ const fn one(msr: u32, kind: Kind) -> Row {
 }
 
 impl Row {
-    const fn when(self, condition: fn(&Vcpu) -> bool) -> Self {
+    const fn when(self, condition: Condition) -> Self {
         Self { condition: Some(condition), ..self }
     }
 }
@@ -59,19 +72,19 @@ const TSC_FREQUENCY_SELECT: u64 = 1 << 24;
 const LFENCE_SERIALIZES: u64 = 1 << 1;
 /// The bits of IA32_ARCH_CAPABILITIES that say which flaws the CPU lacks, and promise no MSR.
 const IMMUNITIES: u64 = 0x1d1a_e17f;
-const MTRR: Kind = Emulated(stored::read_mtrr, stored::write_mtrr);
+const MTRR: Kind = Emulated(|msrs, msr| Ok(msrs.stored.mtrr(msr)), write_mtrr);
 
 /// It is searched from the top, so the MSRs that guests use all the time come first.
 static POLICY: &[Row] = &[
-    one(IA32_TSC_DEADLINE, Emulated(|vcpu, _| Ok(vcpu.read_tsc_deadline()), write_tsc_deadline)),
-    range(X2APIC, Emulated(Vcpu::read_x2apic, Vcpu::write_x2apic)),
-    one(IA32_APIC_BASE, Emulated(|vcpu, _| Ok(vcpu.apic.base()), Vcpu::write_apic_base)),
-    one(IA32_EFER, Emulated(|vcpu, _| Ok(vcpu.arch.get(Register::Efer)), Vcpu::write_efer)),
+    range(X2APIC, Emulated(|msrs, msr| msrs.lapic.read_x2apic(msr), write_x2apic)),
+    one(
+        IA32_TSC_DEADLINE,
+        Emulated(|msrs, _| Ok(msrs.lapic.read_tsc_deadline()), write_tsc_deadline),
+    ),
+    one(IA32_APIC_BASE, Emulated(|msrs, _| Ok(msrs.lapic.base()), write_apic_base)),
+    one(IA32_EFER, Emulated(|msrs, _| Ok(msrs.cpu.get(Register::Efer)), write_efer)),
     one(IA32_TIME_STAMP_COUNTER, Emulated(read_tsc, write_tsc)),
     one(IA32_TSC_ADJUST, Emulated(read_tsc, write_tsc)),
-    range(IA32_FS_BASE..=IA32_KERNEL_GSBASE, Passed),
-    range(IA32_SPEC_CTRL..=IA32_PRED_CMD, Passed).when(controls_speculation),
-    one(IA32_FLUSH_CMD, Passed).when(|vcpu| vcpu.cpuid.has(feature::L1D_FLUSH)),
     one(IA32_STAR, Kind::Register(Register::Star, |_| true)),
     one(IA32_LSTAR, Kind::Register(Register::Lstar, is_canonical)),
     one(IA32_CSTAR, Kind::Register(Register::Cstar, is_canonical)),
@@ -81,8 +94,8 @@ static POLICY: &[Row] = &[
     one(IA32_SYSENTER_EIP, Kind::Register(Register::SysenterEip, is_canonical)),
     one(IA32_PAT, Kind::Register(Register::Pat, stored::is_valid_pat)),
     one(IA32_TSC_AUX, Kind::Register(Register::TscAux, fits_32_bits))
-        .when(|vcpu| vcpu.cpuid.has(feature::RDTSCP)),
-    one(IA32_XSS, Emulated(|_, _| Ok(0), only_zero)).when(|vcpu| vcpu.cpuid.has(feature::XSAVES)),
+        .when(|msrs| msrs.cpuid.has(feature::RDTSCP)),
+    one(IA32_XSS, Emulated(|_, _| Ok(0), only_zero)).when(|msrs| msrs.cpuid.has(feature::XSAVES)),
     one(IA32_MTRRCAP, Constant(MTRR_FEATURES)).when(has_mtrrs),
     one(IA32_MTRR_DEF_TYPE, MTRR).when(has_mtrrs),
     range(MTRR_VARIABLE, MTRR).when(has_mtrrs),
@@ -94,16 +107,16 @@ static POLICY: &[Row] = &[
     one(IA32_MCG_STATUS, Emulated(|_, _| Ok(0), only_zero)),
     one(IA32_DEBUGCTL, Emulated(|_, _| Ok(0), |_, _, value| require(value & !0b11 == 0))),
     one(IA32_BIOS_SIGN_ID, Emulated(read_microcode_revision, |_, _, _| Ok(()))),
-    one(IA32_ARCH_CAPABILITIES, Emulated(read_immunities, |_, _, _| Err(Refused)))
-        .when(|vcpu| vcpu.cpuid.has(feature::ARCH_CAPABILITIES)),
+    one(IA32_ARCH_CAPABILITIES, Emulated(read_immunities, |_, _, _| Err(GpFault)))
+        .when(|msrs| msrs.cpuid.has(feature::ARCH_CAPABILITIES)),
     range(
         KVM_WALL_CLOCK..=KVM_SYSTEM_TIME,
-        Emulated(paravirtual_clock::read, paravirtual_clock::write),
+        Emulated(|msrs, msr| Ok(msrs.stored.pvclock.read(msr)), write_pvclock),
     )
-    .when(|vcpu| paravirtual_clock::is_offered(&vcpu.vm)),
+    .when(|msrs| pvclock::is_offered(msrs.vm)),
     one(IA32_PLATFORM_ID, Constant(0)).when(is_intel),
     one(IA32_FEATURE_CONTROL, Constant(FEATURES_LOCKED)).when(is_intel),
-    one(IA32_MISC_ENABLE, Emulated(stored::read_misc_enable, stored::write_misc_enable))
+    one(IA32_MISC_ENABLE, Emulated(|msrs, _| Ok(msrs.stored.misc_enable()), write_misc_enable))
         .when(is_intel),
     // No CPUID bit can deny these.
     range(AMD_PERFORMANCE_COUNTERS, Ignored(0)).when(is_amd),
@@ -115,73 +128,75 @@ static POLICY: &[Row] = &[
     one(AMD_DE_CFG, Ignored(LFENCE_SERIALIZES)).when(is_amd),
 ];
 
-impl Vcpu {
+/// The MSRs that a guest reaches without a VM exit, and that the back end switches.
+const PASSED: [(PassedMsr, Condition); 6] = [
+    (PassedMsr::FsBase, |_| true),
+    (PassedMsr::GsBase, |_| true),
+    (PassedMsr::KernelGsBase, |_| true),
+    (PassedMsr::SpecCtrl, controls_speculation),
+    (PassedMsr::PredCmd, controls_speculation),
+    (PassedMsr::FlushCmd, |msrs| msrs.cpuid.has(feature::L1D_FLUSH)),
+];
+
+impl Msrs<'_> {
     #[inline(always)]
-    fn msr_kind(&self, msr: u32) -> Result<&'static Kind, Refused> {
+    fn kind(&self, msr: u32) -> Result<&'static Kind, GpFault> {
         let row = POLICY.iter().find(|row| (*row.msrs.start()..=*row.msrs.end()).contains(&msr));
-        row.filter(|row| self.has_msrs(row)).map(|row| &row.kind).ok_or(Refused)
+        let row = row.ok_or(GpFault)?;
+        require(row.condition.is_none_or(|holds| holds(self)))?;
+        Ok(&row.kind)
     }
 
     #[inline]
-    fn has_msrs(&self, row: &Row) -> bool {
-        row.condition.is_none_or(|holds| holds(self))
-    }
-
-    #[inline]
-    pub(super) fn read_msr(&mut self, msr: u32) -> Result<u64, Refused> {
-        match *self.msr_kind(msr)? {
+    pub fn read(&self, msr: u32) -> Result<u64, GpFault> {
+        match *self.kind(msr)? {
             Emulated(read, _) => read(self, msr),
-            Kind::Register(register, _) => Ok(self.arch.get(register)),
+            Kind::Register(register, _) => Ok(self.cpu.get(register)),
             Constant(value) | Ignored(value) => Ok(value),
-            Passed => Err(Refused),
         }
     }
 
-    #[inline(always)]
-    pub(super) fn write_msr(&mut self, msr: u32, value: u64) -> Result<(), Refused> {
-        // A tickless guest writes this one for every timer, so it is spared the search.
-        if msr == IA32_TSC_DEADLINE {
-            return write_tsc_deadline(self, msr, value);
-        }
-        match *self.msr_kind(msr)? {
+    #[inline]
+    pub fn write(&mut self, msr: u32, value: u64) -> Result<(), GpFault> {
+        match *self.kind(msr)? {
             Emulated(_, write) => write(self, msr, value),
-            ref kind => self.write_plain_msr(kind, value),
-        }
-    }
-
-    #[inline(never)]
-    fn write_plain_msr(&mut self, kind: &Kind, value: u64) -> Result<(), Refused> {
-        match *kind {
             Kind::Register(register, is_valid) => {
-                require(is_valid(value)).map(|()| self.arch.set(register, value))
+                require(is_valid(value))?;
+                self.cpu.set(register, value);
+                Ok(())
             }
             Ignored(_) => Ok(()),
-            _ => Err(Refused),
+            Constant(_) => Err(GpFault),
         }
     }
 
-    pub(super) fn pass_msrs(&mut self) {
-        for row in POLICY.iter().filter(|row| matches!(row.kind, Passed)) {
-            let passed = self.has_msrs(row);
-            row.msrs.clone().for_each(|msr| self.arch.pass_msr(msr, passed, passed));
+    /// Fills in the MSR bitmap.
+    pub fn pass_through(&mut self) {
+        for (msr, condition) in PASSED {
+            let is_passed = condition(self);
+            self.cpu.pass_msr(msr, is_passed);
         }
+    }
+
+    fn tsc_offset(&self) -> u64 {
+        self.cpu.get(Register::TscOffset)
     }
 }
 
-fn is_amd(vcpu: &Vcpu) -> bool {
-    vcpu.cpuid.is_amd()
+fn is_amd(msrs: &Msrs) -> bool {
+    msrs.cpuid.is_amd()
 }
 
-fn is_intel(vcpu: &Vcpu) -> bool {
-    !vcpu.cpuid.is_amd()
+fn is_intel(msrs: &Msrs) -> bool {
+    !msrs.cpuid.is_amd()
 }
 
-fn has_mtrrs(vcpu: &Vcpu) -> bool {
-    vcpu.cpuid.has(feature::MTRR)
+fn has_mtrrs(msrs: &Msrs) -> bool {
+    msrs.cpuid.has(feature::MTRR)
 }
 
-fn controls_speculation(vcpu: &Vcpu) -> bool {
-    vcpu.cpuid.has(feature::INTEL_SPECULATION) || vcpu.cpuid.has(feature::AMD_SPECULATION)
+fn controls_speculation(msrs: &Msrs) -> bool {
+    feature::SPECULATION_CONTROL.iter().any(|&feature| msrs.cpuid.has(feature))
 }
 
 fn is_canonical(address: u64) -> bool {
@@ -192,36 +207,63 @@ fn fits_32_bits(value: u64) -> bool {
     u32::try_from(value).is_ok()
 }
 
-fn only_zero(_: &mut Vcpu, _: u32, value: u64) -> Result<(), Refused> {
+fn only_zero(_: &mut Msrs, _: u32, value: u64) -> Result<(), GpFault> {
     require(value == 0)
 }
 
-#[inline(always)]
-fn write_tsc_deadline(vcpu: &mut Vcpu, _: u32, deadline: u64) -> Result<(), Refused> {
-    vcpu.write_tsc_deadline(deadline);
+fn write_x2apic(msrs: &mut Msrs, msr: u32, value: u64) -> Result<(), GpFault> {
+    msrs.lapic.write_x2apic(msr, value)
+}
+
+fn write_tsc_deadline(msrs: &mut Msrs, _: u32, deadline: u64) -> Result<(), GpFault> {
+    msrs.lapic.write_tsc_deadline(deadline);
+    Ok(())
+}
+
+fn write_apic_base(msrs: &mut Msrs, _: u32, value: u64) -> Result<(), GpFault> {
+    msrs.lapic.write_base(msrs.cpu, value, msrs.ram.address_bits())
+}
+
+fn write_efer(msrs: &mut Msrs, _: u32, value: u64) -> Result<(), GpFault> {
+    ControlRegisters { cpu: msrs.cpu, cpuid: msrs.cpuid, ram: msrs.ram }.write_efer(value)
+}
+
+fn write_mtrr(msrs: &mut Msrs, msr: u32, value: u64) -> Result<(), GpFault> {
+    msrs.stored.set_mtrr(msr, value, msrs.ram.address_bits())
+}
+
+fn write_misc_enable(msrs: &mut Msrs, _: u32, value: u64) -> Result<(), GpFault> {
+    msrs.stored.set_misc_enable(value);
+    Ok(())
+}
+
+fn write_pvclock(msrs: &mut Msrs, msr: u32, value: u64) -> Result<(), GpFault> {
+    let tsc_offset = msrs.tsc_offset();
+    msrs.stored.pvclock.write(msr, value, msrs.vm, msrs.ram, tsc_offset);
     Ok(())
 }
 
 /// The TSC and its adjustment both start from the host's TSC and move together, so the
 /// adjustment is the offset.
-fn tsc_origin(vcpu: &Vcpu, msr: u32) -> u64 {
-    if msr == IA32_TIME_STAMP_COUNTER { vcpu.host.now() } else { 0 }
+fn tsc_origin(msrs: &Msrs, msr: u32) -> u64 {
+    if msr == IA32_TIME_STAMP_COUNTER { msrs.vm.env.host.now() } else { 0 }
 }
 
-fn read_tsc(vcpu: &mut Vcpu, msr: u32) -> Result<u64, Refused> {
-    Ok(tsc_origin(vcpu, msr).wrapping_add(vcpu.msrs.tsc_offset))
+fn read_tsc(msrs: &Msrs, msr: u32) -> Result<u64, GpFault> {
+    Ok(tsc_origin(msrs, msr).wrapping_add(msrs.tsc_offset()))
 }
 
-fn write_tsc(vcpu: &mut Vcpu, msr: u32, value: u64) -> Result<(), Refused> {
-    vcpu.set_tsc_offset(value.wrapping_sub(tsc_origin(vcpu, msr)));
-    paravirtual_clock::publish(vcpu);
+fn write_tsc(msrs: &mut Msrs, msr: u32, value: u64) -> Result<(), GpFault> {
+    let offset = value.wrapping_sub(tsc_origin(msrs, msr));
+    msrs.lapic.set_tsc_offset(msrs.cpu, offset);
+    msrs.stored.pvclock.publish(msrs.vm, msrs.ram, offset);
     Ok(())
 }
 
-fn read_microcode_revision(vcpu: &mut Vcpu, msr: u32) -> Result<u64, Refused> {
-    Ok(vcpu.host.read_msr(msr).unwrap_or(0))
+fn read_microcode_revision(msrs: &Msrs, msr: u32) -> Result<u64, GpFault> {
+    Ok(msrs.vm.env.host.read_msr(msr).unwrap_or(0))
 }
 
-fn read_immunities(vcpu: &mut Vcpu, msr: u32) -> Result<u64, Refused> {
-    Ok(vcpu.host.read_msr(msr).unwrap_or(0) & IMMUNITIES)
+fn read_immunities(msrs: &Msrs, msr: u32) -> Result<u64, GpFault> {
+    Ok(msrs.vm.env.host.read_msr(msr).unwrap_or(0) & IMMUNITIES)
 }

@@ -2,10 +2,10 @@
 //!
 //! MTRRs are among them: the nested table and the guest's PAT alone decide how memory is cached.
 
-use bulkhead_emulator::Ram;
+use bulkhead_types::msr::*;
 
-use super::{Refused, Vcpu, require};
-use crate::msrs::*;
+use crate::fault::{GpFault, require};
+use crate::vcpu::pvclock::Pvclock;
 
 const MTRRS_ENABLED: u64 = 1 << 11;
 const FIXED_MTRRS_ENABLED: u64 = 1 << 10;
@@ -17,21 +17,19 @@ const NO_TRACING: u64 = 0b11 << 11;
 /// The variable ranges, the fixed ranges and the default type.
 const MTRR_COUNT: usize = 16 + 11 + 1;
 
-pub struct Stored {
-    pub tsc_offset: u64,
-    pub wall_clock: u64,
-    pub system_time: u64,
+pub struct StoredMsrs {
+    pub pvclock: Pvclock,
     misc_enable: u64,
     mtrrs: [u64; MTRR_COUNT],
 }
 
-impl Default for Stored {
+impl Default for StoredMsrs {
     /// The values that firmware leaves.
     fn default() -> Self {
         let mut mtrrs = [0; MTRR_COUNT];
         mtrrs[position(IA32_MTRR_DEF_TYPE)] = MTRRS_ENABLED | WRITE_BACK;
         let misc_enable = FAST_STRINGS | NO_TRACING;
-        Self { tsc_offset: 0, wall_clock: 0, system_time: 0, misc_enable, mtrrs }
+        Self { pvclock: Pvclock::default(), misc_enable, mtrrs }
     }
 }
 
@@ -49,28 +47,34 @@ pub fn is_valid_pat(value: u64) -> bool {
     value.to_le_bytes().into_iter().all(|code| is_mtrr_type(code) || code == WEAKLY_UNCACHED)
 }
 
-pub fn read_mtrr(vcpu: &mut Vcpu, msr: u32) -> Result<u64, Refused> {
-    Ok(vcpu.msrs.mtrrs[position(msr)])
-}
+impl StoredMsrs {
+    pub(super) fn mtrr(&self, msr: u32) -> u64 {
+        self.mtrrs[position(msr)]
+    }
 
-pub fn write_mtrr(vcpu: &mut Vcpu, msr: u32, value: u64) -> Result<(), Refused> {
-    let page_bits = (1 << vcpu.ram.address_bits()) - 0x1000;
-    let has_type_and = |bits: u64| is_mtrr_type(value as u8) && value & !(bits | 0xff) == 0;
-    require(match msr {
-        IA32_MTRR_DEF_TYPE => has_type_and(MTRRS_ENABLED | FIXED_MTRRS_ENABLED),
-        _ if !MTRR_VARIABLE.contains(&msr) => value.to_le_bytes().into_iter().all(is_mtrr_type),
-        _ if msr.is_multiple_of(2) => has_type_and(page_bits),
-        _ => value & !(page_bits | RANGE_VALID) == 0,
-    })?;
-    vcpu.msrs.mtrrs[position(msr)] = value;
-    Ok(())
-}
+    pub(super) fn set_mtrr(
+        &mut self,
+        msr: u32,
+        value: u64,
+        address_bits: u8,
+    ) -> Result<(), GpFault> {
+        let page_bits = (1 << address_bits) - 0x1000;
+        let has_type_and = |bits: u64| is_mtrr_type(value as u8) && value & !(bits | 0xff) == 0;
+        require(match msr {
+            IA32_MTRR_DEF_TYPE => has_type_and(MTRRS_ENABLED | FIXED_MTRRS_ENABLED),
+            _ if !MTRR_VARIABLE.contains(&msr) => value.to_le_bytes().into_iter().all(is_mtrr_type),
+            _ if msr.is_multiple_of(2) => has_type_and(page_bits),
+            _ => value & !(page_bits | RANGE_VALID) == 0,
+        })?;
+        self.mtrrs[position(msr)] = value;
+        Ok(())
+    }
 
-pub fn read_misc_enable(vcpu: &mut Vcpu, _: u32) -> Result<u64, Refused> {
-    Ok(vcpu.msrs.misc_enable)
-}
+    pub(super) fn misc_enable(&self) -> u64 {
+        self.misc_enable
+    }
 
-pub fn write_misc_enable(vcpu: &mut Vcpu, _: u32, value: u64) -> Result<(), Refused> {
-    vcpu.msrs.misc_enable = value | NO_TRACING;
-    Ok(())
+    pub(super) fn set_misc_enable(&mut self, value: u64) {
+        self.misc_enable = value | NO_TRACING;
+    }
 }

@@ -1,0 +1,55 @@
+//! Joins one physical CPU's loop to hypercalls, tracing, the debugger and housekeeping.
+
+use bulkhead_hal::{HostEvent, NEVER};
+use bulkhead_vmm::sched::CpuHooks;
+use bulkhead_vmm::vcpu::{Caller, Debugger, ExitObserver, Reply, VcpuHooks};
+use bulkhead_vmm::vm::Vm;
+
+use crate::{diagnostics::ExitTracer, housekeeper::Housekeeper, hypercall, system::Vmm};
+
+pub struct Hooks {
+    vmm: &'static Vmm,
+    cpu: usize,
+    tracer: &'static ExitTracer,
+    /// On one CPU only.
+    housekeeper: Option<Housekeeper>,
+}
+
+impl Hooks {
+    pub(crate) fn new(vmm: &'static Vmm, cpu: usize, housekeeper: Option<Housekeeper>) -> Self {
+        Self { vmm, cpu, tracer: &vmm.diagnostics.tracers[cpu], housekeeper }
+    }
+}
+
+impl VcpuHooks for Hooks {
+    #[inline(always)]
+    fn hypercall(&self, caller: Caller, ring: u8, id: u64, parameters: [u64; 2]) -> Reply {
+        hypercall::dispatch(self.vmm, caller, ring, id, parameters)
+    }
+
+    #[inline(always)]
+    fn exit_observer(&self) -> Option<&dyn ExitObserver> {
+        if self.tracer.is_active() { Some(self.tracer) } else { None }
+    }
+}
+
+impl CpuHooks for Hooks {
+    fn host_event(&self, event: HostEvent) {
+        match event {
+            HostEvent::Device(vector) => self.vmm.pci.passthrough.interrupt(vector),
+            HostEvent::MachineCheck { bank, status, address } => {
+                self.vmm.failures.machine_check(self.cpu, bank, status, address);
+            }
+        }
+    }
+
+    #[inline]
+    fn housekeep(&mut self, now: u64) -> u64 {
+        self.housekeeper.as_mut().map_or(NEVER, |housekeeper| housekeeper.work(now))
+    }
+
+    fn debugger_of(&self, vm: &Vm) -> Option<&'static dyn Debugger> {
+        let gdb = self.vmm.gdb.as_ref()?;
+        if gdb.may_debug(vm) { Some(gdb) } else { None }
+    }
+}

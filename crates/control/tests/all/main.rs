@@ -1,0 +1,15 @@
+//! The whole hypervisor above `src`, on fakes of the machine and of a back end.
+
+mod apic;
+mod console;
+mod cpu_model;
+mod diagnostics;
+mod fake;
+mod hostile;
+mod lifecycle;
+mod passthrough;
+mod permissions;
+mod post_launched;
+mod scheduling;
+mod script;
+mod secure_world;

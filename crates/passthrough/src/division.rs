@@ -1,0 +1,143 @@
+//! The board as it is divided among the VMs.
+
+use alloc::{sync::Arc, vec::Vec};
+use core::fmt::{self, Write};
+
+use bulkhead_devices::pci::RootBus;
+use bulkhead_hal::Fault;
+use bulkhead_scenario::Bdf;
+use bulkhead_types::{Width, pci};
+
+use crate::assignment::Assignment;
+use crate::handover::Handover;
+use crate::inventory::Inventory;
+use crate::physical::Role;
+use crate::refusal::{Refusal, Subject};
+use crate::reset::Reset;
+use crate::routes::Target;
+use crate::{assign, dma};
+
+pub struct Passthrough {
+    inventory: &'static Inventory,
+    /// One for each VM of the scenario.
+    assignments: Vec<Assignment>,
+}
+
+impl Passthrough {
+    /// Divides the board as a valid scenario says, and plugs functions into the VMs' `buses`. Adds
+    /// every reason why that cannot be done to `refusals`, and no VM may start if there is one.
+    pub fn new(
+        inventory: &'static Inventory,
+        buses: &[Arc<RootBus>],
+        refusals: &mut Vec<Refusal>,
+    ) -> Self {
+        let assign = |(vm, bus): (usize, &Arc<RootBus>)| {
+            assign::at_boot(inventory, vm, bus.clone(), refusals)
+        };
+        let assignments: Vec<_> = buses.iter().enumerate().map(assign).collect();
+        if let Err(error) = dma::enable(inventory) {
+            refusals.extend(assignments.first().map(|first| first.refusal(Subject::Dma, error)));
+        }
+        Self { inventory, assignments }
+    }
+
+    /// Resets the functions that go straight from firmware to a pre-launched VM. No VM runs yet,
+    /// so this waits for them.
+    pub fn start(&self) {
+        let inventory = self.inventory;
+        let is_pre_launched = |owner: usize| Some(owner) != inventory.service;
+        let given = inventory.functions.iter().filter(|it| it.owner().is_some_and(is_pre_launched));
+        let mut reset = Reset::begin(given);
+        while !reset.advance(inventory.host) {
+            inventory.host.relax();
+        }
+        inventory.log_weaknesses();
+    }
+
+    /// # Panics
+    /// If the scenario has no VM with this index.
+    pub fn assignment(&self, vm: usize) -> &Assignment {
+        &self.assignments[vm]
+    }
+
+    /// The way to move devices to and from a VM, if it is a post-launched one.
+    pub fn handover(&self, vm: usize) -> Option<Handover<'_>> {
+        let target = self.assignments.get(vm).filter(|it| !it.config().starts_at_boot())?;
+        Some(Handover { service: &self.assignments[self.inventory.service?], target })
+    }
+
+    /// A device has raised a host vector on this CPU.
+    pub fn interrupt(&self, vector: u8) {
+        let cpu = self.inventory.host.current_cpu();
+        if let Some((vm, source)) = self.inventory.vectors.user(cpu, vector) {
+            self.assignments[vm].routes.arrived(source);
+        }
+    }
+
+    pub fn has_iommu(&self) -> bool {
+        self.inventory.iommu.is_ok()
+    }
+
+    /// Logs what the IOMMU has blocked.
+    pub fn poll_faults(&self) {
+        /// A device can fault for ever, and must not hold this CPU.
+        const MOST_AT_ONCE: usize = 16;
+        let Ok(iommu) = self.inventory.iommu else { return };
+        for fault in core::iter::from_fn(|| iommu.next_fault()).take(MOST_AT_ONCE) {
+            self.report(fault);
+        }
+    }
+
+    fn report(&self, Fault { requester, kind, reason }: Fault) {
+        let (inventory, requester) = (self.inventory, Bdf(requester));
+        let mut endpoints = inventory.functions.iter().filter(|it| it.role == Role::Endpoint);
+        let vm = endpoints.find(|it| it.requester() == requester).and_then(|it| it.owner());
+        let owner = vm.map_or("no VM", |vm| inventory.vm(vm).name);
+        inventory.log.warn_ratelimited(
+            vm,
+            vm.into_iter().collect(),
+            format_args!("the IOMMU blocked {kind} by {requester} of {owner} (reason {reason:#x})"),
+        );
+    }
+
+    /// Lists the board's PCI functions.
+    pub fn describe_devices(&self, out: &mut dyn Write) -> fmt::Result {
+        match &self.inventory.iommu {
+            Ok(_) => writeln!(out, "IOMMU: on")?,
+            Err(why) => writeln!(out, "IOMMU: off ({why})")?,
+        }
+        writeln!(out, "DEVICE   ID         CLASS   OWNER")?;
+        for function in &self.inventory.functions {
+            let owner = match (function.role, function.owner()) {
+                (Role::Chipset, _) => "(chipset)",
+                (Role::Reserved(what), _) => what,
+                (Role::Endpoint, vm) => vm.map_or("(nobody)", |vm| self.inventory.vm(vm).name),
+            };
+            let id = function.read(pci::VENDOR, Width::Dword);
+            let (address, vendor, device) = (function.address, id & 0xffff, id >> 16);
+            let class = function.class;
+            writeln!(out, "{address}  {vendor:04x}:{device:04x}  {class:06x}  {owner}")?;
+        }
+        Ok(())
+    }
+
+    /// Lists each physical interrupt that leads to a VM.
+    pub fn describe_interrupts(&self, out: &mut dyn Write) -> fmt::Result {
+        for assignment in &self.assignments {
+            for (source, route) in assignment.routes.list() {
+                write!(out, "{}: {source}", assignment.config().name)?;
+                if let Some(at) = route.physical {
+                    write!(out, " -> CPU {} vector {:#x}", at.cpu, at.vector)?;
+                }
+                match route.target {
+                    None => write!(out, " (masked)"),
+                    Some(_) if route.is_direct() => write!(out, " (direct)"),
+                    Some(Target::Pin(pin)) => write!(out, " -> pin {pin}"),
+                    Some(Target::Message(msi)) => write!(out, " -> vector {:#x}", msi.vector()),
+                }?;
+                writeln!(out, ", {} taken by the hypervisor", route.count)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,251 @@
+//! A PCI function of the board, as the scan at boot found it.
+
+use alloc::vec::Vec;
+use core::cmp::Ordering;
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+
+use bulkhead_devices::pci::registers::{self, BAR_COUNT, capability};
+use bulkhead_devices::pci::{Bar, BarKind, Command};
+use bulkhead_devices::{IoRange, Width};
+use bulkhead_hal::Hardware;
+use bulkhead_mm::DeviceRange;
+use bulkhead_scenario::Bdf;
+
+/// Class and subclass.
+pub mod class {
+    pub const IDE: u16 = 0x0101;
+    pub const OTHER_MEMORY: u16 = 0x0580;
+    pub const ISA_BRIDGE: u16 = 0x0601;
+    pub const IOMMU: u16 = 0x0806;
+    pub const USB: u16 = 0x0c03;
+    pub const OTHER_SERIAL_BUS: u16 = 0x0c80;
+
+    /// Classes alone.
+    pub const DISPLAY: u8 = 0x03;
+    pub const BRIDGE: u8 = 0x06;
+}
+
+const NOBODY: usize = usize::MAX;
+
+/// A BAR, where firmware put it. It never moves.
+#[derive(Clone, Copy)]
+pub struct PhysicalBar {
+    pub index: usize,
+    pub bar: Bar,
+    pub address: u64,
+    /// Missing if it has no address, or decodes registers that the hypervisor keeps.
+    pub registers: Option<&'static DeviceRange>,
+    /// No other BAR lies in its pages.
+    pub alone: bool,
+}
+
+impl PhysicalBar {
+    pub fn range(&self) -> IoRange {
+        IoRange::new(self.bar.space(), self.address, self.bar.size)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Endpoint,
+    /// Its registers control the whole machine, so the Service VM sees only its header.
+    Chipset,
+    /// It decodes registers that the hypervisor keeps.
+    Reserved(&'static str),
+}
+
+/// How a function is connected to its root bus.
+#[derive(Clone, Debug, Default)]
+pub struct Wiring {
+    /// The other requester IDs under which bridges may pass its requests on, from the inside out.
+    pub aliases: Vec<Bdf>,
+    /// The bridge above, if no other function is below it.
+    pub own_bridge: Option<Bdf>,
+    /// The slot and pin (0 is INTA) at which its INTx reaches the root bus.
+    pub intx: Option<(u8, u8)>,
+}
+
+pub struct Physical {
+    pub hardware: &'static dyn Hardware,
+    pub address: Bdf,
+    /// Class, subclass and programming interface.
+    pub class: u32,
+    pub bars: Vec<PhysicalBar>,
+    pub can_master: bool,
+    /// The interrupt pin, where 1 is INTA.
+    pub pin: u8,
+    /// What firmware wrote into the interrupt line register, which a reset clears.
+    pub interrupt_line: u32,
+    pub role: Role,
+    pub wiring: Wiring,
+    /// Its INTx leads to its VM. If not, it is kept from asserting it.
+    pub drives_line: AtomicBool,
+    capabilities: Vec<(u8, u16)>,
+    owner: AtomicUsize,
+}
+
+impl Physical {
+    /// Sizes the BARs, during which the function does not decode.
+    pub fn probe(hardware: &'static dyn Hardware, address: Bdf) -> Self {
+        let mut function = Self {
+            hardware,
+            address,
+            class: hardware.read_config(address.0, registers::REVISION, Width::Dword) >> 8,
+            bars: Vec::new(),
+            can_master: false,
+            pin: hardware.read_config(address.0, registers::INTERRUPT_PIN, Width::Byte) as u8,
+            interrupt_line: hardware.read_config(address.0, registers::INTERRUPT_LINE, Width::Byte),
+            role: Role::Chipset,
+            wiring: Wiring::default(),
+            drives_line: AtomicBool::new(false),
+            capabilities: Vec::new(),
+            owner: AtomicUsize::new(NOBODY),
+        };
+        function.capabilities = function.list_capabilities();
+        let is_chipset = function.base_class() == class::BRIDGE || function.is(class::IOMMU);
+        if function.header_type() == 0 && !is_chipset {
+            let command = function.read(registers::COMMAND, Width::Word);
+            function.set_command(Command::BUS_MASTER | Command::INTX_DISABLE);
+            function.can_master = function.command().contains(Command::BUS_MASTER);
+            function.bars = function.size_bars();
+            function.write(registers::COMMAND, Width::Word, command);
+            function.role = Role::Endpoint;
+        }
+        function
+    }
+
+    fn list_capabilities(&self) -> Vec<(u8, u16)> {
+        /// As many as fit, which ends a list that loops.
+        const MOST: usize = 48;
+        let follow = |pointer| {
+            let offset = self.read(pointer, Width::Byte) as u16 & !0b11;
+            (offset >= registers::HEADER_SIZE).then_some(offset)
+        };
+        let listed = self.read(registers::STATUS, Width::Word) & registers::HAS_CAPABILITIES != 0;
+        let first = follow(registers::CAPABILITIES).filter(|_| listed);
+        let offsets = core::iter::successors(first, |offset| follow(offset + 1)).take(MOST);
+        (offsets.map(|offset| (self.read(offset, Width::Byte) as u8, offset))).collect()
+    }
+
+    fn size_bars(&self) -> Vec<PhysicalBar> {
+        let probe = |index| {
+            let offset = registers::bar(index);
+            let value = self.read(offset, Width::Dword);
+            self.write(offset, Width::Dword, u32::MAX);
+            let probe = self.read(offset, Width::Dword);
+            self.write(offset, Width::Dword, value);
+            (u64::from(value), u64::from(probe))
+        };
+        let mut registers: Vec<_> = (0..BAR_COUNT).map(probe).collect();
+        registers.push((0, 0));
+        let (mut bars, mut index) = (Vec::new(), 0);
+        while let Some(&[low, high]) = registers.get(index..index + 2) {
+            let bar = Bar::from_probe(high.1 << 32 | low.1);
+            bars.extend(bar.map(|bar| PhysicalBar {
+                index,
+                bar,
+                address: (high.0 << 32 | low.0) & bar.address_mask(),
+                registers: None,
+                alone: false,
+            }));
+            index += 1 + usize::from(bar.is_some_and(|bar| bar.kind == BarKind::Memory64));
+        }
+        bars
+    }
+
+    pub fn read(&self, offset: u16, width: Width) -> u32 {
+        self.hardware.read_config(self.address.0, offset, width)
+    }
+
+    pub fn write(&self, offset: u16, width: Width, value: u32) {
+        self.hardware.write_config(self.address.0, offset, width, value);
+    }
+
+    /// Sets or clears some bits of a word.
+    pub fn set_bits(&self, offset: u16, bits: u32, on: bool) {
+        let others = self.read(offset, Width::Word) & !bits;
+        self.write(offset, Width::Word, others | if on { bits } else { 0 });
+    }
+
+    pub fn command(&self) -> Command {
+        Command::from_bits_truncate(self.read(registers::COMMAND, Width::Word))
+    }
+
+    pub fn set_command(&self, command: Command) {
+        self.write(registers::COMMAND, Width::Word, command.bits());
+    }
+
+    pub fn header_type(&self) -> u32 {
+        self.read(registers::HEADER_TYPE, Width::Byte) & !registers::MULTI_FUNCTION
+    }
+
+    pub fn base_class(&self) -> u8 {
+        (self.class >> 16) as u8
+    }
+
+    pub fn is(&self, class: u16) -> bool {
+        self.class >> 8 == u32::from(class)
+    }
+
+    pub fn capability(&self, id: u8) -> Option<u16> {
+        let found = self.capabilities.iter().find(|entry| entry.0 == id);
+        found.map(|entry| entry.1)
+    }
+
+    pub fn has_msi(&self) -> bool {
+        self.capability(capability::MSI).is_some() || self.capability(capability::MSIX).is_some()
+    }
+
+    /// The BARs that have an address.
+    pub fn placed_bars(&self) -> impl Iterator<Item = &PhysicalBar> {
+        self.bars.iter().filter(|bar| bar.address != 0)
+    }
+
+    /// Whether a BAR lies in the pages or ports of `range`.
+    pub fn decodes(&self, range: IoRange) -> bool {
+        self.placed_bars().any(|bar| bar.range().shares_a_page_with(range))
+    }
+
+    pub fn bar(&self, index: usize) -> Option<&PhysicalBar> {
+        self.placed_bars().find(|bar| bar.index == index)
+    }
+
+    /// The ID under which the IOMMU sees the function's requests.
+    pub fn requester(&self) -> Bdf {
+        *self.wiring.aliases.last().unwrap_or(&self.address)
+    }
+
+    /// The index of the VM that has the function now.
+    pub fn owner(&self) -> Option<usize> {
+        Some(self.owner.load(SeqCst)).filter(|&owner| owner != NOBODY)
+    }
+
+    /// Its registers change hands with it.
+    pub fn set_owner(&self, owner: Option<usize>) {
+        self.owner.store(owner.unwrap_or(NOBODY), SeqCst);
+        for registers in self.bars.iter().filter_map(|bar| bar.registers) {
+            registers.set_owner(owner);
+        }
+    }
+}
+
+/// Functions compare by their addresses.
+impl Ord for Physical {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.address.cmp(&other.address)
+    }
+}
+
+impl PartialOrd for Physical {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Physical {
+    fn eq(&self, other: &Self) -> bool {
+        self.address == other.address
+    }
+}
+
+impl Eq for Physical {}

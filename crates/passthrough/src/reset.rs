@@ -1,0 +1,207 @@
+//! Silences and resets physical functions (PCI Express Base Specification 5.0, section 6.6).
+
+use alloc::vec::Vec;
+
+use bulkhead_devices::Width;
+use bulkhead_devices::pci::registers::{self, bridge, capability};
+use bulkhead_devices::pci::{BarKind, Command, MsiCapability, Msix};
+use bulkhead_hal::Host;
+use bulkhead_scenario::Bdf;
+
+use crate::physical::Physical;
+
+/// Offsets and bits in the PCI Express capability.
+pub mod express {
+    pub const DEVICE_CAPABILITIES: u16 = 4;
+    pub const FLR_CAPABLE: u32 = 1 << 28;
+    pub const DEVICE_CONTROL: u16 = 8;
+    pub const MAX_PAYLOAD: u32 = 0b111 << 5;
+    pub const PHANTOM_FUNCTIONS: u32 = 1 << 9;
+    pub const INITIATE_FLR: u32 = 1 << 15;
+}
+
+/// Offsets and bits in the power management capability.
+pub mod power {
+    pub const SIZE: u16 = 8;
+    pub const CONTROL: u16 = 4;
+    pub const D3: u32 = 0b11;
+    pub const NO_SOFT_RESET: u32 = 1 << 3;
+}
+
+/// Offsets and bits in the advanced features capability.
+pub mod advanced {
+    pub const SIZE: u16 = 6;
+    pub const FEATURES: u16 = 3;
+    pub const FLR_CAPABLE: u32 = 1 << 1;
+    pub const CONTROL: u16 = 4;
+    pub const INITIATE_FLR: u32 = 1 << 0;
+}
+
+/// For requests in flight to finish, and for a function to stay in D3 or its bus in reset.
+const HOLD_MS: u64 = 10;
+const RECOVERY_MS: u64 = 100;
+/// After that, a function that does not answer is asked each millisecond, this many times.
+const MOST_POLLS: u32 = 1000;
+
+/// Each has the offset of its capability, or the address of its bridge.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Method {
+    /// A function-level reset (FLR), through the PCI Express capability.
+    Flr(u16),
+    /// The same, through conventional PCI's advanced features.
+    AfFlr(u16),
+    SecondaryBus(Bdf),
+    D3Hot(u16),
+}
+
+impl Physical {
+    /// The most thorough way to reset this function and no other.
+    pub fn reset_method(&self) -> Option<Method> {
+        if let Some(at) = self.capability(capability::EXPRESS)
+            && self.read(at + express::DEVICE_CAPABILITIES, Width::Dword) & express::FLR_CAPABLE
+                != 0
+        {
+            return Some(Method::Flr(at));
+        }
+        if let Some(at) = self.capability(capability::ADVANCED_FEATURES)
+            && self.read(at + advanced::FEATURES, Width::Byte) & advanced::FLR_CAPABLE != 0
+        {
+            return Some(Method::AfFlr(at));
+        }
+        if let Some(bridge) = self.wiring.own_bridge {
+            return Some(Method::SecondaryBus(bridge));
+        }
+        let at = self.capability(capability::POWER_MANAGEMENT)?;
+        let keeps_state = self.read(at + power::CONTROL, Width::Word) & power::NO_SOFT_RESET != 0;
+        (!keeps_state).then_some(Method::D3Hot(at))
+    }
+
+    /// Ends all DMA and interrupts.
+    pub fn silence(&self) {
+        self.set_bits(registers::COMMAND, Command::BUS_MASTER.bits(), false);
+        self.set_bits(registers::COMMAND, Command::INTX_DISABLE.bits(), true);
+        if let Some(offset) = self.capability(capability::MSI) {
+            self.set_bits(offset + 2, MsiCapability::ENABLE, false);
+        }
+        if let Some(offset) = self.capability(capability::MSIX) {
+            self.set_bits(offset + 2, Msix::ENABLE, false);
+        }
+    }
+
+    /// Makes the function decode where firmware put it, which it forgets in a reset.
+    pub fn restore(&self, mut command: Command) {
+        for bar in self.placed_bars() {
+            let halves = [bar.address as u32, (bar.address >> 32) as u32];
+            let count = 1 + usize::from(bar.bar.kind == BarKind::Memory64);
+            for (index, &half) in (bar.index..).zip(&halves[..count]) {
+                self.write(registers::bar(index), Width::Dword, half);
+            }
+            // A function drops writes until its reset is over. If that ended just now, turning the
+            // function on would make it decode from address 0.
+            let half = |index| u64::from(self.read(registers::bar(index), Width::Dword));
+            if (half(bar.index + 1) << 32 | half(bar.index)) & bar.bar.address_mask() != bar.address
+            {
+                return;
+            }
+            command |= bar.bar.enable();
+        }
+        // A legacy disk controller decodes ports that no BAR describes.
+        self.set_command(command | self.command() & Command::PORTS);
+    }
+
+    /// Called twice, to begin the reset and to end it.
+    fn drive_reset(&self, method: Method, begin: bool) {
+        match method {
+            Method::Flr(at) if !begin => {
+                self.set_bits(at + express::DEVICE_CONTROL, express::INITIATE_FLR, true);
+            }
+            Method::AfFlr(at) if !begin => {
+                self.write(at + advanced::CONTROL, Width::Byte, advanced::INITIATE_FLR);
+            }
+            Method::SecondaryBus(at) => {
+                let control = self.hardware.read_config(at.0, bridge::CONTROL, Width::Word);
+                let control = control & !bridge::SECONDARY_RESET;
+                let control = control | (u32::from(begin) * bridge::SECONDARY_RESET);
+                self.hardware.write_config(at.0, bridge::CONTROL, Width::Word, control);
+            }
+            Method::D3Hot(at) => self.set_bits(at + power::CONTROL, power::D3, begin),
+            Method::Flr(_) | Method::AfFlr(_) => {}
+        }
+    }
+}
+
+/// A function that is being reset.
+struct Resetting {
+    function: &'static Physical,
+    method: Method,
+    /// The offset of its device control register, and the value before the reset.
+    device_control: Option<(u16, u32)>,
+}
+
+/// A reset of some functions, all in the same waits. It leaves them silent.
+#[derive(Default)]
+pub struct Reset {
+    unfinished: Vec<Resetting>,
+    steps: u32,
+    /// When the present wait began, if it is being timed.
+    since: Option<u64>,
+}
+
+impl Reset {
+    pub fn begin(functions: impl IntoIterator<Item = &'static Physical>) -> Self {
+        let begin = |function: &'static Physical| {
+            function.silence();
+            let method = function.reset_method()?;
+            let at =
+                function.capability(capability::EXPRESS).map(|at| at + express::DEVICE_CONTROL);
+            let device_control = at.map(|at| (at, function.read(at, Width::Word)));
+            function.drive_reset(method, true);
+            Some(Resetting { function, method, device_control })
+        };
+        Self { unfinished: functions.into_iter().filter_map(begin).collect(), ..Self::default() }
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.unfinished.is_empty()
+    }
+
+    /// Takes the next step if it is due, and says whether the reset is over.
+    pub fn advance(&mut self, host: &dyn Host) -> bool {
+        if self.is_over() {
+            return true;
+        }
+        let since = *self.since.get_or_insert(host.now());
+        if host.now() >= since + self.wait_ms() * host.ticks_per_second() / 1000 {
+            self.step();
+            self.since = Some(host.now());
+        }
+        self.is_over()
+    }
+
+    fn wait_ms(&self) -> u64 {
+        match self.steps {
+            0 => HOLD_MS,
+            1 => RECOVERY_MS,
+            _ => 1,
+        }
+    }
+
+    fn step(&mut self) {
+        self.steps = self.steps.saturating_add(1);
+        if self.steps == 1 {
+            self.unfinished.iter().for_each(|it| it.function.drive_reset(it.method, false));
+            return;
+        }
+        let is_over = |it: &mut Resetting| {
+            self.steps > MOST_POLLS
+                || it.function.read(registers::COMMAND, Width::Dword) != u32::MAX
+        };
+        for Resetting { function, device_control, .. } in self.unfinished.extract_if(.., is_over) {
+            // The payload size has to match that of the port above.
+            if let Some((offset, value)) = device_control {
+                function.write(offset, Width::Word, value & !express::INITIATE_FLR);
+            }
+            function.restore(Command::INTX_DISABLE);
+        }
+    }
+}

@@ -1,0 +1,13 @@
+//! The devices that the hypervisor drives itself, how it finds them, and how it ends a run.
+
+mod clocks;
+pub mod console;
+mod detect;
+pub mod iommu;
+pub mod pci;
+mod power;
+mod rtc;
+mod serial;
+pub mod termination;
+
+pub use detect::Board;

@@ -1,0 +1,128 @@
+//! The physical IOAPICs, addressed by global system interrupt (GSI).
+
+use alloc::vec::Vec;
+use core::ops::Range;
+use core::sync::atomic::Ordering::SeqCst;
+
+use bulkhead_hal::{IrqTarget, Line};
+use bulkhead_platform::acpi::Madt;
+use bulkhead_types::{HostPhys, Msi};
+use spin::{Mutex, Once};
+
+use crate::cpu::{local, port::Port};
+
+const IOWIN: usize = 0x10;
+const IOAPICVER: u32 = 0x01;
+const IOREDTBL: u32 = 0x10;
+const ACTIVE_LOW: u64 = 1 << 13;
+const LEVEL_TRIGGERED: u64 = 1 << 15;
+const MASKED: u64 = 1 << 16;
+/// No IOAPIC has this GSI.
+const NO_LINE: u32 = u32::MAX;
+// SAFETY: the PICs do no DMA.
+const PIC_MASKS: [Port; 2] = unsafe { [Port::new(0x21), Port::new(0xa1)] };
+
+static IOAPICS: Once<Vec<(Range<u32>, Mutex<IoApic>)>> = Once::new();
+
+/// The address of an IOAPIC's IOREGSEL.
+struct IoApic(HostPhys);
+
+impl IoApic {
+    fn window(&mut self, index: u32) -> *mut u32 {
+        // SAFETY: the MADT says that an IOAPIC is here, and all below 4 GiB is mapped.
+        unsafe { (self.0.as_usize() as *mut u32).write_volatile(index) };
+        (self.0 + IOWIN).as_usize() as *mut u32
+    }
+
+    fn read(&mut self, index: u32) -> u32 {
+        // SAFETY: as in `window`.
+        unsafe { self.window(index).read_volatile() }
+    }
+
+    fn write(&mut self, index: u32, value: u32) {
+        // SAFETY: as in `window`.
+        unsafe { self.window(index).write_volatile(value) }
+    }
+}
+
+/// Masks every line of every IOAPIC, and of the PICs.
+pub fn init(madt: &Madt) {
+    PIC_MASKS.iter().for_each(|&pic| pic.write(u8::MAX));
+    let found = madt.ioapics.iter().filter_map(|ioapic| {
+        let mut chip = IoApic(HostPhys::new(ioapic.address));
+        let version = chip.read(IOAPICVER);
+        if version == 0 || version == u32::MAX {
+            log::warn!("warning: the IOAPIC at {:#x} does not answer", ioapic.address);
+            return None;
+        }
+        let pins = (version >> 16 & 0xff) + 1;
+        let lines = ioapic.first_gsi..ioapic.first_gsi.saturating_add(pins);
+        Some((lines, Mutex::new(chip)))
+    });
+    IOAPICS.call_once(|| found.collect());
+    lines().for_each(|gsi| write(gsi, MASKED));
+}
+
+pub fn lines() -> impl Iterator<Item = u32> {
+    (IOAPICS.get().into_iter().flatten()).flat_map(|(lines, _)| lines.clone())
+}
+
+/// The redirection entry, if the machine has this line.
+pub fn read(gsi: u32) -> Option<u64> {
+    with_entry(gsi, |chip, low| u64::from(chip.read(low + 1)) << 32 | u64::from(chip.read(low)))
+}
+
+/// Replaces the redirection entry. The line is masked while its halves disagree.
+fn write(gsi: u32, entry: u64) {
+    with_entry(gsi, |chip, low| {
+        chip.write(low, (entry | MASKED) as u32);
+        chip.write(low + 1, (entry >> 32) as u32);
+        chip.write(low, entry as u32);
+    });
+}
+
+pub fn set_masked(gsi: u32, masked: bool) {
+    with_entry(gsi, |chip, low| {
+        let others = u64::from(chip.read(low)) & !MASKED;
+        chip.write(low, (others | if masked { MASKED } else { 0 }) as u32);
+    });
+}
+
+/// Makes a line send a message that leads to a target, or nothing, and leaves it masked.
+pub fn route(line: Line, route: Option<(IrqTarget, Msi)>) {
+    // Passing through edge mode clears an interrupt that a guest left unacknowledged.
+    write(line.gsi, MASKED);
+    for noted in local::started().filter_map(|cpu| cpu.level_lines.get()).flatten() {
+        if noted.load(SeqCst) == line.gsi {
+            noted.store(NO_LINE, SeqCst);
+        }
+    }
+    let Some((target, Msi { address, .. })) = route else { return };
+    if line.level_triggered
+        && !target.direct
+        && let Some(cpu) = local::get(target.cpu)
+    {
+        let lines = cpu.level_lines.call_once(|| (0..=u8::MAX).map(|_| NO_LINE.into()).collect());
+        lines[usize::from(target.vector)].store(line.gsi, SeqCst);
+    }
+    // In either format of message, bits 63:48 of an entry are bits 19:4 of the address. No
+    // remapping table is so long that it needs bit 2.
+    let destination = address >> 4 << 48;
+    let trigger = if line.level_triggered { LEVEL_TRIGGERED } else { 0 };
+    let polarity = if line.active_low { ACTIVE_LOW } else { 0 };
+    write(line.gsi, destination | MASKED | trigger | polarity | u64::from(target.vector));
+}
+
+/// Keeps a line that is still asserted from interrupting this CPU again right after the EOI.
+#[inline]
+pub(super) fn mask_if_level(vector: u8) {
+    if let Some(lines) = local::current().level_lines.get() {
+        set_masked(lines[usize::from(vector)].load(SeqCst), true);
+    }
+}
+
+fn with_entry<T>(gsi: u32, access: impl FnOnce(&mut IoApic, u32) -> T) -> Option<T> {
+    let (lines, chip) = (IOAPICS.get()?.iter()).find(|(lines, _)| lines.contains(&gsi))?;
+    let low = IOREDTBL + 2 * (gsi - lines.start);
+    Some(access(&mut chip.lock(), low))
+}

@@ -1,0 +1,12 @@
+//! Physical memory: the hypervisor's own image, heap and page tables, and the pool for guests.
+
+mod boot;
+pub mod frames;
+pub mod guest_ram;
+pub mod heap;
+pub mod image;
+pub mod kept;
+pub mod modules;
+pub mod paging;
+
+pub use boot::BootMemory;
