@@ -294,7 +294,11 @@ impl Vcpu {
         match hooks.hypercall(Caller(self), cpu.privilege(), id, parameters) {
             Reply::Done(result) => cpu.set_gpr(RAX, result),
             Reply::Fault(exception) => return Err(Stop::Exception(exception)),
-            Reply::Again => return Ok(()),
+            Reply::Again => {
+                // The call may be waiting for work of this CPU's own loop, such as a VM's next step.
+                self.kick.set_here();
+                return Ok(());
+            }
         }
         retire(cpu, length)
     }
