@@ -11,8 +11,6 @@ mod board;
 mod boot;
 #[path = "../../tools/dm/src/devices/mod.rs"]
 mod devices;
-#[path = "../../tools/dm/src/driver.rs"]
-mod driver;
 #[path = "../../tools/dm/src/tests/fake.rs"]
 mod fake;
 #[path = "../../tools/dm/src/tests/guest.rs"]

@@ -56,7 +56,7 @@ impl AcpiPm {
         self.at_present(board, |state| state.status |= POWER_BUTTON_EVENT);
     }
 
-    /// Brings the status up to the present, works on the registers, and drives the SCI.
+    /// Catches up with the time, runs `action`, and drives the SCI.
     fn at_present<T>(&self, board: &dyn Board, action: impl FnOnce(&mut State) -> T) -> T {
         let state = &mut *self.0.lock();
         let timer_events = CLOCK.now(board) / TIMER_EVENT_PERIOD;

@@ -169,7 +169,7 @@ impl IoApic {
         let lock = self.asserted.lock();
         let old = self.entry(pin);
         let mut new = RedirectionEntry(old.0 & !bits | value & bits);
-        // Systems that predate the EOI register end an interrupt by a moment in edge mode.
+        // Systems that predate the EOI register clear Remote IRR by switching to edge mode and back.
         if !new.is_level_triggered() {
             new.0 &= !RedirectionEntry::REMOTE_IRR;
         }

@@ -105,9 +105,10 @@ impl Alu<'_> {
     pub fn divide(&self, low: u64, high: u64, divisor: u64, signed: bool) -> Option<(u64, u64)> {
         let dividend = self.widen(high, signed) << bits(self.size) | self.widen(low, false);
         let divisor = self.widen(divisor, signed);
-        let quotient = match signed {
-            true => (dividend as i128).checked_div(divisor as i128)? as u128,
-            false => dividend.checked_div(divisor)?,
+        let quotient = if signed {
+            (dividend as i128).checked_div(divisor as i128)? as u128
+        } else {
+            dividend.checked_div(divisor)?
         };
         let remainder = dividend.wrapping_sub(quotient.wrapping_mul(divisor));
         (self.widen(quotient as u64, signed) == quotient)
@@ -115,9 +116,10 @@ impl Alu<'_> {
     }
 
     fn widen(&self, value: u64, signed: bool) -> u128 {
-        match signed {
-            true => sign_extend(value, self.size) as i64 as u128,
-            false => (value & mask(self.size)).into(),
+        if signed {
+            sign_extend(value, self.size) as i64 as u128
+        } else {
+            (value & mask(self.size)).into()
         }
     }
 

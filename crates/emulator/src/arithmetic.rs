@@ -5,13 +5,13 @@ use iced_x86::{Instruction, Mnemonic, OpKind};
 use crate::{
     Machine, Stop,
     alu::{Alu, CARRY, ZERO, bits, mask, sign_extend},
-    attempt::Attempt,
+    context::EmulationContext,
     operand::{Gpr, Operand},
     paging::Access,
     state::{Exception, gpr},
 };
 
-impl<M: Machine> Attempt<'_, M> {
+impl<M: Machine> EmulationContext<'_, M> {
     pub fn alu(&mut self, size: usize) -> Alu<'_> {
         Alu { size, flags: &mut self.flags }
     }

@@ -4,7 +4,7 @@ use x86_64::registers::rflags::RFlags;
 
 use crate::{
     Machine, Stop,
-    attempt::Attempt,
+    context::EmulationContext,
     memory::Place,
     paging::Access,
     state::{CpuState, Exception, Segment, SegmentRegister, SegmentRights as Rights},
@@ -41,15 +41,12 @@ fn unpack(selector: u16, descriptor: u64) -> Segment {
     Segment {
         selector,
         base: field(56, 8) << 24 | field(16, 24),
-        limit: match rights.contains(Rights::GRANULARITY) {
-            true => limit << 12 | 0xfff,
-            false => limit,
-        },
+        limit: if rights.contains(Rights::GRANULARITY) { limit << 12 | 0xfff } else { limit },
         rights,
     }
 }
 
-impl<M: Machine> Attempt<'_, M> {
+impl<M: Machine> EmulationContext<'_, M> {
     /// The descriptor that `selector` names. One beyond its table gives the fault `vector`.
     pub fn descriptor(&self, selector: u16, vector: u8) -> Result<Segment, Stop> {
         let (table, offset) = self.table_entry(selector);

@@ -5,7 +5,7 @@ use iced_x86::{Code, ConditionCode, Instruction, Mnemonic, OpKind};
 use crate::{
     Machine, Stop, Suspended,
     alu::{bits, holds, mask, sign_extend},
-    attempt::Attempt,
+    context::EmulationContext,
     fetch::Fetched,
     memory::Place,
     operand::{Gpr, memory_operand, segment_register},
@@ -21,19 +21,20 @@ use crate::{
 /// On success RIP is at whatever the guest should run next. That may be the same instruction.
 #[inline(never)]
 pub fn emulate(machine: &mut impl Machine) -> Result<(), Stop> {
-    let mut attempt = Attempt::new(machine);
+    let mut attempt = EmulationContext::new(machine);
     let fetched = attempt.fetch()?;
     attempt.execute(fetched)
 }
 
-impl<M: Machine> Attempt<'_, M> {
+impl<M: Machine> EmulationContext<'_, M> {
     pub fn execute(&mut self, fetched: Fetched) -> Result<(), Stop> {
-        let outcome = match fetched.instruction.is_string_instruction() {
-            true => self.run_string(&fetched.instruction),
-            false => self.run(&fetched),
+        let outcome = if fetched.instruction.is_string_instruction() {
+            self.run_string(&fetched.instruction)
+        } else {
+            self.run(&fetched)
         };
         if outcome == Err(Stop::Pending) {
-            self.machine.suspend(Suspended(Rest::Instruction(fetched, self.findings)));
+            self.machine.suspend(Suspended(Rest::Instruction(fetched, self.cache)));
         }
         outcome
     }

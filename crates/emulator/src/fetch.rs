@@ -6,7 +6,7 @@ use iced_x86::{Decoder, DecoderError, DecoderOptions, Instruction, Mnemonic};
 
 use crate::{
     Machine, Paging, Stop, Unsupported,
-    attempt::{Attempt, bitness, wrap},
+    context::{EmulationContext, bitness, wrap},
     machine::MAX_LENGTH,
     paging::Access,
     ram::{WORD, page_offset, page_room, read_page, word},
@@ -28,7 +28,7 @@ pub fn code_address(cpu: &(impl CpuState + ?Sized)) -> u64 {
 
 /// The length of the instruction that exited, for a CPU that does not report it.
 pub fn instruction_length(machine: &mut impl Machine) -> Result<u8, Stop> {
-    if let Some(code) = Glimpse::at_rip(machine) {
+    if let Some(code) = InsnBytes::at_rip(machine) {
         // The usual forms of the instructions that exit.
         let length = match *code.bytes() {
             [0xec..=0xef | 0xf4, ..] => 1,
@@ -40,24 +40,24 @@ pub fn instruction_length(machine: &mut impl Machine) -> Result<u8, Stop> {
             return Ok(length);
         }
     }
-    Ok(Attempt::new(machine).fetch()?.instruction.len() as u8)
+    Ok(EmulationContext::new(machine).fetch()?.instruction.len() as u8)
 }
 
 /// The length of the instruction at RIP, if that is `vmcall` or `vmmcall`.
 pub fn hypercall_length(machine: &mut impl Machine) -> Option<u8> {
-    if Glimpse::at_rip(machine)
+    if InsnBytes::at_rip(machine)
         .is_some_and(|code| code.bytes().starts_with(&VMCALL) && code.holds(VMCALL.len()))
     {
         return Some(VMCALL.len() as u8);
     }
-    let instruction = Attempt::new(machine).fetch().ok()?.instruction;
+    let instruction = EmulationContext::new(machine).fetch().ok()?.instruction;
     matches!(instruction.mnemonic(), Mnemonic::Vmcall | Mnemonic::Vmmcall)
         .then_some(instruction.len() as u8)
 }
 
 /// The vector and length of the instruction at RIP, if that is INT n, INT3 or INTO.
 pub fn software_interrupt(machine: &mut impl Machine) -> Option<(u8, u8)> {
-    let instruction = Attempt::new(machine).fetch().ok()?.instruction;
+    let instruction = EmulationContext::new(machine).fetch().ok()?.instruction;
     let vector = match instruction.mnemonic() {
         Mnemonic::Int => instruction.immediate8(),
         Mnemonic::Int3 => 3,
@@ -70,7 +70,7 @@ pub fn software_interrupt(machine: &mut impl Machine) -> Option<(u8, u8)> {
 /// The bytes at RIP, as far as their page goes, for an instruction that has just exited.
 ///
 /// The CPU has fetched it, so its rights have been checked and its page has been marked.
-pub(crate) struct Glimpse {
+pub(crate) struct InsnBytes {
     pub rip: u64,
     pub bitness: u32,
     words: [[u8; WORD]; 3],
@@ -78,7 +78,7 @@ pub(crate) struct Glimpse {
     room: usize,
 }
 
-impl Glimpse {
+impl InsnBytes {
     #[inline(always)]
     pub fn at_rip(machine: &impl Machine) -> Option<Self> {
         let cpu = machine.cpu();
@@ -102,7 +102,7 @@ impl Glimpse {
         })
     }
 
-    /// Only those that [`Self::holds`] vouches for are the instruction's.
+    /// Bytes beyond the page are garbage, so check the length with [`Self::holds`].
     #[inline]
     pub fn bytes(&self) -> &[u8] {
         &self.words.as_flattened()[self.start..][..MAX_LENGTH]
@@ -128,7 +128,7 @@ pub(crate) struct Fetched {
     pub unsupported: Unsupported,
 }
 
-impl<M: Machine> Attempt<'_, M> {
+impl<M: Machine> EmulationContext<'_, M> {
     /// Fetches with every check. The next page is touched only if the instruction reaches it.
     pub fn fetch(&mut self) -> Result<Fetched, Stop> {
         let rip = self.cpu().get(Register::Rip);

@@ -9,7 +9,7 @@
 
 mod alu;
 mod arithmetic;
-mod attempt;
+mod context;
 mod descriptor;
 mod execute;
 mod fetch;
@@ -24,9 +24,9 @@ mod suspended;
 mod system;
 mod task;
 
-pub use attempt::retire;
 pub use bulkhead_types::cpu_state as state;
 use bulkhead_types::ram;
+pub use context::retire;
 pub use execute::emulate;
 pub use fetch::{code_address, hypercall_length, instruction_length, software_interrupt, warm_up};
 pub use machine::{Machine, Pending, Stop, Unsupported};

@@ -12,7 +12,7 @@ pub(crate) const MAX_LENGTH: usize = 15;
 ///
 /// The emulator suspends the instruction, having changed no register and no operand in RAM since
 /// the last [`Machine::next_iteration`]. Resumed, it repeats the same accesses, at most eight, in
-/// the same order. The machine answers those that had completed without troubling their devices.
+/// the same order. The machine answers those that had completed without reaching their devices again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Pending;
 

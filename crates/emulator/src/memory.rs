@@ -9,7 +9,7 @@ use x86_64::registers::{control::Cr0Flags, debug::BreakpointCondition, rflags::R
 use crate::{
     Machine, Pending, Stop, Unsupported,
     alu::{bits, mask},
-    attempt::{Attempt, wrap},
+    context::{EmulationContext, wrap},
     paging::{Access, Actor},
     ram::{WORD, page_offset, page_room, read_page, write_page},
     state::{CpuState, Exception, SegmentRegister, SegmentRights},
@@ -45,7 +45,7 @@ fn device_accesses(address: u64, bytes: Range<usize>) -> impl Iterator<Item = (u
     })
 }
 
-impl<M: Machine> Attempt<'_, M> {
+impl<M: Machine> EmulationContext<'_, M> {
     /// The linear address of `size` bytes, if their segment allows the access.
     pub fn linear(
         &self,
@@ -79,9 +79,10 @@ impl<M: Machine> Attempt<'_, M> {
         let direction = rights & (SegmentRights::CODE | SegmentRights::EXPAND_DOWN);
         let last = offset.saturating_add(extent);
         let inside = if direction == SegmentRights::EXPAND_DOWN {
-            let top = match rights.contains(SegmentRights::DEFAULT_32) {
-                true => u64::from(u32::MAX),
-                false => u64::from(u16::MAX),
+            let top = if rights.contains(SegmentRights::DEFAULT_32) {
+                u64::from(u32::MAX)
+            } else {
+                u64::from(u16::MAX)
             };
             offset > limit && last <= top
         } else {
@@ -114,11 +115,11 @@ impl<M: Machine> Attempt<'_, M> {
             Access::Write => self.watch(linear, size, &[DataReadsWrites, DataWrites]),
             _ => self.watch(linear, size, &[DataReadsWrites]),
         }
-        if let Some(place) = self.findings.places.get((linear, size, access)) {
+        if let Some(place) = self.cache.places.get((linear, size, access)) {
             return Ok(place);
         }
         let place = self.place(linear, self.bitness, size, access, self.actor())?;
-        Ok(self.findings.places.keep((linear, size, access), place))
+        Ok(self.cache.places.keep((linear, size, access), place))
     }
 
     /// Locates part of a descriptor table or TSS, which the CPU reaches as the supervisor. These
@@ -157,9 +158,10 @@ impl<M: Machine> Attempt<'_, M> {
     ) -> Result<Place, Exception> {
         let translate = |at| self.paging.translate(self.machine, wrap(at, bitness), access, actor);
         let first = translate(linear)?;
-        let second = match size > page_room(linear) {
-            true => translate(linear.wrapping_add(page_room(linear) as u64))?,
-            false => first,
+        let second = if size > page_room(linear) {
+            translate(linear.wrapping_add(page_room(linear) as u64))?
+        } else {
+            first
         };
         Ok(Place { size, first, second })
     }
@@ -184,9 +186,9 @@ impl<M: Machine> Attempt<'_, M> {
     }
 
     pub fn load(&mut self, place: Place) -> Result<u128, Pending> {
-        let mut value = match self.findings.contents.get(place) {
+        let mut value = match self.cache.contents.get(place) {
             Some(value) => value,
-            None => self.findings.contents.keep(place, self.value_in_ram(place)),
+            None => self.cache.contents.keep(place, self.value_in_ram(place)),
         };
         for (address, piece) in place.pieces() {
             if self.machine.page(address).is_none() {
@@ -200,7 +202,7 @@ impl<M: Machine> Attempt<'_, M> {
     }
 
     pub fn store(&mut self, place: Place, value: u128) -> Result<(), Pending> {
-        // Devices go first, so that RAM is untouched if one of them keeps us waiting.
+        // Devices go first, so that RAM is untouched if an access has to wait for the device model.
         for (address, piece) in place.pieces() {
             if self.machine.writable_page(address).is_none() {
                 for (address, part) in device_accesses(address, piece) {

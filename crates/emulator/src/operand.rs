@@ -5,7 +5,7 @@ use iced_x86::{Instruction, OpKind, Register as Name};
 use crate::{
     Machine, Pending, Stop,
     alu::mask,
-    attempt::Attempt,
+    context::EmulationContext,
     memory::Place,
     paging::Access,
     state::{CpuState, Exception, SegmentRegister},
@@ -29,16 +29,18 @@ impl Gpr {
     /// Without a REX prefix, byte registers 4 to 7 are the second bytes of 0 to 3.
     #[inline]
     pub fn encoded(number: usize, size: usize, rex: bool) -> Self {
-        match size == 1 && !rex && number >= 4 {
-            true => Self { shift: 8, ..Self::new(number - 4, size) },
-            false => Self::new(number, size),
+        if size == 1 && !rex && number >= 4 {
+            Self { shift: 8, ..Self::new(number - 4, size) }
+        } else {
+            Self::new(number, size)
         }
     }
 
     pub fn named(name: Name) -> Self {
-        match (Name::AH..=Name::BH).contains(&name) {
-            true => Self::encoded(name.number(), 1, false),
-            false => Self::new(name.full_register().number(), name.size()),
+        if (Name::AH..=Name::BH).contains(&name) {
+            Self::encoded(name.number(), 1, false)
+        } else {
+            Self::new(name.full_register().number(), name.size())
         }
     }
 
@@ -97,7 +99,7 @@ pub(crate) fn memory_operand(instruction: &Instruction) -> Option<u32> {
     (0..instruction.op_count()).find(|&index| instruction.op_kind(index) == OpKind::Memory)
 }
 
-impl<M: Machine> Attempt<'_, M> {
+impl<M: Machine> EmulationContext<'_, M> {
     /// Operand `index`, which is in memory, an immediate, a general register or a selector.
     pub fn operand(
         &mut self,
@@ -121,9 +123,8 @@ impl<M: Machine> Attempt<'_, M> {
         // Moving the displacement makes the sum wrap at the instruction's address size.
         let mut moved = *instruction;
         moved.set_memory_displacement64(instruction.memory_displacement64().wrapping_add(beyond));
-        let value = |name: Name, _, _| match name.is_gpr() {
-            true => Some(Gpr::named(name).get(self.cpu())),
-            false => Some(0),
+        let value = |name: Name, _, _| {
+            if name.is_gpr() { Some(Gpr::named(name).get(self.cpu())) } else { Some(0) }
         };
         memory_operand(instruction)
             .and_then(|index| moved.virtual_address(index, 0, value))
@@ -145,9 +146,10 @@ impl<M: Machine> Attempt<'_, M> {
     pub fn require_alignment(&self, instruction: &Instruction) -> Result<(), Exception> {
         let segment = segment_register(instruction.memory_segment());
         let linear = self.linear(segment, self.offset(instruction, 0), 1, Access::Read)?;
-        match linear.is_multiple_of(size_of::<u128>() as u64) {
-            true => Ok(()),
-            false => Err(Exception::GENERAL_PROTECTION),
+        if linear.is_multiple_of(size_of::<u128>() as u64) {
+            Ok(())
+        } else {
+            Err(Exception::GENERAL_PROTECTION)
         }
     }
 

@@ -129,7 +129,7 @@ impl Paging {
     }
 
     /// [`Self::lookup`] for an address that the CPU has just used, and whose entries it has thus
-    /// checked. A guest that has spoilt them since can only lead it to more of its own RAM.
+    /// checked. A guest that has changed them since can only redirect it within its own RAM.
     #[inline(always)]
     pub(crate) fn follow(&self, ram: &impl Ram, linear: u64) -> Option<u64> {
         if !self.is_long_mode() || self.cr4.contains(Cr4Flags::L5_PAGING) {
@@ -280,10 +280,7 @@ impl Paging {
             return true;
         };
         let shift = half_shift(entry.address);
-        let width = match self.has_wide_entries() {
-            true => u64::MAX,
-            false => u32::MAX.into(),
-        };
+        let width = if self.has_wide_entries() { u64::MAX } else { u32::MAX.into() };
         let update = |now: u64| {
             let changed = (now >> shift ^ entry.value) & width & !(ACCESSED | DIRTY);
             (changed == 0).then_some(now | bits << shift)
@@ -302,9 +299,10 @@ impl Paging {
 
     #[inline]
     fn top_shift(&self) -> u32 {
-        match self.cr4.contains(Cr4Flags::L5_PAGING) {
-            true => GIGABYTE_SHIFT + 2 * LEVEL_BITS,
-            false => GIGABYTE_SHIFT + LEVEL_BITS,
+        if self.cr4.contains(Cr4Flags::L5_PAGING) {
+            GIGABYTE_SHIFT + 2 * LEVEL_BITS
+        } else {
+            GIGABYTE_SHIFT + LEVEL_BITS
         }
     }
 

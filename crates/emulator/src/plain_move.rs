@@ -1,4 +1,4 @@
-//! The short way through an MMIO exit, for the plain moves that are nearly all of them.
+//! The fast path of an MMIO exit, for the plain moves that are nearly all of them.
 //!
 //! The CPU has already checked and translated the operand, and the exit names its guest-physical
 //! address. So only the instruction's own page needs a walk. Anything unusual goes to [`emulate`].
@@ -6,9 +6,9 @@
 use crate::{
     Machine, Stop, Suspended,
     alu::{mask, sign_extend},
-    attempt::{BREAKPOINTS_ENABLED, retire_from},
+    context::{BREAKPOINTS_ENABLED, retire_from},
     emulate,
-    fetch::Glimpse,
+    fetch::InsnBytes,
     operand::Gpr,
     ram::{page_offset, page_room},
     state::{CpuState, Register, SegmentRegister, gpr},
@@ -30,7 +30,7 @@ const WIDE: u8 = 1;
 pub fn emulate_mmio(machine: &mut impl Machine, address: u64, write: bool) -> Result<(), Stop> {
     let cpu = machine.cpu();
     if cpu.get(Register::Debug(7)) & BREAKPOINTS_ENABLED == 0
-        && let Some(code) = Glimpse::at_rip(machine)
+        && let Some(code) = InsnBytes::at_rip(machine)
         && let Some(plain) = Reader::new(cpu, &code).decode()
         && code.holds(plain.length)
         // Otherwise the operand crosses a page, or this is not the access that exited.
@@ -100,14 +100,14 @@ struct PlainMove {
 /// Decodes MOV and MOVZX in 32 and 64-bit code, with no prefix but operand size and REX.
 struct Reader<'a, C> {
     cpu: &'a C,
-    code: &'a Glimpse,
+    code: &'a InsnBytes,
     length: usize,
     rex: u8,
 }
 
 impl<'a, C: CpuState> Reader<'a, C> {
     #[inline]
-    fn new(cpu: &'a C, code: &'a Glimpse) -> Self {
+    fn new(cpu: &'a C, code: &'a InsnBytes) -> Self {
         Self { cpu, code, length: 0, rex: 0 }
     }
 
@@ -155,10 +155,7 @@ impl<'a, C: CpuState> Reader<'a, C> {
             }
             _ => Action::Load(register),
         };
-        let origin = match relative {
-            true => self.code.rip.wrapping_add(self.length as u64),
-            false => 0,
-        };
+        let origin = if relative { self.code.rip.wrapping_add(self.length as u64) } else { 0 };
         Some(PlainMove {
             action,
             linear: linear.wrapping_add(origin),

@@ -5,7 +5,7 @@ use x86_64::registers::control::{Cr0Flags, Cr4Flags};
 
 use crate::{
     Machine, Stop,
-    attempt::Attempt,
+    context::EmulationContext,
     paging::Access,
     state::{CpuState, Exception},
 };
@@ -36,7 +36,7 @@ impl SseMove {
     }
 }
 
-impl<M: Machine> Attempt<'_, M> {
+impl<M: Machine> EmulationContext<'_, M> {
     pub fn move_sse(&mut self, instruction: &Instruction, form: SseMove) -> Result<(), Stop> {
         let (cr0, cr4) = (self.paging.cr0, self.paging.cr4);
         if cr0.contains(Cr0Flags::EMULATE_COPROCESSOR) || !cr4.contains(Cr4Flags::OSFXSR) {

@@ -6,15 +6,15 @@ use x86_64::registers::rflags::RFlags;
 use crate::{
     Machine, Stop,
     alu::ZERO,
-    attempt::Attempt,
+    context::EmulationContext,
     descriptor::TSS_32_BIT,
     operand::{Gpr, Operand, segment_register},
     paging::Access,
     state::{CpuState, Exception, SegmentRegister, gpr},
-    suspended::Findings,
+    suspended::OperandCache,
 };
 
-/// The most iterations between two visits to the guest, where interrupts get their turn.
+/// After this many iterations the guest is entered again, so that it can take interrupts.
 const MAX_BATCH: usize = 64;
 
 /// Where a 32-bit TSS says that its I/O permission bitmap is.
@@ -57,7 +57,7 @@ impl Kind {
     }
 }
 
-impl<M: Machine> Attempt<'_, M> {
+impl<M: Machine> EmulationContext<'_, M> {
     /// Runs a string instruction. RIP stays on it while iterations remain.
     pub fn run_string(&mut self, instruction: &Instruction) -> Result<(), Stop> {
         let kind = Kind::of(instruction);
@@ -78,7 +78,7 @@ impl<M: Machine> Attempt<'_, M> {
             self.iterate(instruction, kind)?;
             (left, batch) = (left - 1, batch + 1);
             counter.set(self.cpu_mut(), left);
-            self.findings = Findings::default();
+            self.cache = OperandCache::default();
             let may_go_on = self.machine.next_iteration();
             if kind == Kind::Compare && self.flags.contains(ZERO) != instruction.has_repe_prefix() {
                 break;
@@ -113,9 +113,10 @@ impl<M: Machine> Attempt<'_, M> {
                 self.alu(size).subtract(left, value, false);
             }
         }
-        let step = match self.flags.contains(RFlags::DIRECTION_FLAG) {
-            true => (size as u64).wrapping_neg(),
-            false => size as u64,
+        let step = if self.flags.contains(RFlags::DIRECTION_FLAG) {
+            (size as u64).wrapping_neg()
+        } else {
+            size as u64
         };
         for (register, _) in (0..2).filter_map(|index| pointer(instruction, index)) {
             let next = register.get(self.cpu()).wrapping_add(step);
@@ -147,9 +148,12 @@ impl<M: Machine> Attempt<'_, M> {
             return Ok(());
         }
         let tss = self.cpu().segment(SegmentRegister::Tr);
-        let read_word = |offset| match tss.rights.contains(TSS_32_BIT) {
-            true if offset < u64::from(tss.limit) => self.read_system(tss.base, offset, 2),
-            _ => Err(Exception::GENERAL_PROTECTION.into()),
+        let read_word = |offset| {
+            if tss.rights.contains(TSS_32_BIT) && offset < u64::from(tss.limit) {
+                self.read_system(tss.base, offset, 2)
+            } else {
+                Err(Exception::GENERAL_PROTECTION.into())
+            }
         };
         let bitmap = read_word(IO_MAP_BASE)?;
         match read_word(bitmap + port / 8)? >> (port % 8) & ((1 << size) - 1) {

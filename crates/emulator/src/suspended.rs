@@ -6,7 +6,7 @@
 
 use crate::{
     Machine, Stop,
-    attempt::Attempt,
+    context::EmulationContext,
     fetch::Fetched,
     memory::Place,
     paging::Access,
@@ -23,7 +23,7 @@ pub struct Suspended(pub(crate) Rest);
 #[expect(clippy::large_enum_variant, reason = "an exit must not allocate")]
 pub(crate) enum Rest {
     Move(Move),
-    Instruction(Fetched, Findings),
+    Instruction(Fetched, OperandCache),
 }
 
 impl Suspended {
@@ -31,8 +31,8 @@ impl Suspended {
     pub fn resume(self, machine: &mut impl Machine) -> Result<(), Stop> {
         match self.0 {
             Rest::Move(plain) => plain.run(machine, machine.cpu().get(Register::Rip)),
-            Rest::Instruction(fetched, findings) => {
-                Attempt { findings, ..Attempt::new(machine) }.execute(fetched)
+            Rest::Instruction(fetched, cache) => {
+                EmulationContext { cache, ..EmulationContext::new(machine) }.execute(fetched)
             }
         }
     }
@@ -40,7 +40,7 @@ impl Suspended {
 
 /// What an instruction, or one iteration of it, has learnt from RAM about its operands.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Findings {
+pub(crate) struct OperandCache {
     /// By linear address, size and use.
     pub places: Memo<(u64, usize, Access), Place>,
     /// Only the bytes that lie in RAM.

@@ -5,7 +5,7 @@ use x86_64::registers::control::{Cr0Flags, Cr4Flags};
 
 use crate::{
     Machine, Stop,
-    attempt::Attempt,
+    context::EmulationContext,
     operand::Gpr,
     paging::Access,
     state::{CpuState, Exception, Register},
@@ -17,7 +17,7 @@ const MACHINE_STATUS: u64 = 0xf;
 const DR6_FIXED: u64 = 0xffff_0ff0;
 const DR7_FIXED: u64 = 1 << 10;
 
-impl<M: Machine> Attempt<'_, M> {
+impl<M: Machine> EmulationContext<'_, M> {
     pub fn store_machine_status(&mut self, instruction: &Instruction) -> Result<(), Stop> {
         if self.privilege != 0
             && self.paging.cr4.contains(Cr4Flags::USER_MODE_INSTRUCTION_PREVENTION)

@@ -7,7 +7,7 @@ use x86_64::registers::{control::Cr0Flags, debug::Dr6Flags, rflags::RFlags};
 
 use crate::{
     Machine, Paging, Stop,
-    attempt::Attempt,
+    context::EmulationContext,
     descriptor::{KIND, LOCAL, OPEN_DATA, RPL, TSS, TSS_32_BIT, TSS_BUSY, selector_fault},
     operand::Gpr,
     paging::Access,
@@ -60,14 +60,10 @@ impl Format {
     const SELECTORS: usize = Self::GPRS + 8;
 
     fn of(tss: Segment) -> Self {
-        match tss.rights.contains(TSS_32_BIT) {
-            true => Self {
-                slot: 4,
-                state: 0x20,
-                segments: &[Es, Cs, Ss, Ds, Fs, Gs],
-                size: LARGEST_TSS,
-            },
-            false => Self { slot: 2, state: 0x0e, segments: &[Es, Cs, Ss, Ds], size: 0x2c },
+        if tss.rights.contains(TSS_32_BIT) {
+            Self { slot: 4, state: 0x20, segments: &[Es, Cs, Ss, Ds, Fs, Gs], size: LARGEST_TSS }
+        } else {
+            Self { slot: 2, state: 0x0e, segments: &[Es, Cs, Ss, Ds], size: 0x2c }
         }
     }
 
@@ -99,7 +95,7 @@ pub fn switch_task(
     event: GateEvent,
 ) -> Result<(), Stop> {
     let external = matches!(event, GateEvent::External | GateEvent::Exception(_));
-    match Attempt::new(machine).switch(selector, cause, event) {
+    match EmulationContext::new(machine).switch(selector, cause, event) {
         Err(Stop::Exception(mut fault)) if external && fault.vector != Exception::PAGE_FAULT => {
             fault.error_code = fault.error_code.map(|code| code | EXTERNAL);
             Err(fault.into())
@@ -108,7 +104,7 @@ pub fn switch_task(
     }
 }
 
-impl<M: Machine> Attempt<'_, M> {
+impl<M: Machine> EmulationContext<'_, M> {
     fn switch(
         &mut self,
         selector: u16,
@@ -132,9 +128,10 @@ impl<M: Machine> Attempt<'_, M> {
         let outgoing = self.locate_system(old.base, state, saved_size, Access::Write)?;
         let incoming = self.locate_system(new.base, 0, format.size, Access::Read)?;
         let new_type = self.locate_type(selector)?;
-        let link_or_old_type = match nests {
-            true => self.locate_system(new.base, 0, LINK_SIZE, Access::Write)?,
-            false => self.locate_type(old.selector & !LOCAL)?,
+        let link_or_old_type = if nests {
+            self.locate_system(new.base, 0, LINK_SIZE, Access::Write)?
+        } else {
+            self.locate_type(old.selector & !LOCAL)?
         };
 
         // The commit point.
@@ -149,9 +146,10 @@ impl<M: Machine> Attempt<'_, M> {
         self.read_ram(outgoing, &mut image);
         self.save(&old_format, &mut image, length, flags);
         self.write_ram(outgoing, &image);
-        let value = match nests {
-            true => old.selector.into(),
-            false => self.value_in_ram(link_or_old_type) & !u128::from(TSS_BUSY.bits()),
+        let value = if nests {
+            old.selector.into()
+        } else {
+            self.value_in_ram(link_or_old_type) & !u128::from(TSS_BUSY.bits())
         };
         self.write_ram(link_or_old_type, &value.to_le_bytes());
         if !returns {
@@ -178,9 +176,10 @@ impl<M: Machine> Attempt<'_, M> {
     }
 
     fn new_task(&self, selector: u16, returns: bool) -> Result<Segment, Stop> {
-        let (kind, vector) = match returns {
-            true => (TSS | TSS_BUSY, Exception::INVALID_TSS),
-            false => (TSS, Exception::PROTECTION_FAULT),
+        let (kind, vector) = if returns {
+            (TSS | TSS_BUSY, Exception::INVALID_TSS)
+        } else {
+            (TSS, Exception::PROTECTION_FAULT)
         };
         let tss = self.descriptor(selector, vector)?;
         let fault = if selector & LOCAL != 0 || (tss.rights & KIND) - TSS_32_BIT != kind {
@@ -219,10 +218,7 @@ impl<M: Machine> Attempt<'_, M> {
             self.flags |= RFlags::NESTED_TASK;
         }
         let protected = self.is_protected();
-        self.privilege = match protected {
-            true => (format.selector(image, Cs) & RPL) as u8,
-            false => 3,
-        };
+        self.privilege = if protected { (format.selector(image, Cs) & RPL) as u8 } else { 3 };
         let (flags, level) = (self.flags, SegmentRights::at_privilege(self.privilege));
         let cpu = self.machine.cpu_mut();
         cpu.set(Register::Rip, format.get(image, Format::IP));

@@ -26,9 +26,10 @@ pub fn is_elf(file: &[u8]) -> bool {
 /// An ELF32 file starts in protected mode, and an ELF64 file in 64-bit mode.
 pub fn load_elf<'a>(image: &Image<'a>, memory: &mut Placement<'a>) -> Result<VcpuRegs, Error> {
     let executable = place_elf(image.kernel, None, memory)?;
-    let mut regs = match executable.is_64_bit {
-        true => entry::long_mode(executable.entry, memory)?,
-        false => entry::protected_mode(executable.entry, memory)?,
+    let mut regs = if executable.is_64_bit {
+        entry::long_mode(executable.entry, memory)?
+    } else {
+        entry::protected_mode(executable.entry, memory)?
     };
     regs.general[entry::RSI] = linux::put_params(image, memory)?;
     Ok(regs)

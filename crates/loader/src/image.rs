@@ -1,9 +1,7 @@
-//! What is to be booted, and how its format is told.
+//! What is to be booted.
 
 use alloc::vec::Vec;
 use core::fmt;
-
-use crate::{Error, executable, linux, multiboot, multiboot2};
 
 #[derive(Clone, Debug, Default)]
 pub struct Image<'a> {
@@ -36,20 +34,6 @@ pub enum Format {
     Multiboot2,
     Elf,
     Raw(Raw),
-}
-
-impl Image<'_> {
-    /// A kernel that has several headers is booted by the first of them in this list.
-    pub fn format(&self) -> Result<Format, Error> {
-        match (self.raw, self.kernel) {
-            (Some(raw), _) => Ok(Format::Raw(raw)),
-            (_, file) if linux::has_header(file) => Ok(Format::BzImage),
-            (_, file) if multiboot2::find_header(file).is_some() => Ok(Format::Multiboot2),
-            (_, file) if multiboot::find_header(file).is_some() => Ok(Format::Multiboot1),
-            (_, file) if executable::is_elf(file) => Ok(Format::Elf),
-            (_, file) => Err(Error::UnknownFormat { size: file.len() }),
-        }
-    }
 }
 
 impl Raw {

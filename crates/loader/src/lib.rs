@@ -42,6 +42,20 @@ pub struct Plan<'a> {
     pub entry: VcpuRegs,
 }
 
+impl Image<'_> {
+    /// A kernel that has several headers is booted by the first of them in this list.
+    pub fn format(&self) -> Result<Format, Error> {
+        match (self.raw, self.kernel) {
+            (Some(raw), _) => Ok(Format::Raw(raw)),
+            (_, file) if linux::has_header(file) => Ok(Format::BzImage),
+            (_, file) if multiboot2::find_header(file).is_some() => Ok(Format::Multiboot2),
+            (_, file) if multiboot::find_header(file).is_some() => Ok(Format::Multiboot1),
+            (_, file) if executable::is_elf(file) => Ok(Format::Elf),
+            (_, file) => Err(Error::UnknownFormat { size: file.len() }),
+        }
+    }
+}
+
 /// Plans the boot of `image` on a machine with this memory and these devices.
 pub fn plan<'a>(
     image: &Image<'a>,

@@ -1,4 +1,4 @@
-//! Hands out a guest's RAM on paper, so that nothing that is loaded overlaps anything else.
+//! Plans the use of a guest's RAM, so that nothing that is loaded overlaps anything else.
 
 use alloc::{borrow::Cow, vec, vec::Vec};
 use core::ops::Range;
@@ -50,9 +50,10 @@ impl<'a> Placement<'a> {
         let holds =
             |range: &Range<u64>| range.contains(&start) && end <= range.end && end < u64::MAX;
         let Some(index) = self.free.iter().position(holds) else {
-            return Err(match self.map.ram().any(|ram| holds(&ram)) {
-                true => Error::Overlap { start, end },
-                false => Error::NotInRam { start, end, ram: self.ram_size() },
+            return Err(if self.map.ram().any(|ram| holds(&ram)) {
+                Error::Overlap { start, end }
+            } else {
+                Error::NotInRam { start, end, ram: self.ram_size() }
             });
         };
         let rest = [self.free[index].start..start, end..self.free[index].end];

@@ -141,7 +141,7 @@ impl Handover<'_> {
         service.refresh(&mut resources);
     }
 
-    /// Leads a function's INTx to a pin of the VM, or with `connect` false, nowhere.
+    /// Routes a function's INTx to a pin of the VM, or removes the route if `connect` is false.
     pub fn route_intx(self, request: &PassthroughInterrupt, connect: bool) -> Result<(), Errno> {
         let (inventory, address) = (self.target.inventory, Bdf(request.physical_bdf));
         ensure(InterruptKind::try_from(request.kind)? == InterruptKind::Intx, Errno::Invalid)?;

@@ -16,7 +16,7 @@ const COUNT: usize = (DEVICE_VECTORS.end - DEVICE_VECTORS.start) as usize;
 struct Table {
     /// The VM and the source. Empty until the CPU gets its first one.
     users: Vec<Option<(usize, Source)>>,
-    /// HostVectors are used in turn, so that a late interrupt rarely meets a new user.
+    /// Vectors are used in turn, so that a late interrupt rarely meets a new user.
     next: usize,
 }
 

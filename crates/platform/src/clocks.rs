@@ -103,13 +103,13 @@ pub fn calibrate(
     })
 }
 
-struct Window {
+struct Measurement {
     progress: Vec<Progress>,
     /// Firmware or an outer hypervisor took the CPU for so long that a counter may have wrapped.
     interrupted: bool,
 }
 
-fn watch(tsc: &dyn Fn() -> u64, counters: &[Counter]) -> Window {
+fn watch(tsc: &dyn Fn() -> u64, counters: &[Counter]) -> Measurement {
     let start = tsc();
     let mut last: Vec<_> = counters.iter().map(|c| sample(tsc, c)).collect();
     let mut progress: Vec<_> = counters.iter().map(|_| Progress::default()).collect();
@@ -129,7 +129,7 @@ fn watch(tsc: &dyn Fn() -> u64, counters: &[Counter]) -> Window {
         previous = now;
         done |= now.saturating_sub(start) > WINDOW_LIMIT;
     }
-    Window { progress, interrupted: longest_round > previous.saturating_sub(start) / 2 }
+    Measurement { progress, interrupted: longest_round > previous.saturating_sub(start) / 2 }
 }
 
 /// A count and its time, from the quickest of several reads: the one least disturbed.

@@ -1,6 +1,6 @@
 //! Firmware's memory map, made orderly.
 //!
-//! Entries may come in any order and overlap. Where they disagree, RAM loses.
+//! Entries may come in any order and overlap. Where they disagree, the range is not RAM.
 
 use alloc::vec::Vec;
 use core::ops::Range;

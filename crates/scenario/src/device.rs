@@ -1,11 +1,11 @@
 //! Emulated devices: the hypervisor's `[[vm.device]]` and the device model's `[[vm.virtio]]`.
 
-use alloc::{string::String, vec::Vec};
+use alloc::string::String;
 
 use bulkhead_devices::{IoApic, IoRange, Space};
 use serde::{Deserialize, Serialize};
 
-use crate::{Bdf, Size, Vm};
+use crate::{Bdf, Size};
 
 /// The port and interrupt line of COM1 to COM4 on a PC.
 pub const COM_PORTS: [(u16, u8); 4] = [(0x3f8, 4), (0x2f8, 3), (0x3e8, 4), (0x2e8, 3)];
@@ -102,21 +102,6 @@ pub struct Uart {
     pub port: u16,
     pub irq: u8,
     pub far_end: FarEnd,
-}
-
-impl Vm {
-    /// The VM's COM ports other than links. One that starts at boot has COM1 without asking,
-    /// which is its console unless another port is.
-    pub fn uarts(&self) -> Vec<Uart> {
-        let mut uarts: Vec<_> = self.devices.iter().filter_map(Device::uart).collect();
-        let (port, irq) = COM_PORTS[0];
-        if self.starts_at_boot() && uarts.iter().all(|uart| uart.port != port) {
-            let moved = uarts.iter().any(|uart| uart.far_end == FarEnd::Console);
-            let far_end = if moved { FarEnd::Null } else { FarEnd::Console };
-            uarts.insert(0, Uart { port, irq, far_end });
-        }
-        uarts
-    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -5,7 +5,7 @@ use alloc::{string::String, vec::Vec};
 use bulkhead_abi::GuestFlags;
 use serde::{Deserialize, Serialize};
 
-use crate::{ClassOfService, Device, Passthrough, Size, Uuid, Virtio};
+use crate::{COM_PORTS, ClassOfService, Device, FarEnd, Passthrough, Size, Uart, Uuid, Virtio};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
@@ -16,7 +16,8 @@ pub struct Vm {
     /// Who starts the VM.
     #[serde(default)]
     pub kind: VmKind,
-    /// No VM can stop or delay one of higher severity. Follows from kind and flags when absent.
+    /// The Service VM cannot pause, interrupt or trace a VM of higher severity than its own.
+    /// Follows from kind and flags when absent.
     pub severity: Option<Severity>,
     /// The identity under which older device models create this post-launched VM.
     pub uuid: Option<Uuid>,
@@ -136,6 +137,19 @@ impl Vm {
     pub fn class_of_service(&self, cpu: usize) -> ClassOfService {
         let entry = self.cache.iter().find(|entry| entry.covers(cpu));
         entry.map(CacheAllocation::class).unwrap_or_default()
+    }
+
+    /// The VM's COM ports other than links. One that starts at boot has COM1 without asking,
+    /// which is its console unless another port is.
+    pub fn uarts(&self) -> Vec<Uart> {
+        let mut uarts: Vec<_> = self.devices.iter().filter_map(Device::uart).collect();
+        let (port, irq) = COM_PORTS[0];
+        if self.starts_at_boot() && uarts.iter().all(|uart| uart.port != port) {
+            let moved = uarts.iter().any(|uart| uart.far_end == FarEnd::Console);
+            let far_end = if moved { FarEnd::Null } else { FarEnd::Console };
+            uarts.insert(0, Uart { port, irq, far_end });
+        }
+        uarts
     }
 }
 

@@ -1,5 +1,5 @@
-//! One DMA remapping hardware unit (DRHD): its registers, its invalidation queue, its context tables and its fault
-//! records (VT-d specification, chapters 6, 7, 9 and 11).
+//! One DMA remapping hardware unit (DRHD): its registers, its invalidation queue, its context
+//! tables and its fault records (VT-d specification, chapters 6, 7, 9 and 11).
 
 use alloc::collections::btree_map::{BTreeMap, Entry};
 use core::ops::Range;

@@ -260,7 +260,8 @@ impl BoundVcpu for Vcpu {
     #[inline]
     fn inject(&mut self, event: Event) {
         if matches!(event, Event::Exception(_)) {
-            // Delivery ends the shadow anyway, and an entry would insist on a trap to go with it.
+            // Delivery ends the interrupt shadow anyway. If it stayed set while RFLAGS.TF is, VM entry
+            // would demand a pending single-step trap.
             self.end_shadow();
         }
         events::queue(event);

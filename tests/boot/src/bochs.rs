@@ -13,7 +13,7 @@ use crate::{output_of, scratch, tool};
 
 pub const INSTRUCTIONS_PER_SECOND: u64 = 200_000_000;
 /// Only ends runs that hang.
-const PATIENCE: Duration = Duration::from_secs(1800);
+const TIMEOUT: Duration = Duration::from_secs(1800);
 const IMAGE: &str = "boot.iso";
 
 /// A machine with one CPU and a CD in its drive.
@@ -90,7 +90,7 @@ impl Bochs {
             KillOnDrop(command.stderr(File::create(path("log")).unwrap()).spawn().unwrap());
         let started = Instant::now();
         loop {
-            let over = bochs.0.try_wait().unwrap().is_some() || started.elapsed() > PATIENCE;
+            let over = bochs.0.try_wait().unwrap().is_some() || started.elapsed() > TIMEOUT;
             let serial = read("serial");
             if serial.split_once(last_words).is_some_and(|(_, rest)| rest.contains('\n')) {
                 return Output { serial, debugger: read("debugger") };

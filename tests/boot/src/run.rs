@@ -12,7 +12,7 @@ use tempfile::TempDir;
 /// The name of the hypervisor's own log, where its shell also prints.
 pub const HYPERVISOR: &str = "hypervisor";
 const POLL: Duration = Duration::from_millis(20);
-const PATIENCE: Duration = Duration::from_secs(300);
+const TIMEOUT: Duration = Duration::from_secs(300);
 const LINES_ON_FAILURE: usize = 80;
 const CTRL_A: char = '\x01';
 
@@ -24,7 +24,7 @@ pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
         if let Some(found) = attempt() {
             return found;
         }
-        assert!(started.elapsed() < PATIENCE, "waited in vain for {what}");
+        assert!(started.elapsed() < TIMEOUT, "waited in vain for {what}");
         std::thread::sleep(POLL);
     }
 }

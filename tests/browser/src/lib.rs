@@ -18,7 +18,7 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use devtools::DevTools;
 use serde_json::{Value, json};
 
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 const POLL: Duration = Duration::from_millis(25);
 const CONTROL: u8 = 1 << 1;
 const SHIFT: u8 = 1 << 3;
@@ -56,7 +56,7 @@ impl Browser {
         let start = Instant::now();
         while self.evaluate(&format!("Boolean({condition})")) != true {
             assert!(
-                start.elapsed() < PATIENCE,
+                start.elapsed() < TIMEOUT,
                 "never true: {condition}\n{}",
                 self.evaluate("document.body.innerText").as_str().unwrap_or_default()
             );

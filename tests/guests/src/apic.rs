@@ -13,18 +13,18 @@ pub const TSC_DEADLINE_MSR: u32 = 0x6e0;
 
 pub const ID: u32 = 0x20;
 pub const VERSION: u32 = 0x30;
-pub const TASK_PRIORITY: u32 = 0x80;
-pub const PROCESSOR_PRIORITY: u32 = 0xa0;
+pub const TPR: u32 = 0x80;
+pub const PPR: u32 = 0xa0;
 pub const EOI: u32 = 0xb0;
-pub const LOGICAL_DESTINATION: u32 = 0xd0;
-pub const DESTINATION_FORMAT: u32 = 0xe0;
-pub const SPURIOUS: u32 = 0xf0;
-pub const IN_SERVICE: u32 = 0x100;
-pub const TRIGGER_MODE: u32 = 0x180;
-pub const REQUESTS: u32 = 0x200;
-pub const ERROR_STATUS: u32 = 0x280;
-pub const COMMAND: u32 = 0x300;
-pub const COMMAND_HIGH: u32 = 0x310;
+pub const LDR: u32 = 0xd0;
+pub const DFR: u32 = 0xe0;
+pub const SVR: u32 = 0xf0;
+pub const ISR: u32 = 0x100;
+pub const TMR: u32 = 0x180;
+pub const IRR: u32 = 0x200;
+pub const ESR: u32 = 0x280;
+pub const ICR: u32 = 0x300;
+pub const ICR_HIGH: u32 = 0x310;
 pub const LVT_TIMER: u32 = 0x320;
 pub const LVT_LINT0: u32 = 0x350;
 pub const INITIAL_COUNT: u32 = 0x380;
@@ -42,7 +42,7 @@ pub const TIMER_DEADLINE: u32 = 2 << 17;
 pub const LOWEST_PRIORITY: u32 = 1 << 8;
 pub const NMI: u32 = 4 << 8;
 pub const INIT: u32 = 5 << 8;
-pub const STARTUP: u32 = 6 << 8;
+pub const SIPI: u32 = 6 << 8;
 pub const EXTINT: u32 = 7 << 8;
 pub const LOGICAL: u32 = 1 << 11;
 pub const ASSERT: u32 = 1 << 14;
@@ -64,7 +64,7 @@ pub(crate) fn note_mode() {
 /// Lets the APIC accept interrupts, in the mode that it is in.
 pub fn enable() {
     note_mode();
-    write(SPURIOUS, SOFTWARE_ENABLE | u32::from(SPURIOUS_VECTOR));
+    write(SVR, SOFTWARE_ENABLE | u32::from(SPURIOUS_VECTOR));
 }
 
 pub fn enable_x2apic() {
@@ -89,7 +89,7 @@ pub fn write(register: u32, value: u32) {
     }
 }
 
-/// The bit of `vector` in [`IN_SERVICE`], [`TRIGGER_MODE`] or [`REQUESTS`].
+/// The bit of `vector` in [`ISR`], [`TMR`] or [`IRR`].
 pub fn has_vector(register: u32, vector: u8) -> bool {
     read(register + u32::from(vector / 32) * 16) & 1 << (vector % 32) != 0
 }
@@ -105,9 +105,9 @@ pub fn end_of_interrupt() {
 /// `command` is the low half of the command register: a vector, with any of the bits above.
 pub fn send_ipi(destination: u32, command: u32) {
     if is_x2apic() {
-        wrmsr(msr(COMMAND), u64::from(destination) << 32 | u64::from(command | ASSERT));
+        wrmsr(msr(ICR), u64::from(destination) << 32 | u64::from(command | ASSERT));
     } else {
-        write(COMMAND_HIGH, destination << 24);
-        write(COMMAND, command | ASSERT);
+        write(ICR_HIGH, destination << 24);
+        write(ICR, command | ASSERT);
     }
 }

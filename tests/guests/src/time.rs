@@ -7,7 +7,7 @@ use spin::Lazy;
 use crate::cpu::{cpuid, rdtsc};
 
 /// How long a guest waits for something that should come at once. A loaded workstation needs it.
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// The hypervisor's word for it. Where there is none, as on a bare emulator, a guess of 1 GHz.
 pub fn ticks_per_second() -> u64 {
@@ -45,7 +45,7 @@ fn spin_until(limit: Duration, mut condition: impl FnMut() -> bool) -> bool {
 /// Spins until `condition` holds, and says whether it came to that.
 #[must_use]
 pub fn eventually(condition: impl FnMut() -> bool) -> bool {
-    spin_until(PATIENCE, condition)
+    spin_until(TIMEOUT, condition)
 }
 
 pub fn delay(duration: Duration) {

@@ -2,13 +2,12 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
-use bulkhead_config::{Builtin, Loaded};
+use bulkhead_config::Builtin;
+use clap::Parser;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use clap::{Args, Parser};
 
-use crate::builtin::{Images, Userland};
-use crate::bundle::{Bundle, Encoding, Multiboot};
+use crate::builtin::Userland;
+use crate::options::{BootOptions, Input};
 use crate::run::Run;
 use crate::trace::Trace;
 
@@ -122,45 +121,4 @@ fn builtin_names() -> impl TypedValueParser<Value = Builtin> {
     PossibleValuesParser::new(Builtin::ALL.map(Builtin::short_name)).try_map(|name| {
         Builtin::ALL.into_iter().find(|builtin| builtin.short_name() == name).ok_or(name)
     })
-}
-
-#[derive(Args)]
-pub struct Input {
-    /// The scenario file
-    scenario: PathBuf,
-    /// A board file to check the scenario against, instead of the one that it names
-    #[arg(long)]
-    board: Option<PathBuf>,
-}
-
-impl Input {
-    pub fn load(&self) -> Result<Loaded> {
-        let loaded = bulkhead_config::load(&self.scenario, self.board.as_deref())?;
-        if !loaded.warnings.is_empty() {
-            eprintln!("{}", loaded.warnings);
-        }
-        Ok(loaded)
-    }
-}
-
-/// What every command that makes something bootable takes.
-#[derive(Args)]
-pub struct BootOptions {
-    #[command(flatten)]
-    pub input: Input,
-    /// The Multiboot version by which GRUB starts the hypervisor. UEFI needs 2
-    #[arg(long, value_name = "VERSION", default_value = "2")]
-    pub multiboot: Multiboot,
-    /// The encoding of the compiled scenario. A hypervisor or device model of the first release needs 1
-    #[arg(long, value_name = "VERSION", default_value = "2")]
-    pub encoding: Encoding,
-    #[command(flatten)]
-    pub userland: Userland,
-}
-
-impl BootOptions {
-    pub fn bundle(&self, loaded: &Loaded) -> Result<Bundle> {
-        let userland = &self.userland;
-        Bundle::assemble(&Images { loaded, userland }, self.multiboot, self.encoding)
-    }
 }

@@ -9,6 +9,7 @@ mod files;
 mod image;
 mod inspect;
 mod interrupt;
+mod options;
 mod payload;
 mod process;
 mod progress;
@@ -20,11 +21,12 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
-use bulkhead_config::{Diagnostics, Loaded, PendingFile, configure, import, schema};
+use bulkhead_config::{Diagnostics, Loaded, PendingFile, board::Board, configure, import, schema};
 use clap::{CommandFactory, Parser};
 
-use cli::{BootOptions, Command};
+use cli::Command;
 use interrupt::Interrupted;
+use options::BootOptions;
 use progress::say;
 
 const BAD_INPUT: u8 = 2;
@@ -66,7 +68,7 @@ fn execute(command: Command) -> Result<ExitCode> {
             file.fill(&builtin::contents(name, &userland)?)?.commit()?;
         }
         Command::Schema { board: false } => print(format!("{:#}\n", schema::scenario()))?,
-        Command::Schema { board: true } => print(format!("{:#}\n", schema::board()))?,
+        Command::Schema { board: true } => print(format!("{:#}\n", Board::schema()))?,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Command::command(), "bulkhead", &mut script);

@@ -3,11 +3,13 @@
 //! Every field may be left out. An empty list means "not known", and checks skip the
 //! rules that need it.
 
+use std::sync::LazyLock;
 use std::{ops::Range, path::Path};
 
 use bulkhead_scenario::{Bdf, PciFunction, Power, Scenario, Size};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use crate::{Diagnostics, document::Document, schema, text, write};
 
@@ -49,19 +51,24 @@ pub struct Board {
 }
 
 impl Board {
+    pub fn schema() -> &'static Value {
+        static SCHEMA: LazyLock<Value> = LazyLock::new(schema::generate::<Board>);
+        &SCHEMA
+    }
+
     pub fn load(path: &Path) -> Result<Self, Diagnostics> {
         Self::parse(path, &text::read(path, text::LARGEST_TOML)?)
     }
 
     pub(crate) fn parse(path: &Path, text: &str) -> Result<Self, Diagnostics> {
         let mut document = Document::parse(path, text)?;
-        let board = document.read(schema::board())?;
+        let board = document.read(Self::schema())?;
         document.finish(Vec::new()).into_result().map(|_| board)
     }
 
     /// The board file's text, without the fields that have their default value.
     pub fn to_toml(&self) -> String {
-        write::document(self, schema::board()).to_string()
+        write::document(self, Self::schema()).to_string()
     }
 
     pub fn has(&self, feature: &str) -> bool {

@@ -5,7 +5,12 @@
 use bulkhead_scenario::{Bdf, Report, Size, Uuid};
 use serde_json::{Map, Value};
 
-use crate::{document::child, schema};
+use crate::schema;
+
+/// The place of `key` in the table at `parent`.
+pub fn child(parent: &str, key: impl std::fmt::Display) -> String {
+    if parent.is_empty() { key.to_string() } else { format!("{parent}.{key}") }
+}
 
 #[derive(Default)]
 pub struct Conformer {

@@ -7,7 +7,10 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 use toml::{Spanned, de::DeTable, de::DeValue};
 
-use crate::{Diagnostic, Diagnostics, conform::Conformer};
+use crate::{
+    Diagnostic, Diagnostics,
+    conform::{Conformer, child},
+};
 
 const DEEPEST: usize = 16;
 
@@ -21,11 +24,6 @@ pub struct Document<'a> {
     found: Vec<Diagnostic>,
     /// Places where a guess stands in for what the file said. Rules say nothing more about them.
     guessed: Vec<String>,
-}
-
-/// The place of `key` in the table at `parent`.
-pub fn child(parent: &str, key: impl std::fmt::Display) -> String {
-    if parent.is_empty() { key.to_string() } else { format!("{parent}.{key}") }
 }
 
 /// What follows `ancestor` in `place`, if it is that place or inside it.

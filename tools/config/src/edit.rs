@@ -20,7 +20,9 @@ pub fn apply(text: &str, edits: &[Edit]) -> Option<String> {
     let mut document: DocumentMut = text.parse().ok()?;
     for edit in edits {
         let path: Vec<_> = edit.place.split('.').collect();
-        (path.len() <= DEEPEST).then_some(())?;
+        if path.len() > DEEPEST {
+            return None;
+        }
         in_item(document.as_item_mut(), "", &path, &edit.value)?;
     }
     Some(document.to_string())

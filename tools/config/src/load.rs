@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use bulkhead_scenario::{Machine, Problem, Report, Scenario, Vm, decode, encode, validate};
 use serde_json::Value;
 
+use crate::pending::folder_of;
 use crate::{
     Diagnostic, Diagnostics, Source, board::Board, document::Document, folder::Folder, rules,
     schema, text,
@@ -42,7 +43,7 @@ pub(crate) struct Analysis {
 pub fn load(path: &Path, board: Option<&Path>) -> Result<Loaded, Diagnostics> {
     let text = text::read(path, text::LARGEST_TOML)?;
     let Analysis { scenario, board, diagnostics, .. } =
-        Analysis::of(path, &text, board, &Folder::open(text::folder_of(path)));
+        Analysis::of(path, &text, board, &Folder::open(folder_of(path)));
     let warnings = diagnostics.into_result()?;
     Ok(Loaded { path: path.into(), scenario: scenario.unwrap_or_default(), board, warnings })
 }
@@ -77,7 +78,7 @@ impl Analysis {
 impl Loaded {
     /// What the scenario's file names are relative to.
     pub fn folder(&self) -> &Path {
-        text::folder_of(&self.path)
+        folder_of(&self.path)
     }
 
     /// The files that building or running the scenario opens, with the scenario's own.

@@ -9,7 +9,7 @@ use std::{
 
 use tempfile::NamedTempFile;
 
-use crate::{Diagnostics, text::folder_of};
+use crate::Diagnostics;
 
 /// The future contents of a file. Unless this is committed, the file stays as it was.
 pub struct PendingFile {
@@ -89,4 +89,8 @@ fn cannot_write(path: &Path, error: io::Error) -> Diagnostics {
 pub(crate) fn already_exists(path: &Path) -> Diagnostics {
     let help = "choose another place, or pass --force to replace it";
     Diagnostics::about(path, "the file exists already", help)
+}
+
+pub(crate) fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }

@@ -8,19 +8,12 @@ use bulkhead_scenario::Scenario;
 use schemars::{JsonSchema, Schema, generate::SchemaSettings, transform::RecursiveTransform};
 use serde_json::Value;
 
-use crate::board::Board;
-
 pub fn scenario() -> &'static Value {
     static SCHEMA: LazyLock<Value> = LazyLock::new(generate::<Scenario>);
     &SCHEMA
 }
 
-pub fn board() -> &'static Value {
-    static SCHEMA: LazyLock<Value> = LazyLock::new(generate::<Board>);
-    &SCHEMA
-}
-
-fn generate<T: JsonSchema>() -> Value {
+pub(crate) fn generate<T: JsonSchema>() -> Value {
     let settings = SchemaSettings::draft07().with(|settings| settings.inline_subschemas = true);
     settings
         .with_transform(RecursiveTransform(fit_to_toml))

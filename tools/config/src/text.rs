@@ -79,7 +79,3 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
 pub fn write(path: &Path, text: &str, overwrite: bool) -> Result<(), Diagnostics> {
     PendingFile::new(path)?.fill(text.as_bytes())?.persist(overwrite)
 }
-
-pub(crate) fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
-}

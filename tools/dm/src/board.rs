@@ -12,16 +12,16 @@ use bulkhead_devices::{Board, Msi, PowerRequest};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::signal::Signal;
 
-use crate::driver::{Call, Driver};
+use crate::sys::driver::{Call, Driver};
 
-/// A guest can think up messages without end. Those beyond this many go without an irqfd.
+/// A guest can program any number of different MSIs. Only this many get an irqfd.
 const MAX_IRQFDS: usize = 128;
 /// Nor can it fill the log.
 const MAX_WARNINGS: usize = 16;
 const MSI_ADDRESS_BITS: u32 = 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ending {
+pub enum ShutdownReason {
     PowerOff,
     Signal(Signal),
 }
@@ -30,7 +30,7 @@ pub enum Ending {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Order {
     Reboot,
-    End(Ending),
+    End(ShutdownReason),
 }
 
 /// Its ticks are nanoseconds.
@@ -110,7 +110,7 @@ impl VmBoard {
         if let Some(irqfd) = irqfds.get(&(address, data)) {
             return Ok(irqfd.write(1).map(drop)?);
         }
-        // An irqfd cannot report a refusal, so a message gets one only after it has got through.
+        // An irqfd cannot report a refusal, so an MSI gets one only after a hypercall has delivered it.
         let message = bulkhead_abi::Msi { address, data: data.into() };
         self.driver.call(Call::InjectMsi(message))?;
         if irqfds.len() < MAX_IRQFDS {
@@ -159,7 +159,7 @@ impl Board for VmBoard {
     fn request_power(&self, request: PowerRequest) {
         self.give_order(match request {
             PowerRequest::Reset | PowerRequest::WatchdogExpired => Order::Reboot,
-            PowerRequest::Off | PowerRequest::Exit(_) => Order::End(Ending::PowerOff),
+            PowerRequest::Off | PowerRequest::Exit(_) => Order::End(ShutdownReason::PowerOff),
         });
     }
 }

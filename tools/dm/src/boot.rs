@@ -10,9 +10,9 @@ use bulkhead_loader::{Cpu, Image, MemoryMap, Module, Platform};
 use vm_memory::{Bytes, GuestAddress};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::driver::{Call, Driver, PowerAnswer};
 use crate::settings::Settings;
 use crate::sys::Ram;
+use crate::sys::driver::{Call, Driver, PowerAnswer};
 
 /// The VM's files. They are read once, so that nothing that happens to them can fail a reboot.
 pub struct Files {

@@ -7,14 +7,14 @@ use anyhow::{Context, Result, ensure};
 use bulkhead_abi::{GuestFlags, VmCreation};
 use bulkhead_loader::{Cpu, MemoryMap, Platform};
 
-use crate::board::{Ending, Order, VmBoard};
+use crate::board::{Order, ShutdownReason, VmBoard};
 use crate::boot::{self, Files};
 use crate::devices::{Builder, Devices};
-use crate::driver::{Call, Driver};
 use crate::requests::RequestPage;
 use crate::service_vm::{Released, ServiceVm};
 use crate::settings::Settings;
 use crate::sys::Ram;
+use crate::sys::driver::{Call, Driver};
 
 /// Linux pins at most 256 ranges for a VM, and lists the pages of each in one allocation.
 const MOST_RANGES: u64 = 250;
@@ -73,7 +73,7 @@ impl Machine {
     }
 
     /// Runs the VM to its end, and destroys it.
-    pub fn run(&self) -> Result<Ending> {
+    pub fn run(&self) -> Result<ShutdownReason> {
         let (board, devices) = (self.board.clone(), Arc::downgrade(&self.devices));
         thread::spawn(move || {
             loop {
@@ -108,7 +108,7 @@ impl Machine {
         self.board.driver.cancel_wait();
     }
 
-    fn live(&self) -> Result<Ending> {
+    fn live(&self) -> Result<ShutdownReason> {
         let driver = &self.board.driver;
         loop {
             driver.call(Call::Start)?;

@@ -8,7 +8,6 @@
 mod board;
 mod boot;
 mod devices;
-mod driver;
 mod machine;
 mod requests;
 mod service_vm;
@@ -28,7 +27,7 @@ use std::{env, fmt, io, panic, process};
 
 use anyhow::Result;
 
-use board::Ending;
+use board::ShutdownReason;
 use machine::Machine;
 use service_vm::ServiceVm;
 use settings::{Command, Settings};
@@ -56,8 +55,8 @@ fn main() -> ExitCode {
     }));
     let name = settings.name.clone();
     match launch(*settings) {
-        Ok(Ending::PowerOff) => ExitCode::SUCCESS,
-        Ok(Ending::Signal(signal)) => {
+        Ok(ShutdownReason::PowerOff) => ExitCode::SUCCESS,
+        Ok(ShutdownReason::Signal(signal)) => {
             say(format_args!("{name}: stopped by {signal}"));
             (SIGNALLED + signal as u8).into()
         }
@@ -68,7 +67,7 @@ fn main() -> ExitCode {
     }
 }
 
-fn launch(settings: Settings) -> Result<Ending> {
+fn launch(settings: Settings) -> Result<ShutdownReason> {
     let signals = signals::hold()?;
     let driver = Arc::new(sys::Hsm::open()?);
     let machine = Arc::new(Machine::create(settings, driver, &ServiceVm::default())?);

@@ -7,7 +7,7 @@ use anyhow::Result;
 use nix::sys::signal::SigSet;
 use nix::sys::signal::Signal::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 
-use crate::board::{Ending, Order};
+use crate::board::{Order, ShutdownReason};
 use crate::machine::Machine;
 
 /// Makes the signals wait for [`forward`]. Threads inherit that, so call it before there are any.
@@ -27,7 +27,7 @@ pub fn forward(signals: SigSet, machine: Weak<Machine>) {
                     machine.press_power_button();
                 }
                 SIGUSR1 => machine.press_reset_button(),
-                _ => machine.order(Order::End(Ending::Signal(signal))),
+                _ => machine.order(Order::End(ShutdownReason::Signal(signal))),
             }
         }
     });

@@ -112,7 +112,7 @@ impl PciBus {
         Some(value & width.mask())
     }
 
-    /// Writes, and tells whether that ends the matter. It does not for a new value of port 0xCF8,
+    /// Writes, and tells whether the access is fully handled. It is not for a new value of port 0xCF8,
     /// of which a device model keeps its own copy.
     pub fn write(
         &self,
@@ -223,7 +223,9 @@ impl PciBus {
         self.address_port.0.store(0, Relaxed);
         for (_, function) in self.functions() {
             function.config().reset();
-            function.msix().inspect(|msix| msix.reset());
+            if let Some(msix) = function.msix() {
+                msix.reset();
+            }
             function.reset(board);
         }
     }

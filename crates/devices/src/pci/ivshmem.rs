@@ -48,7 +48,7 @@ impl Ivshmem {
         Self { msix: Msix::add(&mut config, Self::VECTORS, MSIX_BAR), config, id, doorbells }
     }
 
-    /// A peer has rung. `board` is that of this function's own VM.
+    /// A peer has rung the doorbell. `board` is that of this function's own VM.
     pub fn interrupt(&self, board: &dyn Board, vector: u16) {
         self.msix.signal(&self.config, board, vector);
     }

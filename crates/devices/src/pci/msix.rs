@@ -48,7 +48,7 @@ impl Msix {
         Self::adopt(config, offset)
     }
 
-    /// Brings to life the capability that `config` describes at `offset`, turned off.
+    /// Emulates the capability that `config` describes at `offset`. It starts disabled.
     pub fn adopt(config: &mut ConfigSpace, offset: u16) -> Self {
         let control = offset + 2;
         let last = config.read(control, Width::Word) & TABLE_SIZE;

@@ -101,7 +101,7 @@ impl State {
 pub struct Pit(Mutex<State>);
 
 impl Pit {
-    /// Brings the timer up to the present, works on it, and asks to be woken for its next interrupt.
+    /// Catches up with the time, runs `action`, and asks to be woken for its next interrupt.
     fn at_present<T>(&self, board: &dyn Board, action: impl FnOnce(&mut State, u64) -> T) -> T {
         let state = &mut *self.0.lock();
         let now = CLOCK.now(board);

@@ -38,7 +38,7 @@ impl Rtc {
         }
     }
 
-    /// Brings the chip up to the present, works on it, and passes on what follows from that.
+    /// Catches up with the time, runs `action`, and updates the interrupt line and the next wake-up.
     #[inline(never)]
     fn at_present<T>(&self, board: &dyn Board, action: impl FnOnce(&mut Chip) -> T) -> T {
         let chip = &mut *self.chip.lock();

@@ -89,7 +89,8 @@ impl Registers {
         self.receiver.pop();
         self.timed_out = false;
         self.timeout_at = self.after_characters(board, TIMEOUT_CHARACTERS);
-        // The pause lets a driver that reads until there is no more get away from an endless far end.
+        // Without the pause, a driver that reads until the FIFO is empty would never finish while
+        // the far end keeps sending.
         self.listen_at = Some(self.after_characters(board, 1));
     }
 

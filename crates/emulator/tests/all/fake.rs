@@ -79,6 +79,7 @@ pub struct Fake {
     pub cpu: Cpu,
     pub cr8: u64,
     pub read_only: BTreeSet<u64>,
+    pub has_accessed_pdptes: bool,
     /// Every access that reached a device.
     pub seen: Vec<Seen>,
     /// Whether each new access is answered only in the next attempt, as by a device model.
@@ -284,6 +285,9 @@ impl Ram for Fake {
     }
     fn address_bits(&self) -> u8 {
         36
+    }
+    fn has_accessed_pdptes(&self) -> bool {
+        self.has_accessed_pdptes
     }
 }
 

@@ -149,12 +149,16 @@ impl Case {
             Mnemonic::Bt | Mnemonic::Bts | Mnemonic::Btr | Mnemonic::Btc if named[1].is_gpr() => {
                 let number = &mut gprs[named[1].number()];
                 *number = ((*number % 512) as i64 - 256) as u64;
-                (!uses(base)).then_some(())?;
+                if uses(base) {
+                    return None;
+                }
             }
             Mnemonic::Shld | Mnemonic::Shrd if named[1].size() == 2 => {
-                (instruction.op2_kind() == OpKind::Immediate8
-                    && instruction.immediate8() % 32 < 16)
-                    .then_some(())?;
+                let is_defined = instruction.op2_kind() == OpKind::Immediate8
+                    && instruction.immediate8() % 32 < 16;
+                if !is_defined {
+                    return None;
+                }
             }
             Mnemonic::Cmpxchg | Mnemonic::Cmpxchg8b | Mnemonic::Cmpxchg16b if self.slow => {
                 let halves = instruction.mnemonic() == Mnemonic::Cmpxchg8b;

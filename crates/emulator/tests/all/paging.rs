@@ -246,6 +246,15 @@ fn loading_pae_pointers_refuses_reserved_bits_in_present_ones() {
 }
 
 #[test]
+fn a_pdptes_accessed_bit_is_reserved_except_on_a_cpu_that_sets_it() {
+    let mut fake = machine(Mode::Pae, LOAD);
+    fake.set_entry(TABLES + 8, ACCESSED | PRESENT);
+    assert_eq!(Paging::of(&fake.cpu).pdptes(&fake), Err(Exception::GENERAL_PROTECTION));
+    fake.has_accessed_pdptes = true;
+    assert_eq!(Paging::of(&fake.cpu).pdptes(&fake).map(|pdptes| pdptes[1]), Ok(PRESENT));
+}
+
+#[test]
 fn a_fault_on_an_operands_second_page_comes_before_any_access() {
     for mode in MODES {
         let mut fake = machine(mode, STORE);

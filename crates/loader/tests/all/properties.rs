@@ -35,11 +35,9 @@ fn address() -> impl Strategy<Value = u64> {
 }
 
 fn memory_map() -> impl Strategy<Value = MemoryMap> {
-    let region =
-        (address(), address(), any::<bool>()).prop_map(|(start, end, is_ram)| match is_ram {
-            true => Region::ram(start..end),
-            false => Region::reserved(start..end),
-        });
+    let region = (address(), address(), any::<bool>()).prop_map(|(start, end, is_ram)| {
+        if is_ram { Region::ram(start..end) } else { Region::reserved(start..end) }
+    });
     prop::collection::vec(region, 0..4)
         .prop_map(|more| MemoryMap::new(more.into_iter().chain([Region::ram(0..48 * MIB)])))
 }

@@ -1,6 +1,6 @@
 //! The ACPI tables that describe the physical machine (ACPI 6.5, section 5.2).
 //!
-//! Only the MADT is required. A defect in any other table costs what that table provides, and is
+//! Only the MADT is required. A defect in any other table loses only that table, and is
 //! named in [`Acpi::warnings`].
 
 pub mod dmar;

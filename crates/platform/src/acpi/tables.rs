@@ -71,9 +71,10 @@ impl<'a> Tables<'a> {
         let has_xsdt = rsdp.u8_at(RSDP_REVISION) >= 2
             && rsdp.len() >= RSDP_V2_SIZE
             && rsdp.u64_at(RSDP_XSDT) != 0;
-        let (name, address, entry_size) = match has_xsdt {
-            true => (b"XSDT", rsdp.u64_at(RSDP_XSDT), 8),
-            false => (b"RSDT", rsdp.u32_at(RSDP_RSDT).into(), 4),
+        let (name, address, entry_size) = if has_xsdt {
+            (b"XSDT", rsdp.u64_at(RSDP_XSDT), 8)
+        } else {
+            (b"RSDT", rsdp.u32_at(RSDP_RSDT).into(), 4)
         };
         let root = load(memory, address, Some(name), warnings)?;
         let mut tables = Vec::new();

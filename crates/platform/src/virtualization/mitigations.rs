@@ -87,9 +87,10 @@ impl Mitigations {
             return plan;
         }
 
-        let arch = match has(ARCH_CAPABILITIES) {
-            true => Arch::from_bits_retain(cpu.msr(IA32_ARCH_CAPABILITIES)),
-            false => Arch::empty(),
+        let arch = if has(ARCH_CAPABILITIES) {
+            Arch::from_bits_retain(cpu.msr(IA32_ARCH_CAPABILITIES))
+        } else {
+            Arch::empty()
         };
         if !arch.intersects(Arch::RDCL_NO | Arch::SKIP_L1DFL_VMENTRY) {
             plan.defend(Weaknesses::L1TF, Defences::L1D_FLUSH, has(L1D_FLUSH));

@@ -126,7 +126,7 @@ impl<F: Flags<Bits = u32> + Copy> Allowed<F> {
         self.available.contains(controls)
     }
 
-    /// The field's value with as many of `wanted` as the CPU has, and the bits that it insists on.
+    /// The field's value with as many of `wanted` as the CPU has, and the bits that must be 1.
     pub fn with(&self, wanted: F) -> u32 {
         self.available.intersection(wanted).bits() | self.forced
     }
@@ -183,15 +183,17 @@ impl Capabilities {
 
         let primary = controls(msr::IA32_VMX_PROCBASED_CTLS);
         let primary = Allowed::new(primary, Primary::TPR_SHADOW, &mut missing);
-        let secondary = match primary.has(Primary::SECONDARY_CONTROLS) {
-            true => cpu.msr(msr::IA32_VMX_PROCBASED_CTLS2),
-            false => 0,
+        let secondary = if primary.has(Primary::SECONDARY_CONTROLS) {
+            cpu.msr(msr::IA32_VMX_PROCBASED_CTLS2)
+        } else {
+            0
         };
         let needed = Secondary::EPT | Secondary::UNRESTRICTED_GUEST | Secondary::WBINVD_EXITING;
         let mut secondary = Allowed::new(secondary, !needed, &mut missing);
-        let paging = match secondary.has(Secondary::EPT) {
-            true => ept_capabilities(cpu, &mut missing),
-            false => Paging::empty(),
+        let paging = if secondary.has(Secondary::EPT) {
+            ept_capabilities(cpu, &mut missing)
+        } else {
+            Paging::empty()
         };
         // The parts of the virtual APIC are of use only together. Without them, software emulates it.
         if !primary.has(Primary::TPR_SHADOW) || !secondary.has(Secondary::VIRTUAL_APIC) {

@@ -90,10 +90,10 @@ fn totals(scenario: &Scenario, machine: &Machine, report: &mut Report) {
             let (place, lent) = (format!("{at}.memory"), mib(lent));
             let cause = format!("post-launched VMs borrow {lent}M, and the Service VM has {size}");
             let alone = |vm: &Vm| !vm.starts_at_boot() && vm.memory >= Some(size);
-            let problem = match scenario.vms.iter().any(alone) {
-                true => report.error(place, cause),
-                // They need not all run at the same time.
-                false => report.warning(place, cause),
+            let problem = if scenario.vms.iter().any(alone) {
+                report.error(place, cause)
+            } else {
+                report.warning(place, cause)
             };
             problem.help("give it more, or remove its `memory` so that it gets all that is left");
         }

@@ -86,8 +86,8 @@ fn cr0_and_cr4_hide_the_bits_that_the_hardware_forces_on() {
 
 fn cr8_is_the_task_priority() {
     write_cr8(9);
-    check_eq!(apic::read(apic::TASK_PRIORITY), 0x90);
-    apic::write(apic::TASK_PRIORITY, 0x3f);
+    check_eq!(apic::read(apic::TPR), 0x90);
+    apic::write(apic::TPR, 0x3f);
     check_eq!(read_cr8(), 3);
     write_cr8(0);
 }

@@ -137,9 +137,10 @@ impl Machine<'_> {
             return asked.0.div_ceil(MIB);
         }
         let unsized_service_vm = scenario.service_vm().is_some_and(|vm| vm.memory.is_none());
-        let service = match unsized_service_vm {
-            true => SERVICE_VM_MEMORY.saturating_add(scenario.memory_lent()),
-            false => 0,
+        let service = if unsized_service_vm {
+            SERVICE_VM_MEMORY.saturating_add(scenario.memory_lent())
+        } else {
+            0
         };
         let placed = scenario.vms.iter().filter_map(|vm| vm.host_address).max();
         // GRUB may move the modules, and a Service VM unpacks its own.

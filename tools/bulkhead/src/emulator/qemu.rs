@@ -115,10 +115,8 @@ fn describe(
     let board = &machine.scenario.emulator;
     let (slot, function) = (device.address.device(), device.address.function());
     let id = format!("pci{slot}f{function}");
-    let virtio = match board.iommu {
-        true => "disable-legacy=on,iommu_platform=on",
-        false => "disable-legacy=on",
-    };
+    let virtio =
+        if board.iommu { "disable-legacy=on,iommu_platform=on" } else { "disable-legacy=on" };
     let model = match device.kind {
         EmulatedKind::Nvme => format!("nvme,serial={id},drive={id}"),
         EmulatedKind::VirtioBlk => format!("virtio-blk-pci,{virtio},drive={id}"),

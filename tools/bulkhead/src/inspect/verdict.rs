@@ -73,9 +73,10 @@ fn real_time(board: &Board) -> Answer {
 }
 
 fn apic_passthrough(board: &Board) -> Answer {
-    match board.has("x2apic") {
-        true => Ok("through x2APIC".into()),
-        false => Err("the CPU shows no x2APIC".into()),
+    if board.has("x2apic") {
+        Ok("through x2APIC".into())
+    } else {
+        Err("the CPU shows no x2APIC".into())
     }
 }
 

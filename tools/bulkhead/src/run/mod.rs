@@ -13,8 +13,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use bulkhead_scenario::{Console, Gdb, Scenario};
 
-use crate::cli::BootOptions;
 use crate::emulator::{self, Machine, MachineOptions, Wiring};
+use crate::options::BootOptions;
 use crate::{process::Process, progress::say};
 use serial::DebuggerRelay;
 pub use session::Outcome;

@@ -81,13 +81,12 @@ impl Session {
         let stray = self.transcript.stray_text();
         drop(self.transcript);
         let timed_out = matches!(outcome, Outcome::TimedOut);
-        let what = match timed_out {
-            true => "time ran out",
-            false => "the machine reset or the emulator ended",
-        };
-        let when = match decoder.hypervisor_spoke() {
-            true => "before every VM had stopped",
-            false => "before the hypervisor said anything",
+        let what =
+            if timed_out { "time ran out" } else { "the machine reset or the emulator ended" };
+        let when = if decoder.hypervisor_spoke() {
+            "before every VM had stopped"
+        } else {
+            "before the hypervisor said anything"
         };
         say(format_args!("{what} {when}"));
         if !timed_out || !decoder.hypervisor_spoke() {

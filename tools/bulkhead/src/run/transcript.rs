@@ -71,9 +71,10 @@ impl Transcript {
         };
         let log = self.logs.as_ref().map(create).transpose()?;
         let colour = COLOURS[self.consoles.len() % COLOURS.len()];
-        let tag = match io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none() {
-            true => format!("\x1b[{colour}m[{name}]\x1b[m "),
-            false => format!("[{name}] "),
+        let tag = if io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none() {
+            format!("\x1b[{colour}m[{name}]\x1b[m ")
+        } else {
+            format!("[{name}] ")
         };
         let console =
             Console { tag, log: log.map(BufWriter::new), line: Vec::new(), after_return: false };

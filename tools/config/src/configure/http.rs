@@ -9,7 +9,7 @@ use std::{
 const LARGEST_HEAD: u64 = 64 << 10;
 /// Room for the largest ACRN file, whose bytes travel as JSON text.
 const LARGEST_BODY: u64 = 48 << 20;
-const PATIENCE: Duration = Duration::from_secs(20);
+const SOCKET_TIMEOUT: Duration = Duration::from_secs(20);
 /// The page runs nothing but its own files, and no other page can embed or read it.
 const POLICY: &str = "Content-Security-Policy: default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'none'\r\n\
     Cross-Origin-Resource-Policy: same-origin\r\n\
@@ -34,8 +34,8 @@ pub struct Response {
 impl<'a> Request<'a> {
     /// Reads up to the body, which is left unread until the request is trusted.
     pub fn read(stream: &'a TcpStream) -> io::Result<Self> {
-        stream.set_read_timeout(Some(PATIENCE))?;
-        stream.set_write_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(SOCKET_TIMEOUT))?;
+        stream.set_write_timeout(Some(SOCKET_TIMEOUT))?;
         let mut reader = BufReader::new(stream);
         let (mut head, mut limited) = (Vec::new(), (&mut reader).take(LARGEST_HEAD));
         while limited.read_until(b'\n', &mut head)? > "\r\n".len() {}

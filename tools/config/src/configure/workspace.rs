@@ -7,6 +7,7 @@ use std::{
 };
 
 use super::job::Job;
+use crate::pending::folder_of;
 use crate::{Diagnostics, board::Board, folder::Folder, text};
 
 const MOST_FILES: usize = 500;
@@ -37,9 +38,8 @@ impl Workspace {
                 "name a file in a folder that exists",
             )
         };
-        let root = text::folder_of(scenario)
-            .canonicalize()
-            .map_err(|error| unusable(error.to_string()))?;
+        let root =
+            folder_of(scenario).canonicalize().map_err(|error| unusable(error.to_string()))?;
         let name = scenario
             .file_name()
             .and_then(|name| name.to_str())

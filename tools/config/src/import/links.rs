@@ -28,7 +28,9 @@ pub fn console(draft: &mut Draft) {
     let xml = draft.sources[0];
     let first = xml.all(LEGACY_UARTS).into_iter().find(|uart| uart.id() == Some(0));
     let index = xml.get("console_vuart", com).or_else(|| {
-        first?.get("base", com).inspect(|_| first.into_iter().for_each(Element::dismiss))
+        let index = first?.get("base", com)?;
+        first?.dismiss();
+        Some(index)
     });
     if let Some(index @ 1..) = index {
         let (com, irq) = (Some(index as u8 + 1), Some(COM_IRQS[index]));

@@ -136,10 +136,12 @@ impl Element {
 
     /// Converts this element's text, which counts as used only if that works.
     pub fn convert<'a, T>(&'a self, convert: impl FnOnce(&'a str) -> Option<T>) -> Option<T> {
-        Some(&self.text)
-            .filter(|text| !text.is_empty())
-            .and_then(|text| convert(text))
-            .inspect(|_| self.is_used.set(true))
+        if self.text.is_empty() {
+            return None;
+        }
+        let value = convert(&self.text)?;
+        self.is_used.set(true);
+        Some(value)
     }
 
     /// The first value at `path` that converts.

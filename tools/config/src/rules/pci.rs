@@ -70,9 +70,12 @@ impl PciDevice {
 
     /// What a VM reaches through the device's BARs, which is whole pages.
     fn windows(&self) -> impl Iterator<Item = IoRange> {
-        let window = |bar: &Bar| match bar.io {
-            true => IoRange::new(Space::Port, bar.address, bar.size.0),
-            false => IoRange::mmio(bar.address & !(Size::PAGE.0 - 1), bar.size.max(Size::PAGE).0),
+        let window = |bar: &Bar| {
+            if bar.io {
+                IoRange::new(Space::Port, bar.address, bar.size.0)
+            } else {
+                IoRange::mmio(bar.address & !(Size::PAGE.0 - 1), bar.size.max(Size::PAGE).0)
+            }
         };
         self.bars.iter().filter(|bar| bar.address != 0).map(window)
     }

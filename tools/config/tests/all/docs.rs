@@ -22,8 +22,10 @@ fn the_example_is_valid() {
 fn the_tables_of_keys_are_up_to_date() {
     let page = fs::read_to_string(PAGE).unwrap();
     let prose = page.split_once(MARK).unwrap().0;
-    let (scenario, board) =
-        (tables("", schema::scenario(), true), tables("", schema::board(), false));
+    let (scenario, board) = (
+        tables("", schema::scenario(), true),
+        tables("", bulkhead_config::board::Board::schema(), false),
+    );
     let expected = format!(
         "{prose}{MARK}\n## Keys of a scenario\n{scenario}\n## Keys of a board file\n{board}"
     );

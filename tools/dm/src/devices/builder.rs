@@ -15,11 +15,11 @@ use bulkhead_scenario::Bdf;
 
 use super::Devices;
 use crate::board::VmBoard;
-use crate::driver::Call;
 use crate::service_vm::{Released, ServiceVm};
 use crate::settings::{Endpoint, Function, Settings};
 use crate::stream::Stream;
 use crate::sys::Ram;
+use crate::sys::driver::Call;
 use crate::virtio::{self, Block, Console, Entropy, Net, VirtioPci};
 
 const PCI_LINES: Range<u32> = 16..IoApic::PINS as u32;

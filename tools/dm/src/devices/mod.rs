@@ -61,7 +61,7 @@ impl Devices {
         self.pci.reset(&*self.board);
     }
 
-    /// Sends the guest's last words on their way, and stops every device.
+    /// Writes out the guest's remaining console output, and stops every device.
     pub fn shut_down(&self) {
         self.streams.iter().for_each(|stream| stream.drain());
         self.tick();

@@ -18,7 +18,7 @@ use endpoint::{Connection, Restore};
 
 const CAPACITY: usize = 64 << 10;
 /// How long the guest's last output may wait for a reader that makes no progress.
-const PATIENCE: Duration = Duration::from_secs(2);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 struct Queues {
@@ -59,7 +59,7 @@ impl Stream {
     pub fn drain(&self) {
         let mut queues = self.shared.queues.lock().unwrap();
         while !queues.output.is_empty() {
-            let (guard, wait) = self.shared.changed.wait_timeout(queues, PATIENCE).unwrap();
+            let (guard, wait) = self.shared.changed.wait_timeout(queues, DRAIN_TIMEOUT).unwrap();
             if wait.timed_out() {
                 return;
             }
@@ -75,7 +75,9 @@ impl Stream {
 
 impl Shared {
     fn wake_device(&self) {
-        self.notify.get().inspect(|notify| notify());
+        if let Some(notify) = self.notify.get() {
+            notify();
+        }
     }
 
     fn pump_input(&self, mut input: Box<dyn Read + Send>) {

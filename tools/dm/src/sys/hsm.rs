@@ -13,8 +13,8 @@ use nix::sys::pthread::{Pthread, pthread_kill, pthread_self};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use super::driver::{Call, Driver, InterfaceName, Tap};
 use super::{check, tap};
-use crate::driver::{Call, Driver, InterfaceName, Tap};
 
 const PATH: &str = "/dev/acrn_hsm";
 /// Interrupts the wait for a request. Nothing else here uses it.
@@ -194,7 +194,7 @@ impl Driver for Hsm {
         Ok(Box::new(tap::open(name, header_size)?))
     }
 
-    /// A signal that comes just before the ioctl is lost on it, so this insists.
+    /// A signal that comes just before the ioctl does not interrupt it, so this repeats the signal.
     fn cancel_wait(&self) {
         self.cancelled.store(true, SeqCst);
         while self.cancelled.load(SeqCst) && self.waiting.load(SeqCst) {

@@ -1,5 +1,8 @@
-//! Thin wrappers of the system calls that have no safe interface. All `unsafe` code is here.
+//! The system calls that have no safe interface, and a trait over the privileged ones.
+//!
+//! All `unsafe` code is here.
 
+pub mod driver;
 mod hsm;
 mod ram;
 mod tap;

@@ -8,7 +8,7 @@ use std::{io, mem, ptr};
 use anyhow::{Context, Result};
 
 use super::check;
-use crate::driver::{InterfaceName, Tap};
+use super::driver::{InterfaceName, Tap};
 
 const PATH: &str = "/dev/net/tun";
 

@@ -16,9 +16,9 @@ use bulkhead_abi::{
 use nix::sys::eventfd::EventFd;
 use vm_memory::Bytes;
 
-use crate::driver::{Call, Driver, InterfaceName, Tap};
 use crate::requests::RequestPage;
 use crate::sys::Ram;
+use crate::sys::driver::{Call, Driver, InterfaceName, Tap};
 
 /// The physical CPUs that the scenario gives the VM.
 const SCENARIO_CPUS: u64 = 0b110;

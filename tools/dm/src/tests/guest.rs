@@ -15,7 +15,7 @@ use vm_memory::{Bytes, GuestAddress};
 use zerocopy::IntoBytes;
 
 use super::fake::Fake;
-use crate::board::Ending;
+use crate::board::ShutdownReason;
 use crate::machine::Machine;
 use crate::service_vm::ServiceVm;
 use crate::settings::{Command, Settings, parse};
@@ -97,7 +97,7 @@ pub struct Guest {
     pub host: Host,
     pub machine: Arc<Machine>,
     pub ram: Arc<Ram>,
-    thread: Option<JoinHandle<Result<Ending>>>,
+    thread: Option<JoinHandle<Result<ShutdownReason>>>,
 }
 
 impl Guest {
@@ -165,10 +165,10 @@ impl Guest {
 
     pub fn power_off(&mut self) {
         self.post(port(0x404), 2, Some(0x3400));
-        assert_eq!(self.ending().unwrap(), Ending::PowerOff);
+        assert_eq!(self.ending().unwrap(), ShutdownReason::PowerOff);
     }
 
-    pub fn ending(&mut self) -> Result<Ending> {
+    pub fn ending(&mut self) -> Result<ShutdownReason> {
         self.thread.take().unwrap().join().unwrap()
     }
 }

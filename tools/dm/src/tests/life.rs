@@ -8,7 +8,7 @@ use zerocopy::IntoBytes;
 
 use super::fake::FASTEST_MHZ;
 use super::guest::{Host, KERNEL_ADDRESS, config, eventually, mmio, port};
-use crate::board::{Ending, Order};
+use crate::board::{Order, ShutdownReason};
 
 const STOP: [&str; 2] = ["pause the VM", "drop the VM's requests"];
 
@@ -67,8 +67,8 @@ fn an_order_reaches_a_vm_that_makes_no_requests() {
     let mut guest = Host::new().launch("");
     guest.machine.press_reset_button();
     eventually(|| (guest.host.fake.state().starts == 2).then_some(()));
-    guest.machine.order(Order::End(Ending::Signal(Signal::SIGINT)));
-    assert_eq!(guest.ending().unwrap(), Ending::Signal(Signal::SIGINT));
+    guest.machine.order(Order::End(ShutdownReason::Signal(Signal::SIGINT)));
+    assert_eq!(guest.ending().unwrap(), ShutdownReason::Signal(Signal::SIGINT));
     assert_eq!(guest.host.fake.state().history.last(), Some(&"destroy the VM"));
 }
 

@@ -15,7 +15,7 @@ use virtio_bindings::virtio_ids::VIRTIO_ID_NET;
 use virtio_bindings::virtio_net::*;
 
 use super::{Description, Device, Outcome, Request, feature_bits};
-use crate::driver::{Driver, Tap};
+use crate::sys::driver::{Driver, Tap};
 use crate::sys::{read_vectored, write_vectored};
 
 const RECEIVE_QUEUE: usize = 0;

@@ -23,8 +23,8 @@ use zerocopy::IntoBytes;
 use super::common::{self, Common};
 use super::{Description, Device, feature_bits};
 use crate::board::VmBoard;
-use crate::driver::Call;
 use crate::sys::Ram;
+use crate::sys::driver::Call;
 
 const VENDOR: u16 = 0x1af4;
 const FIRST_DEVICE_ID: u16 = 0x1040;
@@ -330,9 +330,9 @@ impl PciFunction for VirtioPci {
                     .write(offset, &value.to_le_bytes()[..width.bytes()]);
             }
             (REGISTERS_BAR, NOTIFY, offset) => {
-                self.rings
-                    .get(offset / NOTIFY_STRIDE as usize)
-                    .inspect(|ring| _ = ring.kick.write(1));
+                if let Some(ring) = self.rings.get(offset / NOTIFY_STRIDE as usize) {
+                    _ = ring.kick.write(1);
+                }
             }
             _ => {}
         }

@@ -102,13 +102,10 @@ impl Dmar {
                 dmar.reserved.push(ReservedMemory { range, scope });
             }
         }
-        match dmar.units.is_empty() {
-            true => Err(Defect::NoAddress),
-            false => Ok(dmar),
-        }
+        if dmar.units.is_empty() { Err(Defect::NoAddress) } else { Ok(dmar) }
     }
 
-    /// A path through a bridge that is not there names nothing.
+    /// A device scope whose path leads through a missing bridge is skipped.
     fn add_to_scope(&mut self, scope: &mut Scope, part: &[u8], buses: BusesBehind) -> Option<()> {
         let (mut bus, mut device) = (Some(part.u8_at(5)), 0);
         for &[slot, function] in part[FIRST_STEP..].as_chunks().0 {

@@ -17,8 +17,8 @@ pub fn the_higher_vector_comes_first_and_the_task_priority_holds_back() {
     /// One byte for each arrival.
     static ORDER: AtomicU64 = AtomicU64::new(0);
     ORDER.store(0, SeqCst);
-    apic::write(apic::TASK_PRIORITY, 0x40);
-    check_eq!((read_cr8(), apic::read(apic::PROCESSOR_PRIORITY)), (4, 0x40));
+    apic::write(apic::TPR, 0x40);
+    check_eq!((read_cr8(), apic::read(apic::PPR)), (4, 0x40));
     for vector in [0x4f, 0x50, 0x90] {
         interrupts::set_handler(vector, |frame| {
             ORDER.store(ORDER.load(SeqCst) << 8 | frame.vector, SeqCst);
@@ -28,10 +28,10 @@ pub fn the_higher_vector_comes_first_and_the_task_priority_holds_back() {
     }
     interrupts::expect(0x50, 1);
     check_eq!(ORDER.load(SeqCst), 0x90_50);
-    check!(apic::has_vector(apic::REQUESTS, 0x4f));
+    check!(apic::has_vector(apic::IRR, 0x4f));
     write_cr8(0);
     interrupts::expect(0x4f, 1);
-    check_eq!(apic::read(apic::TASK_PRIORITY), 0);
+    check_eq!(apic::read(apic::TPR), 0);
 }
 
 pub fn a_vector_stays_in_service_until_its_eoi() {
@@ -39,14 +39,14 @@ pub fn a_vector_stays_in_service_until_its_eoi() {
     interrupts::set_handler(VECTOR, |_| ());
     send_self(VECTOR);
     interrupts::expect(VECTOR, 1);
-    check!(apic::has_vector(apic::IN_SERVICE, VECTOR));
-    check_eq!(apic::read(apic::PROCESSOR_PRIORITY), 0x60);
+    check!(apic::has_vector(apic::ISR, VECTOR));
+    check_eq!(apic::read(apic::PPR), 0x60);
     send_self(VECTOR);
     interrupts::expect(VECTOR, 1);
     apic::end_of_interrupt();
     interrupts::expect(VECTOR, 2);
     apic::end_of_interrupt();
-    check!(!apic::has_vector(apic::IN_SERVICE, VECTOR));
+    check!(!apic::has_vector(apic::ISR, VECTOR));
 }
 
 pub fn an_nmi_comes_with_interrupts_off() {
@@ -71,7 +71,7 @@ pub fn an_illegal_vector_is_an_error() {
     const SENT_ILLEGAL_VECTOR: u32 = 1 << 5;
     apic::send_ipi(apic::id(), 5);
     for expected in [SENT_ILLEGAL_VECTOR, 0] {
-        apic::write(apic::ERROR_STATUS, 0);
-        check_eq!(apic::read(apic::ERROR_STATUS) & SENT_ILLEGAL_VECTOR, expected);
+        apic::write(apic::ESR, 0);
+        check_eq!(apic::read(apic::ESR) & SENT_ILLEGAL_VECTOR, expected);
     }
 }

@@ -44,24 +44,22 @@ fn in_this_mode() {
 fn an_xapic_has_no_msrs() {
     const BOOT_CPU: u64 = 1 << 8;
     check_eq!(rdmsr(BASE_MSR), apic::BASE | apic::BASE_ENABLED | BOOT_CPU);
-    check_eq!(catch(|| rdmsr(apic::msr(apic::TASK_PRIORITY))), Err(Fault::GENERAL_PROTECTION));
+    check_eq!(catch(|| rdmsr(apic::msr(apic::TPR))), Err(Fault::GENERAL_PROTECTION));
     check_eq!(catch(|| wrmsr(apic::msr(apic::EOI), 0)), Err(Fault::GENERAL_PROTECTION));
 }
 
 fn an_x2apic_faults_where_the_manual_says() {
     let writes = [
         (apic::msr(apic::ID), 0),
-        (apic::msr(apic::LOGICAL_DESTINATION), 0),
+        (apic::msr(apic::LDR), 0),
         (apic::msr(apic::EOI), 1),
-        (apic::msr(apic::TASK_PRIORITY), 0x100),
+        (apic::msr(apic::TPR), 0x100),
         (BASE_MSR, rdmsr(BASE_MSR) & !BASE_X2APIC),
     ];
     for (msr, value) in writes {
         check_eq!((msr, catch(|| wrmsr(msr, value))), (msr, Err(Fault::GENERAL_PROTECTION)));
     }
-    for msr in
-        [apic::EOI, apic::DESTINATION_FORMAT, apic::COMMAND_HIGH, apic::SELF_IPI].map(apic::msr)
-    {
+    for msr in [apic::EOI, apic::DFR, apic::ICR_HIGH, apic::SELF_IPI].map(apic::msr) {
         check_eq!((msr, catch(|| rdmsr(msr))), (msr, Err(Fault::GENERAL_PROTECTION)));
     }
     check_eq!(peek::<u32>(apic::BASE + u64::from(apic::VERSION)), u32::MAX);

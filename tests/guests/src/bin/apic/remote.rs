@@ -16,7 +16,7 @@ static REACHED: AtomicU32 = AtomicU32::new(0);
 /// Gives the CPU the logical ID that an x2APIC has by itself.
 fn set_logical_id() {
     if !apic::is_x2apic() {
-        apic::write(apic::LOGICAL_DESTINATION, 1 << (24 + apic::id()));
+        apic::write(apic::LDR, 1 << (24 + apic::id()));
     }
 }
 
@@ -25,9 +25,9 @@ fn listen() {
         apic::enable_x2apic();
     }
     check_eq!((apic::id(), cpuid(1, 0).ebx >> 24), (OTHER_CPU, OTHER_CPU));
-    check_eq!(apic::read(apic::TASK_PRIORITY), 0);
+    check_eq!(apic::read(apic::TPR), 0);
     // For the next INIT to clear.
-    apic::write(apic::TASK_PRIORITY, 0x10);
+    apic::write(apic::TPR, 0x10);
     set_logical_id();
     LISTENING.store(true, SeqCst);
     loop {

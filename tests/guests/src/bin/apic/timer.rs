@@ -56,7 +56,7 @@ pub fn a_periodic_timer_wakes_a_halted_cpu_again_and_again() {
     check!(rdtsc() - start >= 5 * time::ticks(PERIOD));
     apic::write(INITIAL_COUNT, 0);
     // One more may have become due meanwhile.
-    let late = apic::has_vector(apic::REQUESTS, VECTOR);
+    let late = apic::has_vector(apic::IRR, VECTOR);
     interrupts::expect(VECTOR, interrupts::count(VECTOR) + u32::from(late));
 }
 

@@ -64,7 +64,7 @@ pub fn a_level_triggered_pin_interrupts_until_it_falls() {
     ioapic::route(PIN, VECTOR, ioapic::LEVEL);
     let awaits_eoi = || ioapic::read(ioapic::entry(PIN)) & ioapic::REMOTE_IRR != 0;
     check!(awaits_eoi());
-    check!(apic::has_vector(apic::TRIGGER_MODE, VECTOR));
+    check!(apic::has_vector(apic::TMR, VECTOR));
     interrupts::expect(VECTOR, 3);
     check!(!awaits_eoi());
 }

@@ -1,4 +1,4 @@
-//! One attempt at one instruction: the CPU's mode, read once, and the way to finish.
+//! The context of one emulated instruction: the CPU's mode, read once, and the way to retire it.
 //!
 //! Every instruction checks all its operands, then reads, then writes memory, and changes registers
 //! last. So a fault or a [`Pending`](crate::Pending) access leaves nothing half done.
@@ -14,27 +14,27 @@ use x86_64::registers::{
 use crate::{
     Machine, Paging,
     state::{CpuState, Exception, Register, SegmentRegister, SegmentRights},
-    suspended::Findings,
+    suspended::OperandCache,
 };
 
 /// The local and global enable bits of the four breakpoints in DR7.
 pub(crate) const BREAKPOINTS_ENABLED: u64 = 0xff;
 
-pub(crate) struct Attempt<'a, M> {
+pub(crate) struct EmulationContext<'a, M> {
     pub machine: &'a mut M,
     pub paging: Paging,
     pub privilege: u8,
     /// 16, 32 or 64.
     pub bitness: u32,
-    /// Written back only by [`Attempt::finish`].
+    /// Written back only by [`EmulationContext::finish`].
     pub flags: RFlags,
     /// The debug traps that are due when the instruction ends.
     pub traps: Dr6Flags,
     pub dr7: Dr7Value,
-    pub findings: Findings,
+    pub cache: OperandCache,
 }
 
-impl<'a, M: Machine> Attempt<'a, M> {
+impl<'a, M: Machine> EmulationContext<'a, M> {
     pub fn new(machine: &'a mut M) -> Self {
         let cpu = machine.cpu();
         let paging = Paging::of(cpu);
@@ -46,7 +46,7 @@ impl<'a, M: Machine> Attempt<'a, M> {
             flags,
             traps: single_step(flags),
             dr7: Dr7Value::from_bits_truncate(cpu.get(Register::Debug(7))),
-            findings: Findings::default(),
+            cache: OperandCache::default(),
             machine,
         }
     }
@@ -164,16 +164,10 @@ fn wrap_for(cpu: &impl CpuState, rip: u64) -> u64 {
 
 #[inline]
 fn single_step(flags: RFlags) -> Dr6Flags {
-    match flags.contains(RFlags::TRAP_FLAG) {
-        true => Dr6Flags::STEP,
-        false => Dr6Flags::empty(),
-    }
+    if flags.contains(RFlags::TRAP_FLAG) { Dr6Flags::STEP } else { Dr6Flags::empty() }
 }
 
 #[inline]
 fn trap(causes: Dr6Flags) -> Result<(), Exception> {
-    match causes.is_empty() {
-        true => Ok(()),
-        false => Err(Exception::debug(causes.bits())),
-    }
+    if causes.is_empty() { Ok(()) } else { Err(Exception::debug(causes.bits())) }
 }

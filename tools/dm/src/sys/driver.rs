@@ -13,8 +13,8 @@ use bulkhead_abi::{
 };
 use nix::sys::eventfd::EventFd;
 
+use super::Ram;
 use crate::requests::RequestPage;
-use crate::sys::Ram;
 
 /// Room for the largest answer to a [`Query`].
 pub type PowerAnswer = [u64; 6];
