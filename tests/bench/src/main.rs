@@ -108,8 +108,10 @@ fn print_scaling() {
 fn print_latency() {
     println!("\nInstructions from a timer's deadline to its handler, in a real-time VM on VMX");
     row("", ["worst", "mean", "arming"]);
-    row("Local APIC passed through", latency::of_timer(true));
-    row("Local APIC emulated", latency::of_timer(false));
+    for (title, apic, neighbour) in latency::CASES {
+        let latency = latency::of_timer(apic, neighbour);
+        row(title, [latency.worst, latency.mean, latency.arming]);
+    }
 }
 
 fn print_boot() {

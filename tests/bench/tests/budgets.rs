@@ -4,7 +4,8 @@
 use std::fs;
 
 use bulkhead_bench::exits::{self, OPERATIONS};
-use bulkhead_bench::{cost, latency, scaling};
+use bulkhead_bench::latency::{self, Latency};
+use bulkhead_bench::{cost, scaling};
 use bulkhead_boot_tests::{bochs::INSTRUCTIONS_PER_SECOND, repository};
 
 /// The numbers in the first row with this title after this heading.
@@ -71,8 +72,13 @@ fn exits_cost_within_a_tenth_with_50_devices_as_with_5() {
 }
 
 #[test]
-fn a_control_loop_on_the_emulated_apic_keeps_up() {
+fn a_control_loop_misses_no_period_alone_or_beside_a_busy_service_vm() {
     let period = INSTRUCTIONS_PER_SECOND / 100_000;
-    let [_, mean, _] = latency::of_timer(false);
-    assert!(mean.parse::<u64>().unwrap() < period, "it wakes {mean} instructions late");
+    for (title, apic, neighbour) in latency::CASES {
+        let Latency { worst, mean, .. } = latency::of_timer(apic, neighbour);
+        assert!(worst < period, "{title}: it once wakes {worst} instructions late");
+        let published = published("## Wake-up latency", title);
+        assert_within_five_percent(title, worst, published[0]);
+        assert_within_five_percent(title, mean, published[1]);
+    }
 }

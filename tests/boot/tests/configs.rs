@@ -1,38 +1,26 @@
 //! No file in `configs` goes untested.
 
 use std::fs;
-use std::path::{Path, PathBuf};
 
-use bulkhead_boot_tests::{output_of, repository, tool};
-
-fn files_under(directory: &Path) -> Vec<PathBuf> {
-    let entries = fs::read_dir(directory).unwrap();
-    entries
-        .map(|entry| entry.unwrap().path())
-        .filter(|path| !path.is_symlink())
-        .flat_map(|path| match path.is_dir() {
-            true => files_under(&path),
-            false => vec![path],
-        })
-        .collect()
-}
-
-fn text_under(directory: &str) -> String {
-    let files = files_under(&repository().join(directory));
-    files.iter().flat_map(fs::read_to_string).collect()
-}
+use bulkhead_boot_tests::{Backend, Boot, HYPERVISOR, output_of, repository, tool};
 
 #[test]
-fn every_scenario_is_booted_by_a_test_and_every_board_fits_one() {
-    let tests = text_under("tests/boot/tests");
-    for path in files_under(&repository().join("configs")) {
+fn every_scenario_boots_and_each_of_its_vms_runs_to_its_end() {
+    let entries = fs::read_dir(repository().join("configs")).unwrap();
+    // The one link leads to the test guests.
+    let files = entries.map(|entry| entry.unwrap().path()).filter(|path| !path.is_symlink());
+    let files = Vec::from_iter(files);
+    assert!(!files.is_empty());
+    for path in files {
+        output_of(tool().arg("check").arg(&path));
         let name = path.file_name().unwrap().to_str().unwrap();
-        if path.parent().unwrap().ends_with("boards") {
-            let scenario = repository().join("configs/partition.toml");
-            output_of(tool().arg("check").arg(scenario).arg("--board").arg(&path));
-        } else {
-            output_of(tool().arg("check").arg(&path));
-            assert!(tests.contains(&format!("{name}\"")), "nothing boots {name}");
+        let run = Boot::config(Backend::Svm, name).timeout(1200).succeeds();
+        let log = run.log(HYPERVISOR);
+        let scenario: toml::Table = fs::read_to_string(&path).unwrap().parse().unwrap();
+        for vm in scenario["vm"].as_array().unwrap() {
+            let vm = vm["name"].as_str().unwrap();
+            assert!(!run.log(vm).is_empty(), "{vm} of {name} printed nothing");
+            assert!(log.contains(&format!("{vm}: powered off")), "{vm} of {name}:\n{log}");
         }
     }
 }

@@ -6,6 +6,7 @@ on_both_backends!(
     a_crash_is_reported_and_stops_that_vm_alone,
     every_way_of_restarting_gives_a_clean_machine,
     a_raging_guest_neither_holds_its_cpu_nor_floods_the_log,
+    a_guest_that_causes_message_after_message_is_rationed,
     the_error_handler_hears_of_every_failure_and_its_own_is_fatal,
 );
 
@@ -65,6 +66,31 @@ fn a_raging_guest_neither_holds_its_cpu_nor_floods_the_log(backend: Backend) {
     let log = run.log(HYPERVISOR);
     assert!(!log.contains("crashed"));
     assert!(log.lines().filter(|line| line.contains("storm")).count() <= 20);
+}
+
+fn a_guest_that_causes_message_after_message_is_rationed(backend: Backend) {
+    const BURST: usize = 64;
+    let scenario = r#"version = 1
+        [[vm]]
+        name = "service"
+        kind = "service"
+        cpus = [0]
+        memory = "16M"
+        kernel = "guests/busy_service"
+        [[vm]]
+        name = "tenant"
+        kind = "post-launched"
+        cpus = [0]
+        memory = "4M""#;
+    let mut run = Boot::new(backend, scenario).start();
+    // The first message that passes after some were dropped comes with their number.
+    let before = run.expect(HYPERVISOR, " messages suppressed\n");
+    let suppressed: usize = before.rsplit(' ').next().unwrap().parse().unwrap();
+    assert!(suppressed > 0);
+    for message in ["no post-launched VM \"nobody\"", "tenant: destroyed"] {
+        let count = before.matches(message).count();
+        assert!((BURST / 2..2 * BURST).contains(&count), "{count} times {message:?}");
+    }
 }
 
 fn the_error_handler_hears_of_every_failure_and_its_own_is_fatal(backend: Backend) {

@@ -47,6 +47,9 @@ fn ten_thousand_periods_take_no_exit_beside_a_neighbour_that_storms_and_crashes(
     assert_eq!(after - before, 0);
     let arming = run.expect_line("control", "ticks to arm the timer: ");
     assert!(arming.parse::<u32>().unwrap() <= 25, "{arming}");
+    // At worst its own handlers for a doorbell and a device run first.
+    let worst = run.expect_line("control", "worst wake-up latency in ticks: ");
+    assert!(worst.parse::<u32>().unwrap() <= 200, "it once woke {worst} instructions late");
     run.succeeds();
 }
 

@@ -29,7 +29,7 @@ pub fn start(apic_id: u32, task: fn()) {
     NEXT_SLOT.store(slot, SeqCst);
     *TASK.lock() = Some(task);
     apic::enable();
-    for command in [apic::INIT, apic::STARTUP | TRAMPOLINE_PAGE, apic::STARTUP | TRAMPOLINE_PAGE] {
+    for command in [apic::INIT, apic::SIPI | TRAMPOLINE_PAGE, apic::SIPI | TRAMPOLINE_PAGE] {
         apic::send_ipi(apic_id, command);
         time::delay(core::time::Duration::from_micros(200));
     }

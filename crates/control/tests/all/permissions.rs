@@ -51,13 +51,14 @@ fn every_cell_of_caller_ring_and_call_gets_its_answer() {
                 // No call can succeed or do harm with these: neither is an address or a VM.
                 let answer = rig.hypercall((vm, 0), id, 0xffff_0000_ff00_7fff, 1 << 60);
                 let needs_flag = SECURE_CALLS.iter().any(|&call| call as u64 == id);
-                match () {
-                    () if !is_service && !has_flag => assert_eq!(answer, Err(UNDEFINED)),
-                    () if ring != 0 => assert_eq!(answer, Err(GENERAL_PROTECTION)),
-                    () if unknown.contains(&id) || needs_flag == is_service => {
-                        assert_eq!(answer, Ok(INVALID), "{vm} {id:#x}")
-                    }
-                    () => assert!(answer.is_ok(), "{vm} {id:#x}"),
+                if !is_service && !has_flag {
+                    assert_eq!(answer, Err(UNDEFINED));
+                } else if ring != 0 {
+                    assert_eq!(answer, Err(GENERAL_PROTECTION));
+                } else if unknown.contains(&id) || needs_flag == is_service {
+                    assert_eq!(answer, Ok(INVALID), "{vm} {id:#x}");
+                } else {
+                    assert!(answer.is_ok(), "{vm} {id:#x}");
                 }
             }
         }

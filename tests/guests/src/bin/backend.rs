@@ -251,7 +251,7 @@ fn the_host_gets_its_interrupts_while_the_guest_masks_its_own() {
     apic::write(apic::LVT_TIMER, apic::TIMER_DEADLINE | u32::from(LATE));
     wrmsr(apic::TSC_DEADLINE_MSR, cpu::rdtsc() + time::ticks(Duration::from_millis(1)));
     // Where the CPU provides the APIC, this loop makes no exit of its own.
-    check!(time::eventually(|| apic::has_vector(apic::REQUESTS, LATE)));
+    check!(time::eventually(|| apic::has_vector(apic::IRR, LATE)));
 
     // Nor does an interrupt for the host let the waiting one in.
     wrmsr(apic::TSC_DEADLINE_MSR, cpu::rdtsc() + time::ticks(Duration::from_millis(1)));

@@ -3,6 +3,8 @@
 //! Alone, it just runs. As the first peer of some shared memory it also takes a self-IPI, a doorbell
 //! and an interrupt from a real COM2 every so often, and says nothing for the whole of that time.
 //! The second peer is then its neighbour, which exits as fast as it can, crashes, and speaks for it.
+//!
+//! With `neighbour=service` its peer is `busy_service` instead, and it runs the plain loop beside that.
 
 #![no_std]
 #![no_main]
@@ -13,7 +15,9 @@ use core::time::Duration;
 use bulkhead_guests::console::COM1;
 use bulkhead_guests::cpu::{self, cpuid, outb, rdtsc, wrmsr};
 use bulkhead_guests::pci::SharedMemory;
-use bulkhead_guests::{apic, check, check_eq, guest, interrupts, ioapic, power, println, time};
+use bulkhead_guests::{
+    apic, boot, check, check_eq, guest, interrupts, ioapic, power, println, time,
+};
 
 guest!(main);
 
@@ -49,6 +53,7 @@ fn main() {
             prepare();
             report(control_loop(|_| {}));
         }
+        Some(region) if boot::argument("neighbour") == Some("service") => beside_service(&region),
         Some(region) if region.id() == 0 => control(&region),
         Some(region) => disturb(&region),
     }
@@ -92,6 +97,16 @@ fn report((worst, mean): (u64, u64)) {
     println!("ticks to arm the timer: {arming}");
     println!("worst wake-up latency in ticks: {worst}");
     println!("mean wake-up latency in ticks: {mean}");
+}
+
+fn beside_service(region: &SharedMemory) {
+    let rounds = || region.word(0).load(SeqCst);
+    prepare();
+    while rounds() == 0 {}
+    let before = rounds();
+    let lateness = control_loop(|_| {});
+    println!("rounds of the Service VM: {}", rounds() - before);
+    report(lateness);
 }
 
 fn wait_for(region: &SharedMemory, stage: u32) {

@@ -56,7 +56,7 @@ fn assert_clean() {
     assert_ne!(inb(PIC_MASK) & 1 << PIN, 0);
     assert_eq!(ioapic::read(ioapic::entry(PIN)), ioapic::MASKED);
     assert_eq!(rdmsr(apic::BASE_MSR) & apic::BASE_X2APIC, 0);
-    assert!(!apic::has_vector(apic::REQUESTS, VECTOR));
+    assert!(!apic::has_vector(apic::IRR, VECTOR));
     assert_eq!(rdmsr(KERNEL_GS_BASE), 0);
 }
 

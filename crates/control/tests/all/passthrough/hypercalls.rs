@@ -4,9 +4,11 @@ use bulkhead_abi::{
     Errno, Id, InterruptMonitor, MmioDevice, PassthroughInterrupt, PciDevice, VirtualDevice,
     VirtualDeviceKind, pad_text,
 };
-use bulkhead_scenario::VmKind::{PostLaunched, Service};
+use bulkhead_hal::Exit;
+use bulkhead_scenario::VmKind::{PostLaunched, PreLaunched, Service};
 use bulkhead_scenario::{MmioPassthrough, Peer, SharedMemory, Size};
 use bulkhead_types::GuestPhys;
+use bulkhead_types::cpu_state::gpr::{R8, RAX, RDI, RSI};
 use zerocopy::IntoBytes;
 
 use super::rig::{CARD, CARD_BAR, SLOT, board, card, scenario};
@@ -84,4 +86,30 @@ fn a_vm_gains_devices_only_before_it_starts_and_loses_them_only_while_it_does_no
         assert_eq!([give, take].map(|row| call(&mut rig, row, &bytes)), [refused, 0]);
     }
     assert_eq!(service_has(&rig), [true; 2]);
+}
+
+#[test]
+fn a_vm_that_shares_the_callers_cpu_runs_while_a_hypercall_resets_a_function() {
+    let mut neighbour = config("neighbour", PreLaunched, &[0]);
+    neighbour.share_cpus = Some(true);
+    let vms = [config("service", Service, &[0]), config("guest", PostLaunched, &[1]), neighbour];
+    let mut rig = Rig::on_board(scenario(vms), board([(CARD, card(CARD_BAR))])).unwrap();
+    let id = launch(&mut rig, "guest");
+    assert_eq!([Id::PauseVm, Id::ResetVm].map(|row| rig.call(row, id, 0)), [0; 2]);
+
+    let [(assign, _, function), ..] = pairs();
+    let (service, neighbour) = (rig.guest((0, 0)), rig.guest((2, 0)));
+    let address = rig.poke(0, SCRATCH, &function[..]);
+    for (register, value) in [(R8, assign as u64), (RDI, id), (RSI, address), (RAX, 7)] {
+        service.borrow_mut().general[register] = value;
+    }
+    service.borrow_mut().next_exit = Some(Exit::Hypercall);
+    let hardware = rig.hardware;
+    rig.until(|| !hardware.state().resets.is_empty());
+    let entries = neighbour.borrow().entries;
+    rig.pass(50);
+    assert!(service.borrow().is_busy(), "the reset takes 100 ms");
+    assert!(neighbour.borrow().entries > entries);
+    rig.until(|| !service.borrow().is_busy());
+    assert_eq!(service.borrow().general[RAX], 0);
 }
