@@ -78,8 +78,17 @@ pub fn expect(vector: u8, total: u32) {
 
 /// Points a vector straight at code that ends in `iretq`. Any ring may use the gate.
 pub fn set_gate(vector: u8, entry: u64) {
+    set_gate_in(vector, percpu::KERNEL_CODE, entry);
+}
+
+/// Like [`set_gate`], but the code runs in ring 3, and so on the stack of what it interrupts.
+pub fn set_ring3_gate(vector: u8, entry: u64) {
+    set_gate_in(vector, percpu::USER_CODE, entry);
+}
+
+fn set_gate_in(vector: u8, segment: u64, entry: u64) {
     const USER_INTERRUPT_GATE: u64 = 0xee << 40;
-    let gate = USER_INTERRUPT_GATE | entry >> 16 << 48 | percpu::KERNEL_CODE << 16 | entry & 0xffff;
+    let gate = USER_INTERRUPT_GATE | entry >> 16 << 48 | segment << 16 | entry & 0xffff;
     TABLE[usize::from(vector)][0].store(gate, SeqCst);
 }
 

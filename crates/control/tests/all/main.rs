@@ -11,6 +11,7 @@ mod ownership;
 mod passthrough;
 mod permissions;
 mod post_launched;
+mod ring3;
 mod scheduling;
 mod script;
 mod secure_world;

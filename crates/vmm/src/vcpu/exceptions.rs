@@ -1,9 +1,17 @@
 //! Raises exceptions in the guest.
 
+use core::fmt;
+
 use bulkhead_hal::{BoundVcpu, Event};
 use bulkhead_types::cpu_state::{Exception, Register};
-use x86::irq::{DIVIDE_ERROR_VECTOR, GENERAL_PROTECTION_FAULT_VECTOR, INVALID_TSS_VECTOR};
+use log::Level;
+use x86::irq::{
+    DIVIDE_ERROR_VECTOR, DOUBLE_FAULT_VECTOR, GENERAL_PROTECTION_FAULT_VECTOR,
+    INVALID_OPCODE_VECTOR, INVALID_TSS_VECTOR,
+};
 use x86_64::registers::{control::Cr0Flags, rflags::RFlags};
+
+use super::Vcpu;
 
 const DR6: Register = Register::Debug(6);
 const DR7: Register = Register::Debug(7);
@@ -62,6 +70,42 @@ pub fn raise(cpu: &mut dyn BoundVcpu, exception: Exception) -> Result<(), Triple
     cpu.end_shadow();
     cpu.inject(Event::Exception(exception));
     Ok(())
+}
+
+impl Vcpu {
+    /// Answers something that a real PC would do and the hypervisor cannot.
+    ///
+    /// A process must not be able to end its whole VM, so outside ring 0 it gets #UD, as under KVM.
+    /// A kernel has nobody to recover for it, and is better served by a crash report.
+    #[cold]
+    pub(super) fn fault_or_crash(&mut self, cpu: &mut dyn BoundVcpu, reason: fmt::Arguments) {
+        let ring = cpu.privilege();
+        if ring == 0
+            || !cpu.take_event().is_none_or(can_give_way)
+            || raise(cpu, Exception::UNDEFINED_OPCODE).is_err()
+        {
+            return self.crash(cpu, reason);
+        }
+        self.end_accesses();
+        let index = self.shared.index;
+        let message = format_args!("#UD in ring {ring}: {reason} (vCPU {index})");
+        self.vm.log.ratelimited(Level::Warn, message);
+    }
+}
+
+/// Whether #UD may take the place of an event that could not be delivered.
+///
+/// A process can spoil the delivery of its own events, if their handlers run on its stack. Where the
+/// kernel's tables or stack are at fault instead, the #UD fails in its turn, and that ends the VM.
+fn can_give_way(event: Event) -> bool {
+    match event {
+        Event::Software { .. } => true,
+        Event::Exception(exception) => {
+            !matches!(exception.vector, INVALID_OPCODE_VECTOR | DOUBLE_FAULT_VECTOR)
+        }
+        // These are not the process's doing, and the kernel would never learn that one was lost.
+        Event::Interrupt(_) | Event::Nmi => false,
+    }
 }
 
 fn store_payload(cpu: &mut dyn BoundVcpu, exception: Exception) {

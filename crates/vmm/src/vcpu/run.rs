@@ -384,7 +384,16 @@ impl Vcpu {
                     self.crash(cpu, format_args!("triple fault"));
                 }
             }
-            Stop::Unsupported(instruction) => self.crash(cpu, format_args!("{instruction}")),
+            Stop::Unsupported(what) => {
+                // RAM that was caught while its large page was split needs no emulation: the CPU
+                // can run the instruction again.
+                if let Exit::NestedFault { address, access, .. } = exit
+                    && self.ram.lookup(address).is_some_and(|ram| ram.permissions.contains(access))
+                {
+                    return self.end_accesses();
+                }
+                self.fault_or_crash(cpu, format_args!("{what}"));
+            }
         }
     }
 
@@ -392,7 +401,7 @@ impl Vcpu {
     #[cold]
     fn fault_without_instruction(
         &mut self,
-        cpu: &dyn BoundVcpu,
+        cpu: &mut dyn BoundVcpu,
         address: GuestPhys,
         access: Permissions,
     ) {
@@ -405,7 +414,7 @@ impl Vcpu {
         } else {
             "delivering an event"
         };
-        self.crash(
+        self.fault_or_crash(
             cpu,
             format_args!("{doing} at {:#x}, where the VM has no such memory", address.as_u64()),
         );

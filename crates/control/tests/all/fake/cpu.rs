@@ -26,6 +26,8 @@ pub struct Guest {
     pub interrupts_off: bool,
     /// The exit to make when it next runs. With none, it runs until the host interrupts it.
     pub next_exit: Option<Exit>,
+    /// The event whose delivery that exit interrupts.
+    pub undelivered: Option<Event>,
     /// Every event that has reached it.
     pub delivered: Vec<Event>,
     pub passed_msr_writes: BTreeSet<u32>,
@@ -200,6 +202,7 @@ impl BoundVcpu for FakeVcpu {
         if guest.next_exit == Some(Exit::Hypercall) {
             guest.hypercall_rip = Some(guest.registers[&Register::Rip]);
         }
+        guest.queued = guest.undelivered.take();
         guest.next_exit.take().unwrap_or(Exit::HostInterrupt)
     }
 

@@ -6,6 +6,7 @@
 #![no_main]
 
 mod faults;
+mod ring3;
 
 use core::{arch::asm, slice};
 
@@ -183,6 +184,9 @@ fn main() {
         faults::emulated_accesses_mark_pages,
         faults::single_steps_trap_after_each_emulated_instruction,
         faults::data_breakpoints_see_device_accesses,
+        ring3::an_instruction_that_cannot_be_emulated_is_undefined,
+        ring3::code_on_a_device_is_undefined,
+        ring3::an_interrupt_onto_a_stack_on_a_device_is_undefined,
     ];
     modes::prepare();
     run![
@@ -192,5 +196,6 @@ fn main() {
         a_long_rep_finishes,
         string_port_io_moves_each_byte,
         an_absolute_address_reaches_a_device,
+        ring3::virtual_8086_mode_is_a_process_too,
     ];
 }
