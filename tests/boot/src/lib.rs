@@ -9,8 +9,8 @@
 //! }
 //! ```
 //!
-//! Whatever goes wrong panics. The end of the run's output is then printed, and its files stay in
-//! `target/boot-tests`.
+//! Whatever goes wrong panics. The ends of the run's output and of each log are then printed, and
+//! its files stay in `target/boot-tests`.
 //!
 //! | Variable | Meaning |
 //! |---|---|

@@ -13,7 +13,10 @@ use tempfile::TempDir;
 pub const HYPERVISOR: &str = "hypervisor";
 const POLL: Duration = Duration::from_millis(20);
 const TIMEOUT: Duration = Duration::from_secs(300);
-const LINES_ON_FAILURE: usize = 80;
+/// How many lines a failure shows of the whole output, of the hypervisor's log and of each VM's.
+const OUTPUT_LINES: usize = 15;
+const HYPERVISOR_LINES: usize = 60;
+const VM_LINES: usize = 12;
 const CTRL_A: char = '\x01';
 
 /// Polls until `attempt` gives something.
@@ -159,6 +162,30 @@ impl Run {
     pub fn succeeds(&mut self) {
         assert_eq!(self.status(), 0, "the run's exit status");
     }
+
+    /// What a failing test prints. Each log has a part of its own, because the last words of a VM
+    /// that failed early are far from the end of the output.
+    pub fn failure_report(&self) -> String {
+        let mut report = tail("output.txt", &self.output(), OUTPUT_LINES);
+        let entries = fs::read_dir(self.path("logs")).into_iter().flatten().flatten();
+        let names = entries.filter_map(|entry| entry.file_name().into_string().ok());
+        let mut vms: Vec<_> =
+            names.filter_map(|name| Some(name.strip_suffix(".log")?.to_owned())).collect();
+        vms.sort_by_key(|vm| (vm != HYPERVISOR, vm.clone()));
+        for vm in vms {
+            let count = if vm == HYPERVISOR { HYPERVISOR_LINES } else { VM_LINES };
+            report += &tail(&format!("{vm}.log"), &self.log(&vm), count);
+        }
+        report + &format!("The run's files are in {}", self.directory.path().display())
+    }
+}
+
+/// The last `count` lines of `text`, under a heading.
+fn tail(name: &str, text: &str, count: usize) -> String {
+    let lines: Vec<_> = text.lines().collect();
+    let shown = &lines[lines.len().saturating_sub(count)..];
+    let heading = format!("--- {name}: the last {} of {} lines", shown.len(), lines.len());
+    shown.iter().fold(heading + "\n", |all, line| all + line + "\n")
 }
 
 impl Drop for Run {
@@ -167,11 +194,7 @@ impl Drop for Run {
         let _ = self.tool.wait();
         if std::thread::panicking() {
             self.directory.disable_cleanup(true);
-            let output = self.output();
-            let lines: Vec<_> = output.lines().collect();
-            let tail = lines[lines.len().saturating_sub(LINES_ON_FAILURE)..].join("\n");
-            let directory = self.directory.path().display();
-            eprintln!("{tail}\nThe run's files are in {directory}");
+            eprintln!("{}", self.failure_report());
         }
     }
 }

@@ -128,6 +128,26 @@ impl StandIns {
 }
 
 #[test]
+fn a_failing_test_shows_a_vm_that_crashed_long_before_the_end() {
+    let scenario = r#"version = 1
+        vm = [
+            { name = "early", cpus = [0], memory = "8M", kernel = "guests/hello", cmdline = "status=1" },
+            { name = "late", cpus = [1], memory = "8M", kernel = "guests/talk" },
+        ]"#;
+    let mut run = Boot::new(Backend::Svm, scenario).start();
+    run.expect(HYPERVISOR, "early: crashed");
+    run.expect("late", "say: ");
+    run.focus(1);
+    run.type_keys(&format!("{}\r", "more\r".repeat(100)));
+    assert_eq!(run.status(), 1);
+    let report = run.failure_report();
+    for part in ["early: crashed: triple fault", "--- early.log", "hello from a guest: status=1"] {
+        assert!(report.contains(part), "no {part:?} in:\n{report}");
+    }
+    assert!(report.matches("more").count() < 50, "{report}");
+}
+
+#[test]
 fn an_image_that_fails_halfway_leaves_the_old_one() {
     let directory = project(HELLO);
     let script = "until [ $1 = --output ]; do shift; done; echo half >$2; echo disk full; false";
