@@ -108,6 +108,17 @@ impl Boot {
         self.options(["--interactive"])
     }
 
+    /// Lets QEMU's CPUs really run at once, for a test of races between them. Bochs cannot.
+    ///
+    /// QEMU's own races then show (`docs/emulators.md`). So no guest may be Linux, and no CPU but the
+    /// first may restore FPU state often, as it does when vCPUs share it or switch worlds.
+    pub fn parallel(self) -> Self {
+        match self.backend {
+            Backend::Vmx => self,
+            Backend::Svm => self.options(["--parallel"]),
+        }
+    }
+
     /// Adds options of `bulkhead run`, such as `--cpus`, `--memory`, `--firmware` or `--multiboot`.
     pub fn options(mut self, options: impl IntoIterator<Item = impl ToString>) -> Self {
         let options = options.into_iter();

@@ -48,7 +48,7 @@ fn local_apics_work_in_both_modes(backend: Backend) {
         memory = "8M"
         kernel = "guests/apic"
         device = [{ type = "exit" }]"#;
-    Boot::new(backend, scenario).succeeds().expect("apic", "checks passed, 0 failed");
+    Boot::new(backend, scenario).parallel().succeeds().expect("apic", "checks passed, 0 failed");
 }
 
 fn consoles_share_one_port_without_loss_or_stalls(backend: Backend) {
@@ -61,7 +61,7 @@ fn consoles_share_one_port_without_loss_or_stalls(backend: Backend) {
             {{ name = "loud", cpus = [1], memory = "8M", kernel = "guests/talk", cmdline = "lines={LINES}" }},
         ]"#
     );
-    let mut run = Boot::new(backend, &scenario).start();
+    let mut run = Boot::new(backend, &scenario).parallel().start();
     run.expect("loud", "line 0 ");
     // An unfinished line gets through, and so do the two bytes that mean something to the multiplexer.
     run.expect("quiet", "say: ");

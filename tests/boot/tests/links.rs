@@ -27,7 +27,7 @@ fn links_lose_nothing_and_outlive_a_peers_crash(backend: Backend) {
         on_crash = "restart"
         device = [{ type = "exit", port = 0xf4 }]
     "#;
-    let mut run = Boot::new(backend, scenario).succeeds();
+    let mut run = Boot::new(backend, scenario).parallel().succeeds();
     run.expect(HYPERVISOR, "receiver: restarting");
     run.expect("sender", "4 checks passed");
     assert!(!run.log("receiver").contains("FAILED"));

@@ -93,6 +93,9 @@ fn requests_that_cannot_be_met_are_refused_with_the_cause() {
     output_of(Command::new("mkfifo").arg(&pipe));
     for (arguments, words) in [
         ("run scenario.toml --on bochs --firmware uefi", "no UEFI"),
+        ("run scenario.toml --on bochs --parallel", "Bochs runs all CPUs in one thread"),
+        ("run scenario.toml --on qemu --parallel -- -icount shift=0", "with -icount"),
+        ("run scenario.toml --on qemu --parallel -- --accel tcg,thread=single", "for one thread"),
         ("run scenario.toml --gdb nobody", "no VM called"),
         ("run scenario.toml --gdb hello", "debugger = true"),
         ("run scenario.toml --timeout 0", "more than 0"),

@@ -43,7 +43,7 @@ fn vmx_from_bios_by_multiboot_1() {
 #[test]
 fn sixty_four_cpus_start() {
     let all = Vec::from_iter((0..64).map(|cpu| cpu.to_string())).join(",");
-    ends(hello(Svm, &all, "", &[]).start(), 0, &["\n64 x "]);
+    ends(hello(Svm, &all, "", &[]).parallel().start(), 0, &["\n64 x "]);
 }
 
 /// Time in Bochs is a count of instructions, so it is the same on every workstation.

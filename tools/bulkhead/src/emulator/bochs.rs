@@ -21,6 +21,7 @@ pub fn check(options: &MachineOptions, scenario: &Scenario) -> Result<()> {
     const HELP: &str = "help: use `--on qemu`";
     ensure!(options.firmware == Firmware::Bios, "Bochs has no UEFI firmware\n{HELP}");
     ensure!(options.media == Media::Cd, "Bochs boots only from a CD\n{HELP}");
+    ensure!(!options.parallel, "--parallel: Bochs runs all CPUs in one thread\n{HELP}");
     ensure!(
         !scenario.emulator.iommu && scenario.emulator.devices.is_empty(),
         "Bochs has neither the IOMMU nor the devices of [emulator]\n{HELP}"

@@ -74,6 +74,9 @@ pub struct MachineOptions {
     /// Leave out COM1. The console is then the first pci-serial of [emulator], if there is one
     #[arg(long)]
     no_com1: bool,
+    /// Give each CPU of QEMU's software emulation a thread. Races between them can crash VMs
+    #[arg(long)]
+    parallel: bool,
     /// Further arguments for QEMU, or lines for Bochs' configuration file
     #[arg(last = true, value_name = "EMULATOR_OPTION")]
     extra: Vec<String>,
@@ -90,7 +93,7 @@ impl MachineOptions {
         }
         match emulator {
             Emulator::Bochs => bochs::check(self, scenario),
-            Emulator::Kvm | Emulator::Qemu => qemu::check(),
+            Emulator::Kvm | Emulator::Qemu => qemu::check(self),
         }
     }
 

@@ -7,7 +7,7 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 use bulkhead_scenario::{Console, EmulatedDevice, EmulatedKind, Size};
 
-use super::{Emulator, Firmware, IMAGE, Machine, Media, Wiring, pci_serial_ports};
+use super::{Emulator, Firmware, IMAGE, Machine, MachineOptions, Media, Wiring, pci_serial_ports};
 use crate::process;
 
 pub const PROGRAM: &str = "qemu-system-x86_64";
@@ -20,8 +20,46 @@ const UEFI_FIRMWARE: &[&str] = &[
 ];
 const BLANK_DISK: Size = Size::mib(64);
 
-pub fn check() -> Result<()> {
+pub fn check(options: &MachineOptions) -> Result<()> {
+    if options.parallel {
+        const HELP: &str = "help: leave out one of the two";
+        ensure!(
+            values_of(options, "icount").next().is_none(),
+            "--parallel: with -icount, QEMU runs all CPUs in one thread\n{HELP}"
+        );
+        ensure!(
+            !has_accel_property(options, "thread=single"),
+            "--parallel: the -accel after `--` asks for one thread\n{HELP}"
+        );
+    }
     process::require(&[(PROGRAM, "qemu-system-x86")])
+}
+
+/// The values that the user gives to QEMU's option `name`, which may have one dash or two.
+fn values_of<'a>(options: &'a MachineOptions, name: &str) -> impl Iterator<Item = &'a str> {
+    let spellings = [format!("-{name}"), format!("--{name}")];
+    let pairs = options.extra.windows(2).filter(move |pair| spellings.contains(&pair[0]));
+    pairs.map(|pair| pair[1].as_str())
+}
+
+fn has_accel_property(options: &MachineOptions, property: &str) -> bool {
+    values_of(options, "accel").flat_map(|value| value.split(',')).any(|part| part == property)
+}
+
+/// The value of `-accel` for software emulation.
+///
+/// One thread is the default, because QEMU's threads race with each other: FXRSTOR on any CPU can
+/// undo a change that VMRUN or #VMEXIT makes on CPU 0. `docs/emulators.md` has the details.
+fn software_accelerator(options: &MachineOptions) -> &'static str {
+    if options.parallel {
+        "tcg,thread=multi"
+    } else if has_accel_property(options, "thread=multi") {
+        // QEMU heeds only the first `-accel` that works, so this one must not overrule the user's.
+        // Left to itself, QEMU takes a thread for each CPU unless it counts instructions.
+        "tcg"
+    } else {
+        "tcg,thread=single"
+    }
 }
 
 struct Arguments(Command);
@@ -42,7 +80,7 @@ pub fn command(machine: &Machine, scratch: &Path, wiring: &Wiring) -> Result<Com
     let options = machine.options;
     let (accelerator, cpu) = match machine.emulator {
         Emulator::Kvm => ("kvm", "host"),
-        _ => ("tcg", EMULATED_CPU),
+        _ => (software_accelerator(options), EMULATED_CPU),
     };
     qemu.0.args(["-nodefaults", "-no-reboot"]);
     qemu.add("-display", "none");
