@@ -35,7 +35,7 @@ use bulkhead_scenario::Mitigations;
 use causes::Causes;
 use cpu::{local, tsc};
 use hal_impl::{BoardDevices, WholeMachine};
-use memory::{BootMemory, image, kept, modules, paging};
+use memory::{BootMemory, image, kept, modules, paging, table_frames::TableFrames};
 use virt::{Backend, svm, vmx};
 
 global_asm!(
@@ -94,7 +94,7 @@ fn main(info: &BootInfo) -> ! {
     let hal = Hal {
         host: board,
         capabilities: backend.common().capabilities,
-        memory: Memory::new::<kept::TableFrames>(&board.guest_ram, backend.nested_layout()),
+        memory: Memory::new::<TableFrames>(&board.guest_ram, backend.nested_layout()),
         devices: PhysicalDevices::new(Box::leak(Box::new(BoardDevices::new(board)))),
         maintenance: board,
         host_access: WholeMachine::if_allowed(&scenario.hypervisor),

@@ -11,7 +11,7 @@ use bulkhead_platform::screen::{Display, Screen};
 use bulkhead_scenario::{Hypervisor, LogLevel};
 use bulkhead_types::HostPhys;
 use log::LevelFilter;
-use spin::{Mutex, Once};
+use spin::{Once, mutex::SpinMutex};
 use uart_16550::spec::registers::LSR;
 
 use super::serial::{self, Uart};
@@ -35,7 +35,8 @@ struct Console {
     is_ending: bool,
 }
 
-static CONSOLE: Mutex<Console> = Mutex::new(Console {
+/// Only the housekeeper takes this once VMs run. A ticket lock could not be seized in termination.
+static CONSOLE: SpinMutex<Console> = SpinMutex::new(Console {
     is_open: false,
     uart: None,
     screen: None,

@@ -1,6 +1,6 @@
 //! The machine as the shell and the profiler see it.
 
-use alloc::vec::Vec;
+use alloc::boxed::Box;
 
 use bulkhead_hal::{HostAccess, Maintenance, MemoryUse};
 use bulkhead_scenario::Hypervisor;
@@ -10,7 +10,7 @@ use page_table_multiarch::MappingFlags;
 use crate::board::{Board, termination};
 use crate::cpu::{io, local, msr};
 use crate::irq::{apic, ioapic};
-use crate::memory::{frames, heap, kept, paging};
+use crate::memory::{frames, heap, kept, paging, table_frames};
 
 /// The width of the accesses to a range, if it is mapped with these rights. Device registers want
 /// accesses of their own width, so it is the widest that divides the range.
@@ -60,16 +60,20 @@ impl HostAccess for WholeMachine {
 
 impl Maintenance for Board {
     fn memory_use(&self) -> MemoryUse {
-        MemoryUse { kept: kept::bytes(), heap: heap::bytes_in_use(), free: frames::free_bytes() }
+        MemoryUse {
+            kept: kept::bytes(),
+            heap: heap::bytes_in_use() + table_frames::bytes_in_use(),
+            free: frames::free_bytes() + table_frames::bytes_free(),
+        }
     }
 
     fn interrupt_count(&self, index: usize, vector: u8) -> u32 {
         local::get(index).map_or(0, |cpu| cpu.interrupts.count(vector))
     }
 
-    fn ioapic_entries(&self) -> Vec<(u32, u64)> {
+    fn ioapic_entries(&self) -> Box<dyn Iterator<Item = (u32, u64)>> {
         let entry = |gsi| Some((gsi, ioapic::read(gsi)?));
-        ioapic::lines().filter_map(entry).collect()
+        Box::new(ioapic::lines().filter_map(entry))
     }
 
     fn arm_counter_interrupt(&self, armed: bool) {

@@ -205,7 +205,6 @@ pub fn left_by_guest(vector: u8) -> bool {
 /// Leaves the APIC enabled, with nothing unmasked, in service or pending. Says whether something
 /// was pending.
 fn quiesce() -> bool {
-    let any = |first| (0..8).any(|word| read(first + word * STRIDE) != 0);
     write(SVR, SOFTWARE_ENABLED | u32::from(SPURIOUS_VECTOR));
     let entries = usize::from((read(VERSION) >> 16) as u8) + 1;
     // Leaving TSC-deadline mode disarms that timer.
@@ -214,15 +213,25 @@ fn quiesce() -> bool {
         write(register, 0);
     }
     // Bounded, because a device may go on interrupting.
-    for _ in (0..=u8::MAX).take_while(|_| any(ISR)) {
+    for _ in (0..=u8::MAX).take_while(|_| has_any(ISR)) {
         eoi();
     }
     let mut had_pending = false;
-    for _ in (0..=u8::MAX).take_while(|_| any(IRR)) {
+    for _ in (0..=u8::MAX).take_while(|_| has_pending()) {
         interrupts::admit();
         had_pending = true;
     }
     had_pending
+}
+
+/// Whether an interrupt waits for this CPU.
+pub fn has_pending() -> bool {
+    has_any(IRR)
+}
+
+/// Whether a bit is set in the eight registers from `first` on.
+fn has_any(first: u16) -> bool {
+    (0..8).any(|word| read(first + word * STRIDE) != 0)
 }
 
 fn take_timer() {

@@ -2,9 +2,9 @@
 
 use alloc::vec::Vec;
 use core::ops::Range;
-use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 
-use bulkhead_hal::{IrqTarget, Line};
+use bulkhead_hal::{IrqTarget, Line, LineMasks, MaskRegisters};
 use bulkhead_platform::acpi::Madt;
 use bulkhead_types::{HostPhys, Msi};
 use spin::{Mutex, Once};
@@ -22,7 +22,21 @@ const NO_LINE: u32 = u32::MAX;
 // SAFETY: the PICs do no DMA.
 const PIC_MASKS: [Port; 2] = unsafe { [Port::new(0x21), Port::new(0xa1)] };
 
-static IOAPICS: Once<Vec<(Range<u32>, Mutex<IoApic>)>> = Once::new();
+static IOAPICS: Once<Vec<Controller>> = Once::new();
+
+struct Controller {
+    lines: Range<u32>,
+    chip: LineMasks<IoApic>,
+    pins: Vec<Pin>,
+}
+
+#[derive(Default)]
+struct Pin {
+    /// It leads to a real-time or safety VM.
+    is_critical: AtomicBool,
+    /// The entry of a CPU's `level_lines` that names it.
+    noted_at: Mutex<Option<&'static AtomicU32>>,
+}
 
 /// The address of an IOAPIC's IOREGSEL.
 struct IoApic(HostPhys);
@@ -45,6 +59,18 @@ impl IoApic {
     }
 }
 
+impl MaskRegisters for IoApic {
+    fn set_masked(&mut self, pin: u8, masked: bool) {
+        let others = u64::from(self.read(low_half(pin))) & !MASKED;
+        self.write(low_half(pin), (others | if masked { MASKED } else { 0 }) as u32);
+    }
+}
+
+/// The register with the low half of a pin's redirection entry.
+fn low_half(pin: u8) -> u32 {
+    IOREDTBL + 2 * u32::from(pin)
+}
+
 /// Masks every line of every IOAPIC, and of the PICs.
 pub fn init(madt: &Madt) {
     PIC_MASKS.iter().for_each(|&pic| pic.write(u8::MAX));
@@ -57,14 +83,15 @@ pub fn init(madt: &Madt) {
         }
         let pins = (version >> 16 & 0xff) + 1;
         let lines = ioapic.first_gsi..ioapic.first_gsi.saturating_add(pins);
-        Some((lines, Mutex::new(chip)))
+        let pins = lines.clone().map(|_| Pin::default()).collect();
+        Some(Controller { lines, chip: LineMasks::new(chip), pins })
     });
     IOAPICS.call_once(|| found.collect());
     lines().for_each(|gsi| write(gsi, MASKED));
 }
 
 pub fn lines() -> impl Iterator<Item = u32> {
-    (IOAPICS.get().into_iter().flatten()).flat_map(|(lines, _)| lines.clone())
+    (IOAPICS.get().into_iter().flatten()).flat_map(|controller| controller.lines.clone())
 }
 
 /// The redirection entry, if the machine has this line.
@@ -82,20 +109,25 @@ fn write(gsi: u32, entry: u64) {
 }
 
 pub fn set_masked(gsi: u32, masked: bool) {
-    with_entry(gsi, |chip, low| {
-        let others = u64::from(chip.read(low)) & !MASKED;
-        chip.write(low, (others | if masked { MASKED } else { 0 }) as u32);
-    });
+    let Some((controller, pin)) = find(gsi) else { return };
+    if controller.pins[usize::from(pin)].is_critical.load(SeqCst) {
+        controller.chip.post(pin, masked);
+    } else {
+        // If it posted too, a critical VM's CPU could be left to make this VM's changes.
+        controller.chip.with(|chip| chip.set_masked(pin, masked));
+    }
 }
 
 /// Makes a line send a message that leads to a target, or nothing, and leaves it masked.
 pub fn route(line: Line, route: Option<(IrqTarget, Msi)>) {
     // Passing through edge mode clears an interrupt that a guest left unacknowledged.
     write(line.gsi, MASKED);
-    for noted in local::started().filter_map(|cpu| cpu.level_lines.get()).flatten() {
-        if noted.load(SeqCst) == line.gsi {
-            noted.store(NO_LINE, SeqCst);
-        }
+    let Some((controller, pin)) = find(line.gsi) else { return };
+    let pin = &controller.pins[usize::from(pin)];
+    pin.is_critical.store(route.is_some_and(|(target, _)| target.is_critical), SeqCst);
+    if let Some(noted) = pin.noted_at.lock().take() {
+        // Another line may have got that vector since.
+        _ = noted.compare_exchange(line.gsi, NO_LINE, SeqCst, SeqCst);
     }
     let Some((target, Msi { address, .. })) = route else { return };
     if line.level_triggered
@@ -103,7 +135,9 @@ pub fn route(line: Line, route: Option<(IrqTarget, Msi)>) {
         && let Some(cpu) = local::get(target.cpu)
     {
         let lines = cpu.level_lines.call_once(|| (0..=u8::MAX).map(|_| NO_LINE.into()).collect());
-        lines[usize::from(target.vector)].store(line.gsi, SeqCst);
+        let noted = &lines[usize::from(target.vector)];
+        noted.store(line.gsi, SeqCst);
+        *pin.noted_at.lock() = Some(noted);
     }
     // In either format of message, bits 63:48 of an entry are bits 19:4 of the address. No
     // remapping table is so long that it needs bit 2.
@@ -122,7 +156,11 @@ pub(super) fn mask_if_level(vector: u8) {
 }
 
 fn with_entry<T>(gsi: u32, access: impl FnOnce(&mut IoApic, u32) -> T) -> Option<T> {
-    let (lines, chip) = (IOAPICS.get()?.iter()).find(|(lines, _)| lines.contains(&gsi))?;
-    let low = IOREDTBL + 2 * (gsi - lines.start);
-    Some(access(&mut chip.lock(), low))
+    let (controller, pin) = find(gsi)?;
+    Some(controller.chip.with(|chip| access(chip, low_half(pin))))
+}
+
+fn find(gsi: u32) -> Option<(&'static Controller, u8)> {
+    let controller = IOAPICS.get()?.iter().find(|controller| controller.lines.contains(&gsi))?;
+    Some((controller, (gsi - controller.lines.start) as u8))
 }

@@ -26,7 +26,15 @@ pub fn bytes_in_use() -> u64 {
     HEAP.0.lock().stats_alloc_actual() as u64
 }
 
-pub fn bytes_free() -> u64 {
+/// How much of the pool guests' tables and vCPUs may still take. They can be refused; most uses of
+/// the heap are small, and cannot fail without a panic.
+pub fn spare_bytes() -> u64 {
+    const RESERVE: u64 = 3 << 20;
+    let in_pool = frames::free_bytes();
+    (bytes_free() + in_pool).saturating_sub(RESERVE).min(in_pool)
+}
+
+fn bytes_free() -> u64 {
     let heap = HEAP.0.lock();
     (heap.stats_total_bytes() - heap.stats_alloc_actual()) as u64
 }

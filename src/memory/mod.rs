@@ -8,5 +8,6 @@ pub mod image;
 pub mod kept;
 pub mod modules;
 pub mod paging;
+pub mod table_frames;
 
 pub use boot::BootMemory;

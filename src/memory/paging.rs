@@ -28,7 +28,7 @@ const DEVICE: MappingFlags = DATA.union(MappingFlags::DEVICE);
 /// The power-on value: write-back first, uncached fourth.
 const PAT: u64 = 0x0007_0406_0007_0406;
 
-type Table = X64PageTable<HeapFrames<false>>;
+type Table = X64PageTable<HeapFrames>;
 
 static TABLE: Mutex<Option<Table>> = Mutex::new(None);
 /// The value for CR3, once the tables are complete.

@@ -1,12 +1,13 @@
 //! What follows, for the rest of the system, from a VM's starting and stopping.
 
+use alloc::boxed::Box;
 use core::sync::atomic::{AtomicU8, Ordering::SeqCst};
 
 use bulkhead_abi::DEFAULT_UPCALL_VECTOR;
 use bulkhead_types::VmSet;
+use bulkhead_types::task::{Task, wait_until, yield_now};
 use bulkhead_vmm::lapic::Message;
-use bulkhead_vmm::log::VmLog;
-use bulkhead_vmm::vm::{ShutdownReason, Vm, VmEvents};
+use bulkhead_vmm::vm::{Halt, ShutdownReason, State, Vm, VmEvents};
 use log::Level;
 
 use crate::{
@@ -65,22 +66,22 @@ impl VmEvents for EventHandler {
         }
     }
 
-    fn release_memory(&self, vm: &Vm) -> bool {
-        if !vm.config.is_service() {
-            return true;
-        }
-        let announce = |log: VmLog| {
-            log.ratelimited(
-                Level::Warn,
-                format_args!("destroyed, because its memory is the Service VM's"),
-            );
-        };
-        let mut are_all_gone = true;
-        for borrower in self.vms.iter().filter(|vm| vm.config.is_post_launched()) {
-            are_all_gone &= management::destroy(self.vms, &borrower, announce).is_ready();
-        }
-        self.upcall_vector.set(DEFAULT_UPCALL_VECTOR);
-        are_all_gone
+    fn end_borrowers(&'static self) -> Task<()> {
+        Box::pin(async {
+            let borrowers = || self.vms.iter().filter(|vm| vm.config.is_post_launched());
+            // They all begin to stop before the first is waited for.
+            for vm in borrowers() {
+                vm.halt(Halt::Destroy);
+                yield_now().await;
+            }
+            for vm in borrowers() {
+                wait_until(|| vm.state() == State::Destroyed).await;
+                let message = format_args!("destroyed, because its memory is the Service VM's");
+                vm.log.ratelimited(Level::Warn, message);
+                management::dismantle(self.vms, vm).await;
+            }
+            self.upcall_vector.set(DEFAULT_UPCALL_VECTOR);
+        })
     }
 
     fn upcall(&self) {

@@ -12,7 +12,7 @@ use bulkhead_hal::{Host, Permissions};
 use bulkhead_mm::World;
 use bulkhead_types::{GuestPhys, ram::write_page};
 use bulkhead_vmm::lapic::Message;
-use bulkhead_vmm::vm::{ShutdownReason, State, Vm};
+use bulkhead_vmm::vm::{ShutdownReason, Vm};
 use spin::Mutex;
 use zerocopy::IntoBytes;
 
@@ -55,8 +55,8 @@ impl Failures {
         history.truncate(RECORDS as usize - 1);
         history.push_front((number, Record { tsc: self.host.now(), ..record }));
         drop(history);
-        let vm = self.vms.iter().find(|vm| vm.config.error_handler().is_some());
-        if let Some(vm) = vm.filter(|vm| vm.state() == State::Running) {
+        let vm = self.vms.scenario.vm_index(&handler.vm).and_then(|id| self.vms.get(id));
+        if let Some(vm) = vm.filter(|vm| vm.lifecycle.is_running()) {
             self.publish(&vm);
             vm.deliver(Message::fixed(handler.vector, 0));
         }

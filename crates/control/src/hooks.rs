@@ -1,7 +1,8 @@
 //! Joins one physical CPU's loop to hypercalls, tracing, the debugger and housekeeping.
 
 use bulkhead_hal::{HostEvent, NEVER};
-use bulkhead_vmm::sched::CpuHooks;
+use bulkhead_vmm::percpu::Slice;
+use bulkhead_vmm::sched::{Activity, CpuHooks};
 use bulkhead_vmm::vcpu::{Caller, Debugger, ExitObserver, Reply, VcpuHooks};
 use bulkhead_vmm::vm::Vm;
 
@@ -44,8 +45,29 @@ impl CpuHooks for Hooks {
     }
 
     #[inline]
-    fn housekeep(&mut self, now: u64) -> u64 {
-        self.housekeeper.as_mut().map_or(NEVER, |housekeeper| housekeeper.work(now))
+    fn housekeeping_time(&self) -> u64 {
+        self.housekeeper.as_ref().map_or(NEVER, Housekeeper::next_time)
+    }
+
+    fn housekeep(&mut self, now: u64, slice: &Slice) {
+        if let Some(housekeeper) = &mut self.housekeeper {
+            housekeeper.work(now, slice);
+        }
+    }
+
+    #[inline(always)]
+    fn begins(&self, activity: Activity) {
+        self.tracer.stretches.iter().for_each(|gauge| gauge.begins(activity));
+    }
+
+    #[inline(always)]
+    fn looks_at_interrupts(&self) {
+        self.tracer.stretches.iter().for_each(|gauge| gauge.lap());
+    }
+
+    #[inline(always)]
+    fn wakes(&self) {
+        self.tracer.stretches.iter().for_each(|gauge| gauge.restart());
     }
 
     fn debugger_of(&self, vm: &Vm) -> Option<&'static dyn Debugger> {

@@ -1,59 +1,95 @@
-//! The work that belongs to no VM: the console, the shell, the debugger's port, the IOMMU's faults
-//! and the end of the run. One CPU does it all, between its guests.
+//! The work that belongs to no VM: the console, the shell, the debugger's port, messages that could
+//! not be logged where they arose, and the end of the run. One CPU does it all, between its guests.
 
 use bulkhead_hal::{HostAccess, NEVER};
+use bulkhead_vmm::percpu::Slice;
 
 use crate::{debugger::Gdb, shell::Shell, system::Vmm};
 
 const FAULT_POLLS_PER_SECOND: u64 = 20;
+/// How often a duty that has more to do gets its next slice. That leaves the guests most of the CPU.
+const BUSY_SLICES_PER_SECOND: u64 = 5000;
+
+#[derive(Clone, Copy)]
+enum Duty {
+    Console,
+    Shell,
+    Log,
+    Debugger,
+    Faults,
+}
+
+impl Duty {
+    const ALL: [Self; 5] = [Self::Console, Self::Shell, Self::Log, Self::Debugger, Self::Faults];
+}
 
 pub struct Housekeeper {
     vmm: &'static Vmm,
     shell: Shell,
-    console_deadline: u64,
-    debugger_deadline: u64,
-    faults_deadline: u64,
+    /// When each duty is next due.
+    times: [u64; Duty::ALL.len()],
+    earliest: u64,
 }
 
 impl Housekeeper {
     pub fn new(vmm: &'static Vmm, host_access: Option<&'static dyn HostAccess>) -> Self {
-        let shell = Shell::new(vmm, host_access);
-        Self { vmm, shell, console_deadline: 0, debugger_deadline: 0, faults_deadline: 0 }
+        Self { vmm, shell: Shell::new(vmm, host_access), times: [0; _], earliest: 0 }
     }
 
-    /// Does what is due, and says when there is more.
-    pub fn work(&mut self, now: u64) -> u64 {
-        let vmm = self.vmm;
-        if let Some(success) = vmm.status.outcome() {
-            finish(vmm, success);
+    #[inline]
+    pub fn next_time(&self) -> u64 {
+        if self.vmm.status.outcome().is_some() { 0 } else { self.earliest }
+    }
+
+    /// Does the duties that have been due for longest, until the slice is over.
+    pub fn work(&mut self, now: u64, slice: &Slice) {
+        if let Some(success) = self.vmm.status.outcome() {
+            finish(self.vmm, success);
         }
-        if self.console_deadline <= now {
-            let wake = |id| {
-                if let Some(vm) = vmm.vms.get(id) {
-                    vm.console_changed();
+        loop {
+            let duty = Duty::ALL.into_iter().min_by_key(|&duty| self.times[duty as usize]);
+            let Some(duty) = duty.filter(|&duty| self.times[duty as usize] <= now) else { break };
+            self.times[duty as usize] = self.perform(duty, now, slice);
+            if slice.is_over() {
+                break;
+            }
+        }
+        self.earliest = self.times.into_iter().min().unwrap_or(NEVER);
+    }
+
+    /// Says when the duty is next due.
+    fn perform(&mut self, duty: Duty, now: u64, slice: &Slice) -> u64 {
+        let (vmm, passthrough) = (self.vmm, self.vmm.pci.passthrough);
+        let after = |rate: u64| vmm.host.now() + vmm.host.ticks_per_second() / rate;
+        let soon_if = |is_busy: bool| if is_busy { after(BUSY_SLICES_PER_SECOND) } else { NEVER };
+        match duty {
+            Duty::Console => {
+                // These two have no timer of their own while they are idle.
+                for follower in [Duty::Shell, Duty::Log] {
+                    self.times[follower as usize] = self.times[follower as usize].min(now);
                 }
-            };
-            self.console_deadline = vmm.console.poll(vmm.host, now, wake);
-            self.shell.poll();
-            vmm.diagnostics.log.forward();
+                let wake = |id| vmm.vms.get(id).iter().for_each(|vm| vm.console_changed());
+                vmm.console.poll(vmm.host, now, wake)
+            }
+            Duty::Shell => soon_if(self.shell.poll(slice)),
+            Duty::Log => soon_if(vmm.diagnostics.log.forward() || passthrough.report_storm()),
+            Duty::Debugger => vmm.gdb.as_ref().map_or(NEVER, Gdb::poll),
+            Duty::Faults if !passthrough.has_iommu() => NEVER,
+            Duty::Faults => soon_if(passthrough.report_fault()).min(after(FAULT_POLLS_PER_SECOND)),
         }
-        if self.debugger_deadline <= now {
-            self.debugger_deadline = vmm.gdb.as_ref().map_or(NEVER, Gdb::poll);
-        }
-        if self.faults_deadline <= now {
-            let passthrough = vmm.pci.passthrough;
-            passthrough.poll_faults();
-            let next = now + vmm.host.ticks_per_second() / FAULT_POLLS_PER_SECOND;
-            self.faults_deadline = if passthrough.has_iommu() { next } else { NEVER };
-        }
-        self.console_deadline.min(self.debugger_deadline).min(self.faults_deadline)
     }
 }
 
 /// Sends all output that is still queued, and ends the run.
 #[cold]
 fn finish(vmm: &Vmm, success: bool) -> ! {
-    vmm.pci.passthrough.poll_faults();
+    /// A device can fault for ever.
+    const LAST_MESSAGES: usize = 16;
+    let passthrough = vmm.pci.passthrough;
+    for _ in 0..LAST_MESSAGES {
+        passthrough.report_fault();
+        passthrough.report_storm();
+    }
     if let Some(gdb) = &vmm.gdb {
         gdb.report_exit();
     }

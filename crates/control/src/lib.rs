@@ -16,6 +16,7 @@ mod hooks;
 mod housekeeper;
 mod hypercall;
 mod management;
+mod quotas;
 mod shell;
 mod start;
 mod status;

@@ -1,45 +1,37 @@
 //! Creating and destroying VMs.
 
-use alloc::{boxed::Box, format, string::String, vec::Vec};
+use alloc::{boxed::Box, format, string::String, sync::Arc, vec::Vec};
 use core::error::Error;
 use core::fmt;
-use core::task::Poll;
 
 use bulkhead_abi::{Errno, GuestFlags};
 use bulkhead_scenario::{Flag, VmKind};
+use bulkhead_types::task::{TaskLock, block_on, yield_now};
 use bulkhead_vmm::config::VmConfig;
-use bulkhead_vmm::log::VmLog;
 use bulkhead_vmm::sched::Cpus;
-use bulkhead_vmm::vm::{Halt, State, Vm, VmBuilder};
+use bulkhead_vmm::vm::{Vm, VmBuilder};
 use log::Level;
-use spin::Mutex;
 
-use crate::table::VmTable;
+use crate::{quotas, table::VmTable};
 
 pub struct Management {
     builder: VmBuilder,
     vms: &'static VmTable,
     cpus: &'static Cpus,
-    /// See [`Management::lock_for`]. These are only ever tried, never waited for.
-    common_lock: Mutex<()>,
-    own_locks: Vec<Mutex<()>>,
+    /// One for each VM of the scenario.
+    locks: Vec<TaskLock>,
 }
 
 impl Management {
     pub fn new(builder: VmBuilder, vms: &'static VmTable, cpus: &'static Cpus) -> Self {
-        let own_locks = vms.scenario.vms.iter().map(|_| Mutex::new(())).collect();
-        Self { builder, vms, cpus, common_lock: Mutex::new(()), own_locks }
+        let locks = vms.scenario.vms.iter().map(|_| TaskLock::default()).collect();
+        Self { builder, vms, cpus, locks }
     }
 
-    /// The lock that a VM's exclusive hypercalls take.
-    ///
-    /// One lock for all keeps two calls from changing the same VM, and two CPUs from each waiting
-    /// for the other's TLB flush. A pre-launched VM is changed only by its own first vCPU, so it
-    /// has a lock of its own, unless that vCPU could wait for a CPU that another VM also uses.
-    pub fn lock_for(&self, caller: &Vm) -> &Mutex<()> {
-        let vm = caller.config.settings;
-        let is_apart = vm.kind == VmKind::PreLaunched && (vm.cpus.len() == 1 || !vm.shares_cpus());
-        if is_apart { &self.own_locks[caller.config.id] } else { &self.common_lock }
+    /// The lock that a VM's own exclusive hypercalls take. The Service VM also takes that of a VM
+    /// whose memory it changes. No VM can take the lock of any other.
+    pub fn lock_of(&self, vm: &Vm) -> &TaskLock {
+        &self.locks[vm.config.id]
     }
 
     /// Builds and powers on every VM that starts at boot. If any cannot be built or loaded none
@@ -58,6 +50,11 @@ impl Management {
         if !problems.is_empty() {
             return Err(problems);
         }
+        quotas::divide_frames(
+            self.builder.memory,
+            self.vms,
+            self.builder.pci.passthrough.has_iommu(),
+        );
         for vm in self.vms.iter() {
             self.cpus.place(&vm);
             vm.power_on();
@@ -67,7 +64,7 @@ impl Management {
 
     fn create_at_boot(&self, id: usize) -> Result<(), Box<dyn Error>> {
         let config = VmConfig::new(self.vms.scenario, id, GuestFlags::empty());
-        let vm = self.builder.build(config, &config.settings.cpus)?;
+        let vm = block_on(self.builder.build(config, &config.settings.cpus))?;
         if config.is_service() {
             // The Service VM leaves too little RAM to claim these later.
             for (_, id) in self.vms.post_launched() {
@@ -77,8 +74,8 @@ impl Management {
             }
         }
         vm.claim_ram(self.builder.memory)?;
-        vm.pci.connect(vm.clone())?;
-        vm.plan()?;
+        block_on(vm.pci.connect(vm.clone()))?;
+        vm.plan_load()?;
         self.vms.insert(vm);
         Ok(())
     }
@@ -89,14 +86,17 @@ impl Management {
     }
 
     /// Creates a post-launched VM in a place that is empty.
-    pub fn create(&self, config: VmConfig, cpus: &[usize]) -> Result<(), Errno> {
-        let vm = self.builder.build(config, cpus);
+    pub async fn create(&self, config: VmConfig, cpus: &[usize]) -> Result<(), Errno> {
+        let vm = self.builder.build(config, cpus).await;
         let vm = vm.map_err(|error| self.refuse(config.id, &error, Errno::NoMemory))?;
-        if let Err(refusal) = vm.pci.connect(vm.clone()) {
-            vm.pci.release();
+        yield_now().await;
+        if let Err(refusal) = vm.pci.connect(vm.clone()).await {
+            vm.pci.release().await;
+            vm.memory.clear().await;
             return Err(self.refuse(config.id, &refusal, Errno::Busy));
         }
-        vm.reset_devices();
+        vm.reset_devices().await;
+        yield_now().await;
         self.cpus.place(&vm);
         self.vms.insert(vm);
         Ok(())
@@ -112,18 +112,16 @@ impl Management {
     }
 }
 
-/// Goes on destroying a post-launched VM. Once that is done nothing can reach the memory that it
-/// was lent, and `announce` has logged its end.
-pub fn destroy(vms: &VmTable, vm: &Vm, announce: impl FnOnce(VmLog)) -> Poll<()> {
-    vm.halt(Halt::Destroy);
-    if vm.state() != State::Destroyed {
-        return Poll::Pending;
-    }
-    // Who may read the message depends on the VM's still being in the table.
-    announce(vm.log);
+/// Takes everything from a VM in the state `Destroyed`. Afterwards nothing can reach the memory that
+/// it was lent. Log its end first: who may read that depends on its still being in the table.
+pub async fn dismantle(vms: &VmTable, vm: Arc<Vm>) {
+    yield_now().await;
     vms.remove(vm.config.id);
-    vm.pci.release();
+    vm.pci.release().await;
     vm.ioreqs.set(None);
-    vm.memory.clear();
-    Poll::Ready(())
+    vm.memory.clear().await;
+    // This may be the last reference, and dropping a VM is a piece of its own.
+    yield_now().await;
+    drop(vm);
+    yield_now().await;
 }

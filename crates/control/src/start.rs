@@ -8,7 +8,7 @@ use bulkhead_passthrough::PhysicalDevices;
 use bulkhead_scenario::{Flag, Scenario};
 use bulkhead_vmm::sched::{Cpu, Cpus};
 use bulkhead_vmm::vm::{Env, VmBuilder, VmClock};
-use bulkhead_vmm::{console::Console, keys::PlatformSeed, log::Log, vpci::PciBuses};
+use bulkhead_vmm::{console::Console, keys::Keys, keys::PlatformSeed, log::Log, vpci::PciBuses};
 use spin::Once;
 
 use crate::debugger::Gdb;
@@ -66,7 +66,7 @@ impl Hypervisor {
         let events = leak(EventHandler { vms, status, failures, diagnostics, upcall_vector });
 
         let builder = VmBuilder {
-            env: Env { host, capabilities, seed: leak(seed), events },
+            env: Env { host, capabilities, keys: leak(Keys::derive(&seed, scenario)), events },
             scenario,
             memory,
             log,
@@ -88,6 +88,7 @@ impl Hypervisor {
             maintenance,
             cpus,
             console,
+            memory,
             pci,
             vms,
             status,
@@ -119,12 +120,24 @@ impl Hypervisor {
 
 /// Never a real-time VM's CPU, since a valid scenario gives none of those CPU 0.
 fn least_critical_cpu(scenario: &Scenario, host: &dyn Host) -> usize {
-    let weight = |vm: &bulkhead_scenario::Vm| {
-        // The Service VM may ask for a post-launched VM to be real-time when it creates it.
-        let could_be_real_time = !vm.starts_at_boot();
-        (vm.has(Flag::RealTime), vm.is_critical(), could_be_real_time)
+    let weight = |cpu| {
+        let is_shared = scenario.vms_on(cpu).count() > 1;
+        let weight_of_vm = |vm: &bulkhead_scenario::Vm| {
+            // The Service VM may ask for a post-launched VM to be real-time when it creates it.
+            let could_be_real_time = !vm.starts_at_boot() && !is_shared;
+            // Housekeeping is rationed while a VM with a priority wants a shared CPU.
+            let priority = if is_shared { vm.priority } else { 0 };
+            (
+                vm.has(Flag::RealTime),
+                vm.is_critical(),
+                could_be_real_time,
+                priority,
+                !vm.starts_at_boot(),
+            )
+        };
+        scenario.vms_on(cpu).map(weight_of_vm).max()
     };
     // A CPU that no VM uses is allowed to have failed to start.
     let alive = (0..host.apic_ids().len()).filter(|&cpu| host.is_online(cpu));
-    alive.min_by_key(|&cpu| scenario.vms_on(cpu).map(weight).max()).unwrap_or(0)
+    alive.min_by_key(|&cpu| weight(cpu)).unwrap_or(0)
 }

@@ -1,6 +1,7 @@
 //! The parts of a running system. Each owns its state, and none points back here.
 
 use bulkhead_hal::{Host, Maintenance};
+use bulkhead_mm::Memory;
 use bulkhead_scenario::Scenario;
 use bulkhead_vmm::{console::Console, sched::Cpus, vpci::PciBuses};
 
@@ -18,6 +19,7 @@ pub struct Vmm {
     pub maintenance: &'static dyn Maintenance,
     pub cpus: &'static Cpus,
     pub console: &'static Console,
+    pub memory: &'static Memory,
     pub pci: &'static PciBuses,
     pub vms: &'static VmTable,
     pub status: &'static RunStatus,

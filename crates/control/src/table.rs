@@ -7,11 +7,11 @@ use bulkhead_abi::GuestFlags;
 use bulkhead_scenario::{MAX_VMS, Scenario, VmKind};
 use bulkhead_vmm::{config::VmConfig, vm::Vm};
 use flatten_objects::FlattenObjects;
-use spin::{Once, RwLock};
+use spin::{Mutex, Once};
 
 pub struct VmTable {
     pub scenario: &'static Scenario,
-    vms: RwLock<FlattenObjects<Arc<Vm>, MAX_VMS>>,
+    vms: Mutex<FlattenObjects<Arc<Vm>, MAX_VMS>>,
     /// Kept apart, so that an upcall takes no lock.
     service: Once<Arc<Vm>>,
     /// Kept apart, so that a message can be logged under any lock.
@@ -22,11 +22,11 @@ impl VmTable {
     pub fn new(scenario: &'static Scenario) -> Self {
         let private =
             (0..scenario.vms.len()).map(|id| is_listed_as_private(scenario, id).into()).collect();
-        Self { scenario, vms: RwLock::new(FlattenObjects::new()), service: Once::new(), private }
+        Self { scenario, vms: Mutex::new(FlattenObjects::new()), service: Once::new(), private }
     }
 
     pub fn get(&self, id: usize) -> Option<Arc<Vm>> {
-        self.vms.read().get(id).cloned()
+        self.vms.lock().get(id).cloned()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Arc<Vm>> {
@@ -43,12 +43,12 @@ impl VmTable {
         if vm.config.is_service() {
             self.service.call_once(|| vm.clone());
         }
-        let added = self.vms.write().add_at(id, vm);
+        let added = self.vms.lock().add_at(id, vm);
         debug_assert!(added.is_ok(), "a VM is built only while its place is empty");
     }
 
     pub fn remove(&self, id: usize) {
-        self.vms.write().remove(id);
+        self.vms.lock().remove(id);
         self.private[id].store(is_listed_as_private(self.scenario, id), SeqCst);
     }
 

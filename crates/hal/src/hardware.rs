@@ -28,6 +28,8 @@ pub struct IrqTarget {
     pub vector: u8,
     /// The CPU's APIC is lent, so the vector is the guest's own and the host never sees it.
     pub direct: bool,
+    /// It is for a real-time or safety VM, so masking its line must not wait for another CPU.
+    pub is_critical: bool,
 }
 
 /// Why a range is not a device's that a VM could be given.

@@ -1,6 +1,6 @@
 //! What only the shell and the profiler ask of the machine.
 
-use alloc::vec::Vec;
+use alloc::boxed::Box;
 
 use bulkhead_types::HostPhys;
 
@@ -9,7 +9,7 @@ use bulkhead_types::HostPhys;
 pub struct MemoryUse {
     /// All that the hypervisor has, beyond guests' RAM, images and page tables.
     pub kept: u64,
-    /// What is allocated on the heap, page tables included.
+    /// What is allocated on the heap, and page tables.
     pub heap: u64,
     /// What belongs to nobody.
     pub free: u64,
@@ -19,8 +19,8 @@ pub trait Maintenance: Sync {
     fn memory_use(&self) -> MemoryUse;
     /// How often a vector has interrupted a CPU. It wraps.
     fn interrupt_count(&self, cpu: usize, vector: u8) -> u32;
-    /// Each line of the physical IOAPICs, with its redirection entry.
-    fn ioapic_entries(&self) -> Vec<(u32, u64)>;
+    /// Each line of the physical IOAPICs, with its redirection entry, which is read when it is asked for.
+    fn ioapic_entries(&self) -> Box<dyn Iterator<Item = (u32, u64)>>;
     /// Lets this CPU's performance counters raise their vector once, or forbids that.
     fn arm_counter_interrupt(&self, armed: bool);
     /// Ends the run and resets the machine.

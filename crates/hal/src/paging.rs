@@ -7,7 +7,7 @@ use bitflags::bitflags;
 use bulkhead_types::HostPhys;
 pub use page_table_multiarch::{PageSize, PagingHandler};
 
-/// The hypervisor's pool of frames is empty.
+/// A VM's quota of frames is used up, or the hypervisor's pool is empty.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the hypervisor has no frames left for page tables and vCPUs")]
 pub struct OutOfFrames;
@@ -28,6 +28,9 @@ bitflags! {
 /// A frame is a zeroed page that nothing else uses until it is freed, and `phys_to_virt` gives an
 /// address at which it can be read and written.
 pub unsafe trait TableMemory: PagingHandler + Send + Sync + 'static {
+    /// How many more frames there are to be had.
+    fn available() -> usize;
+
     /// Writes entries back from the CPU's caches, for an IOMMU that does not snoop them.
     fn write_back(entries: &[AtomicU64]);
 }

@@ -93,6 +93,8 @@ pub struct VcpuSetup {
     pub allowed_cr4: u64,
     /// Its class of service (CLOS), if the scenario allocates caches or bandwidth.
     pub clos: Option<u32>,
+    /// A more important VM needs this vCPU's physical CPU to take its interrupts promptly.
+    pub must_yield_promptly: bool,
 }
 
 /// DR6 with no cause set.

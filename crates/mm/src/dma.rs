@@ -6,7 +6,7 @@ use bulkhead_hal::{DmaRoot, DomainId, Iommu, OutOfFrames, Rmrr};
 use bulkhead_types::GuestPhys;
 use spin::Mutex;
 
-use crate::{mapping::Mapping, memory::Memory, table::PageTable};
+use crate::{mapping::Mapping, memory::Memory, quota::Quota, table::PageTable};
 
 #[derive(Clone, Copy)]
 pub struct DmaDomain {
@@ -15,8 +15,12 @@ pub struct DmaDomain {
 }
 
 impl DmaDomain {
-    pub(crate) fn new_table(self, memory: &Memory) -> Result<Box<dyn PageTable>, OutOfFrames> {
-        (memory.new_table)(self.iommu.table_layout())
+    pub(crate) fn new_table(
+        self,
+        memory: &Memory,
+        quota: &'static Quota,
+    ) -> Result<Box<dyn PageTable>, OutOfFrames> {
+        (memory.new_table)(self.iommu.table_layout(), quota)
     }
 
     pub(crate) fn flush_iotlb(self) {
@@ -38,8 +42,9 @@ pub struct FirmwareDomain {
 }
 
 impl FirmwareDomain {
-    pub fn new(memory: &Memory, domain: DmaDomain) -> Result<Self, OutOfFrames> {
-        Ok(Self { domain, table: Arc::new(Mutex::new(domain.new_table(memory)?)) })
+    pub fn new(memory: &'static Memory, domain: DmaDomain) -> Result<Self, OutOfFrames> {
+        let table = domain.new_table(memory, &memory.firmware_quota)?;
+        Ok(Self { domain, table: Arc::new(Mutex::new(table)) })
     }
 
     pub fn map_rmrr(&self, rmrr: &Rmrr) -> Result<(), OutOfFrames> {

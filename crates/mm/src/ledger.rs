@@ -8,8 +8,12 @@ use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use bulkhead_hal::{Frames, IoRegion};
+use bulkhead_types::task::yield_now;
 use bulkhead_types::{HostPhys, PAGE_SIZE, Space, VmSet, ranges::round_out};
 use spin::Once;
+
+/// How much RAM is zeroed or copied at a time.
+pub(crate) const BYTES_IN_PIECE: usize = 4 * PAGE_SIZE;
 
 /// VMs are named by their positions in the scenario.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,8 +41,15 @@ impl Ram {
         self.owner
     }
 
-    pub fn scrub(&self) {
-        self.frames.zero(self.frames.start(), self.frames.size());
+    pub async fn scrub(&self) {
+        self.scrub_part(self.frames.start(), self.frames.size()).await;
+    }
+
+    pub(crate) async fn scrub_part(&self, start: HostPhys, size: usize) {
+        for offset in (0..size).step_by(BYTES_IN_PIECE) {
+            self.frames.zero(start + offset, BYTES_IN_PIECE.min(size - offset));
+            yield_now().await;
+        }
     }
 }
 

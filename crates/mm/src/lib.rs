@@ -12,6 +12,7 @@ mod dma;
 mod ledger;
 mod mapping;
 mod memory;
+mod quota;
 mod space;
 mod table;
 
@@ -19,6 +20,7 @@ pub use dma::{DmaDomain, FirmwareDomain};
 pub use ledger::{DeviceRange, Owner, Ram};
 pub use mapping::{ADDRESS_LIMIT, Caching, MapError, Mapping, Run, whole_pages};
 pub use memory::Memory;
+pub use quota::Quota;
 pub use space::{
-    AddressSpace, LoanChange, Loans, MmioKind, MmioMapping, MmioSource, SECURE_RAM, VcpuTlbs, World,
+    AddressSpace, LoanChange, MmioKind, MmioMapping, MmioSource, SECURE_RAM, VcpuTlbs, World,
 };

@@ -80,6 +80,13 @@ impl Run {
     }
 }
 
+/// What a table has at the start of a range: a page, or a hole. It ends with the range at the latest.
+#[derive(Clone, Copy)]
+pub(crate) struct Extent {
+    pub size: usize,
+    pub mapping: Option<Mapping>,
+}
+
 /// Checks that a range is not empty, and consists of whole pages that a table can map.
 pub fn whole_pages(start: GuestPhys, size: usize) -> Result<Range<GuestPhys>, MapError> {
     let fits = start < ADDRESS_LIMIT && size <= ADDRESS_LIMIT - start;

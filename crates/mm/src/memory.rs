@@ -3,25 +3,47 @@
 use alloc::{boxed::Box, vec::Vec};
 
 use bulkhead_hal::{IoRegion, OutOfFrames, RamPool, TableLayout, TableMemory};
-use bulkhead_types::HostPhys;
+use bulkhead_types::{HostPhys, VmSet};
 
 use crate::ledger::{DeviceRange, Ledger, Owner, Ram};
+use crate::quota::Quota;
 use crate::table::{self, PageTable};
 
-type NewTable = fn(TableLayout) -> Result<Box<dyn PageTable>, OutOfFrames>;
+type NewTable = fn(TableLayout, &'static Quota) -> Result<Box<dyn PageTable>, OutOfFrames>;
 
 pub struct Memory {
     pool: &'static dyn RamPool,
     pub(crate) ledger: Ledger,
     pub(crate) nested_layout: TableLayout,
     pub(crate) new_table: NewTable,
+    available_frames: fn() -> usize,
+    quotas: [Quota; VmSet::CAPACITY],
+    /// For the table of the devices that firmware still uses, which is built once.
+    pub(crate) firmware_quota: Quota,
 }
 
 impl Memory {
     /// Page tables take their frames from `M`. Those of guests have the layout `nested`.
     pub fn new<M: TableMemory>(pool: &'static dyn RamPool, nested: TableLayout) -> &'static Self {
-        let (ledger, new_table) = (Ledger::new(), table::new::<M>);
-        Box::leak(Box::new(Self { pool, ledger, nested_layout: nested, new_table }))
+        Box::leak(Box::new(Self {
+            pool,
+            ledger: Ledger::new(),
+            nested_layout: nested,
+            new_table: table::new::<M>,
+            available_frames: M::available,
+            quotas: [const { Quota::unlimited() }; _],
+            firmware_quota: Quota::unlimited(),
+        }))
+    }
+
+    /// The quota of the VM at this position in the scenario. It has no limit until one is set.
+    pub fn quota(&self, vm: usize) -> &Quota {
+        &self.quotas[vm]
+    }
+
+    /// How many more frames the machine has for page tables.
+    pub fn available_frames(&self) -> usize {
+        (self.available_frames)()
     }
 
     /// Gives contiguous RAM to `owner` for good, as [`RamPool::claim`] chooses it.

@@ -9,7 +9,7 @@ use bulkhead_hal::Line;
 use bulkhead_loader::IntxRoute;
 use bulkhead_mm::DeviceRange;
 use bulkhead_scenario::{Bdf, InterruptPassthrough, PciFunction, VmKind};
-use bulkhead_types::{GuestPhys, IoRange};
+use bulkhead_types::{GuestPhys, IoRange, task::TaskLock};
 use spin::Mutex;
 
 use crate::assignment::Assignment;
@@ -65,6 +65,7 @@ pub fn at_boot(
         ports: Vec::new(),
         listed_mmio: Vec::new(),
         resources: Mutex::default(),
+        settling: TaskLock::default(),
     };
     let mut builder =
         Builder { inventory, vm, assignment, resources: Default::default(), refusals };

@@ -1,24 +1,28 @@
 //! One VM's share of the board. It exists for the whole run, whether or not the VM does.
+//!
+//! What it has changes only while the VM is not running, or in one of the Service VM's exclusive
+//! hypercalls. So work that goes on in pieces need not keep it locked.
 
 use alloc::{sync::Arc, vec::Vec};
 use core::sync::atomic::Ordering::SeqCst;
 
 use bulkhead_devices::pci::RootBus;
-use bulkhead_hal::{IoRegion, Line};
+use bulkhead_hal::IoRegion;
 use bulkhead_loader::IntxRoute;
 use bulkhead_mm::{DeviceRange, MmioKind};
 use bulkhead_scenario::{Bdf, Vm, VmKind};
-use bulkhead_types::{IoRange, Width};
+use bulkhead_types::task::{TaskLock, yield_now};
+use bulkhead_types::{IoRange, VmSet, Width};
 use spin::Mutex;
 
 use crate::dma;
 use crate::function::Assigned;
 use crate::guest::VmHandle;
 use crate::inventory::Inventory;
+use crate::listing::Target;
 use crate::refusal::{Reason, Refusal, Subject};
-use crate::reset::Reset;
 use crate::resources::{AssignedResources, MmioRange, VpciSlot};
-use crate::routes::{Routes, Target};
+use crate::routes::Routes;
 use crate::source::Source;
 
 pub struct Assignment {
@@ -32,6 +36,8 @@ pub struct Assignment {
     /// The registers that the scenario lists.
     pub(crate) listed_mmio: Vec<MmioRange>,
     pub(crate) resources: Mutex<AssignedResources>,
+    /// Keeps two vCPUs from making mappings in the wrong order.
+    pub(crate) settling: TaskLock,
 }
 
 impl Assignment {
@@ -77,40 +83,47 @@ impl Assignment {
 
     /// Maps the devices of a VM that has just been built and put in its handle, and lets them reach
     /// its RAM.
-    pub fn connect(&self) -> Result<(), Refusal> {
-        let resources = self.resources.lock();
-        self.map(&resources);
-        if let Some(range) = resources.mmio.iter().find(|range| !self.is_mapped(range)) {
+    pub async fn connect(&self) -> Result<(), Refusal> {
+        self.settle().await;
+        let ranges = self.resources.lock().mmio.clone();
+        if let Some(range) = ranges.iter().find(|range| !self.is_mapped(range)) {
             return Err(self.refusal(Subject::Range(range.physical()), Reason::Unmappable));
         }
-        for function in resources.functions() {
-            let attached = dma::attach(self.inventory, function.physical, self.vm);
+        for function in self.functions() {
+            let attached = dma::attach(self.inventory, function.physical, self.vm).await;
             attached.map_err(|error| self.refusal(Subject::Dma, error))?;
         }
         Ok(())
     }
 
+    pub(crate) fn functions(&self) -> Vec<Arc<Assigned>> {
+        self.resources.lock().functions()
+    }
+
     /// Lets the devices of a VM that is about to start do DMA and interrupt.
-    pub fn start(&self) {
-        let mut resources = self.resources.lock();
+    pub async fn start(&self) {
         self.handle().set_running(true);
-        self.refresh(&mut resources);
+        self.refresh().await;
     }
 
     /// Ends the DMA and interrupts of a VM whose vCPUs have stopped, and begins to reset its
     /// devices. Any earlier reset must be over.
-    pub fn begin_stop(&self) {
-        let mut resources = self.resources.lock();
+    pub async fn begin_stop(&self) {
         if !self.handle().is_running() {
             return;
         }
         self.handle().set_running(false);
-        resources.functions().for_each(Assigned::stop);
-        self.forget_lines(|_| true);
-        // The Service VM's devices go to nobody else, and one of them may be showing our messages.
-        if self.config().kind != VmKind::Service {
-            resources.reset = Reset::begin(resources.functions().map(|function| function.physical));
+        for function in self.functions() {
+            function.stop();
+            yield_now().await;
+            function.settle().await;
+            // The Service VM's devices go to nobody else, and one may be showing our messages.
+            if self.config().kind != VmKind::Service {
+                self.resources.lock().reset.begin(function.physical, self.inventory.host);
+                yield_now().await;
+            }
         }
+        self.routes.forget(|source| source.function().is_none()).await;
     }
 
     /// Takes the next step of the devices' reset if it is due, and says whether that is over.
@@ -118,14 +131,28 @@ impl Assignment {
         self.resources.lock().reset.advance(self.inventory.host)
     }
 
-    /// Makes the VM's address space follow its BARs, and says whether anything was unmapped.
-    pub fn remap(&self) -> bool {
-        self.map(&self.resources.lock())
+    /// Makes the hardware and the VM's address space follow its configuration space. A BAR that the
+    /// guest has laid over anything else stays unmapped, and the thing beneath stays as it was.
+    pub async fn settle(&self) {
+        let _settling = self.settling.lock().await;
+        let mut wanted = Vec::from_iter(self.resources.lock().mmio.iter().map(MmioRange::mapping));
+        for function in self.functions() {
+            function.settle().await;
+            wanted.extend(function.mmio_mappings());
+            yield_now().await;
+        }
+        let mappable = self.handle().retain_mmio(MmioKind::Device, wanted).await;
+        if self.handle().add_mmio(&mappable).await.is_err() {
+            self.warn_of_quota("a device's registers");
+        }
     }
 
-    fn map(&self, resources: &AssignedResources) -> bool {
-        let wanted = resources.mmio_mappings();
-        self.handle().with(|guest| guest.set_mmio(MmioKind::Device, wanted)).unwrap_or(false)
+    /// Tells the VM, and no other, why `what` is not mapped.
+    pub fn warn_of_quota(&self, what: &str) {
+        let name = &self.config().name;
+        let message =
+            format_args!("{name}: cannot map {what}: its page tables have used up their quota");
+        self.inventory.log.warn_ratelimited(Some(self.vm), VmSet::only(self.vm), message);
     }
 
     pub(crate) fn is_mapped(&self, range: &MmioRange) -> bool {
@@ -133,28 +160,34 @@ impl Assignment {
     }
 
     /// Makes mappings, lines and devices follow what the VM has.
-    pub(crate) fn refresh(&self, resources: &mut AssignedResources) {
-        self.map(resources);
-        // While the Service VM had lent one of its functions, another VM may have got its line.
-        let is_ours = |(line, _): &(Line, u8)| !self.inventory.is_driven_by_other(*line, self.vm);
-        let lines = Vec::from_iter(resources.all_lines().filter(is_ours));
-        self.forget_lines(|source| lines.iter().all(|&(line, _)| Source::Line(line) != source));
-        for slot in &resources.slots {
-            slot.function
-                .physical
-                .drives_line
-                .store(slot.intx.as_ref().is_some_and(is_ours), SeqCst);
+    pub(crate) async fn refresh(&self) {
+        let all_lines = Vec::from_iter(self.resources.lock().all_lines());
+        let mut lines = Vec::new();
+        for (line, pin) in all_lines {
+            // While the Service VM had lent one of its functions, another VM may have got its line.
+            if !self.inventory.is_driven_by_other(line, self.vm) {
+                lines.push((line, pin));
+            }
+            yield_now().await;
         }
-        if self.handle().is_running() && resources.reset.is_over() {
+        let is_kept = |source| lines.iter().any(|&(line, _)| Source::Line(line) == source);
+        self.routes.forget(|source| source.function().is_none() && !is_kept(source)).await;
+        let is_live = {
+            let resources = self.resources.lock();
+            for slot in &resources.slots {
+                let drives_line = slot.intx.is_some_and(|intx| lines.contains(&intx));
+                slot.function.physical.drives_line.store(drives_line, SeqCst);
+            }
+            self.handle().is_running() && resources.reset.is_over()
+        };
+        if is_live {
             for (line, pin) in lines {
                 self.routes.set(Source::Line(line), Some(Target::Pin(pin)));
+                yield_now().await;
             }
-            resources.functions().for_each(Assigned::sync);
+            self.functions().iter().for_each(|function| function.request_sync());
         }
-    }
-
-    fn forget_lines(&self, which: impl Fn(Source) -> bool) {
-        self.routes.forget(|source| source.function().is_none() && which(source));
+        self.settle().await;
     }
 
     pub(crate) fn plug(
@@ -168,17 +201,22 @@ impl Assignment {
         Ok(())
     }
 
-    /// Takes the function with this physical address off the bus.
-    pub(crate) fn unplug(
-        &self,
-        resources: &mut AssignedResources,
-        address: Bdf,
-    ) -> Result<VpciSlot, Reason> {
-        let index = resources.slots.iter().position(|slot| slot.is(address));
-        let slot = resources.slots.remove(index.ok_or(Reason::NotAssigned)?);
+    /// Takes the function with this physical address from the VM, and leaves it silent and nobody's.
+    pub(crate) async fn unplug(&self, address: Bdf) -> Result<VpciSlot, Reason> {
+        let slot = {
+            let slots = &mut self.resources.lock().slots;
+            let index = slots.iter().position(|slot| slot.is(address));
+            slots.remove(index.ok_or(Reason::NotAssigned)?)
+        };
         self.bus.unplug(slot.slot.0);
-        self.refresh(resources);
+        self.refresh().await;
+        // Its next owner must not share its registers with a vCPU that has yet to flush.
+        if let Some(memory) = self.handle().memory() {
+            memory.flushed().await;
+        }
+        slot.function.physical.set_owner(None);
         slot.function.silence();
+        slot.function.settle().await;
         Ok(slot)
     }
 
@@ -192,8 +230,13 @@ impl Assignment {
         self.routes.eoi(pin);
     }
 
-    /// A vCPU has taken over its real APIC, or the guest has changed an entry of its IOAPIC.
+    /// A vCPU has taken over its real APIC, or has given it back.
     pub fn retarget(&self) {
         self.routes.retarget();
+    }
+
+    /// The guest has changed an entry of its IOAPIC.
+    pub fn retarget_pin(&self, pin: u8) {
+        self.routes.retarget_pin(pin);
     }
 }

@@ -1,7 +1,6 @@
 //! The board as it is divided among the VMs.
 
-use alloc::{sync::Arc, vec::Vec};
-use core::fmt::{self, Write};
+use alloc::{format, string::String, sync::Arc, vec::Vec};
 
 use bulkhead_devices::pci::RootBus;
 use bulkhead_hal::Fault;
@@ -11,10 +10,11 @@ use bulkhead_types::{Width, pci};
 use crate::assignment::Assignment;
 use crate::handover::Handover;
 use crate::inventory::Inventory;
+use crate::listing::{Status, Target};
 use crate::physical::Role;
 use crate::refusal::{Refusal, Subject};
 use crate::reset::Reset;
-use crate::routes::Target;
+use crate::source::Source;
 use crate::{assign, dma};
 
 pub struct Passthrough {
@@ -47,7 +47,8 @@ impl Passthrough {
         let inventory = self.inventory;
         let is_pre_launched = |owner: usize| Some(owner) != inventory.service;
         let given = inventory.functions.iter().filter(|it| it.owner().is_some_and(is_pre_launched));
-        let mut reset = Reset::begin(given);
+        let mut reset = Reset::default();
+        given.for_each(|function| reset.begin(function, inventory.host));
         while !reset.advance(inventory.host) {
             inventory.host.relax();
         }
@@ -78,14 +79,15 @@ impl Passthrough {
         self.inventory.iommu.is_ok()
     }
 
-    /// Logs what the IOMMU has blocked.
-    pub fn poll_faults(&self) {
-        /// A device can fault for ever, and must not hold this CPU.
-        const MOST_AT_ONCE: usize = 16;
-        let Ok(iommu) = self.inventory.iommu else { return };
-        for fault in core::iter::from_fn(|| iommu.next_fault()).take(MOST_AT_ONCE) {
-            self.report(fault);
-        }
+    /// Logs one access that the IOMMU has blocked, and says whether there was one.
+    pub fn report_fault(&self) -> bool {
+        let fault = self.inventory.iommu.as_ref().ok().and_then(|iommu| iommu.next_fault());
+        fault.inspect(|&fault| self.report(fault)).is_some()
+    }
+
+    /// Logs one storm of interrupts, and says whether there was one.
+    pub fn report_storm(&self) -> bool {
+        self.assignments.iter().any(|assignment| assignment.routes.report_storm())
     }
 
     fn report(&self, Fault { requester, kind, reason }: Fault) {
@@ -100,14 +102,13 @@ impl Passthrough {
         );
     }
 
-    /// Lists the board's PCI functions.
-    pub fn describe_devices(&self, out: &mut dyn Write) -> fmt::Result {
-        match &self.inventory.iommu {
-            Ok(_) => writeln!(out, "IOMMU: on")?,
-            Err(why) => writeln!(out, "IOMMU: off ({why})")?,
-        }
-        writeln!(out, "DEVICE   ID         CLASS   OWNER")?;
-        for function in &self.inventory.functions {
+    /// Lists the board's PCI functions. Each line is made when it is asked for.
+    pub fn describe_devices(&self) -> impl Iterator<Item = String> {
+        let iommu = match &self.inventory.iommu {
+            Ok(_) => "IOMMU: on".into(),
+            Err(why) => format!("IOMMU: off ({why})"),
+        };
+        let rows = self.inventory.functions.iter().map(|function| {
             let owner = match (function.role, function.owner()) {
                 (Role::Chipset, _) => "(chipset)",
                 (Role::Reserved(what), _) => what,
@@ -116,28 +117,31 @@ impl Passthrough {
             let id = function.read(pci::VENDOR, Width::Dword);
             let (address, vendor, device) = (function.address, id & 0xffff, id >> 16);
             let class = function.class;
-            writeln!(out, "{address}  {vendor:04x}:{device:04x}  {class:06x}  {owner}")?;
-        }
-        Ok(())
+            format!("{address}  {vendor:04x}:{device:04x}  {class:06x}  {owner}")
+        });
+        [iommu, "DEVICE   ID         CLASS   OWNER".into()].into_iter().chain(rows)
     }
 
-    /// Lists each physical interrupt that leads to a VM.
-    pub fn describe_interrupts(&self, out: &mut dyn Write) -> fmt::Result {
-        for assignment in &self.assignments {
-            for (source, route) in assignment.routes.list() {
-                write!(out, "{}: {source}", assignment.config().name)?;
-                if let Some(at) = route.physical {
-                    write!(out, " -> CPU {} vector {:#x}", at.cpu, at.vector)?;
-                }
-                match route.target {
-                    None => write!(out, " (masked)"),
-                    Some(_) if route.is_direct() => write!(out, " (direct)"),
-                    Some(Target::Pin(pin)) => write!(out, " -> pin {pin}"),
-                    Some(Target::Message(msi)) => write!(out, " -> vector {:#x}", msi.vector()),
-                }?;
-                writeln!(out, ", {} taken by the hypervisor", route.count)?;
-            }
-        }
-        Ok(())
+    /// Likewise, each physical interrupt that leads to a VM.
+    pub fn describe_interrupts(&self) -> impl Iterator<Item = String> {
+        self.assignments.iter().flat_map(|assignment| {
+            let name = &assignment.config().name;
+            assignment
+                .routes
+                .statuses()
+                .map(move |(source, status)| describe(name, source, &status))
+        })
     }
+}
+
+fn describe(vm: &str, source: Source, status: &Status) -> String {
+    let physical = status.physical.map(|at| format!(" -> CPU {} vector {:#x}", at.cpu, at.vector));
+    let target = match status.target {
+        None => "(masked)".into(),
+        Some(_) if status.is_direct() => "(direct)".into(),
+        Some(Target::Pin(pin)) => format!("-> pin {pin}"),
+        Some(Target::Message(msi)) => format!("-> vector {:#x}", msi.vector()),
+    };
+    let (physical, count) = (physical.unwrap_or_default(), status.count());
+    format!("{vm}: {source}{physical} {target}, {count} taken by the hypervisor")
 }

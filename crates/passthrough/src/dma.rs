@@ -4,6 +4,7 @@ use alloc::vec::Vec;
 
 use bulkhead_hal::{DmaRoot, DomainId, Iommu, OutOfFrames, Rmrr};
 use bulkhead_mm::{DmaDomain, FirmwareDomain};
+use bulkhead_types::task::yield_now;
 
 use crate::inventory::Inventory;
 use crate::physical::Physical;
@@ -12,20 +13,42 @@ use crate::physical::Physical;
 const FIRMWARE: DomainId = 1;
 
 /// Lets a function reach the RAM of `vm`, and nothing else. Only the Service VM gets RMRRs too.
-pub fn attach(inventory: &Inventory, function: &Physical, vm: usize) -> Result<(), OutOfFrames> {
-    let memory = inventory.handles[vm].with(|guest| guest.memory().clone());
-    let (Some(iommu), Some(memory)) = (inventory.iommu_over(function), memory) else {
+pub async fn attach(
+    inventory: &Inventory,
+    function: &Physical,
+    vm: usize,
+) -> Result<(), OutOfFrames> {
+    let (Some(iommu), Some(memory)) =
+        (inventory.iommu_over(function), inventory.handles[vm].memory())
+    else {
         detach(inventory, function);
         return Ok(());
     };
-    let domain = DmaDomain { iommu, id: FIRMWARE + 1 + vm as DomainId };
-    memory.dma_root(domain)?;
+    let domain = domain_of(iommu, vm);
+    memory.build_dma_table(domain).await?;
     if Some(vm) == inventory.service {
         for rmrr in rmrrs(inventory, iommu, function) {
             memory.map_rmrr(&rmrr)?;
+            yield_now().await;
         }
     }
-    attach_requesters(function, domain, || memory.dma_root(domain))
+    attach_requesters(function, domain, || memory.dma_root().ok_or(OutOfFrames))
+}
+
+/// Builds the table that [`attach`] will need, which is what takes long and what can fail.
+pub async fn prepare(
+    inventory: &Inventory,
+    function: &Physical,
+    vm: usize,
+) -> Result<(), OutOfFrames> {
+    match (inventory.iommu_over(function), inventory.handles[vm].memory()) {
+        (Some(iommu), Some(memory)) => memory.build_dma_table(domain_of(iommu, vm)).await,
+        _ => Ok(()),
+    }
+}
+
+fn domain_of(iommu: &'static dyn Iommu, vm: usize) -> DmaDomain {
+    DmaDomain { iommu, id: FIRMWARE + 1 + vm as DomainId }
 }
 
 /// Blocks a function's DMA.

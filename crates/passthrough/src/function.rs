@@ -3,10 +3,13 @@
 //! The header and the capabilities for interrupts, power and reset are shadows, so that nothing a
 //! guest writes decides where the hardware decodes or sends. The device's own registers go straight
 //! through, and extended configuration space is read-only.
+//!
+//! A function may have thousands of vectors. So a write to a shadow only notes what the hardware
+//! must be told, and its vCPU waits while [`Assigned::settle`] does that in pieces.
 
 use alloc::{sync::Arc, vec::Vec};
-use core::ops::Range;
 use core::sync::atomic::Ordering::SeqCst;
+use core::{mem, ops::Range};
 
 use bulkhead_devices::pci::registers::{self, HEADER_SIZE, LEGACY_SIZE, bridge, capability};
 use bulkhead_devices::pci::{
@@ -15,12 +18,14 @@ use bulkhead_devices::pci::{
 use bulkhead_devices::{Board, Space, Width};
 use bulkhead_hal::IoRegion;
 use bulkhead_mm::{MmioMapping, MmioSource};
+use bulkhead_types::task::yield_now;
 use bulkhead_types::{GuestPhys, PAGE_SIZE, ranges::round_out};
 use spin::{Mutex, MutexGuard};
 
+use crate::listing::Target;
 use crate::physical::{Physical, PhysicalBar};
 use crate::reset::{advanced, express, power};
-use crate::routes::{Routes, Target};
+use crate::routes::Routes;
 use crate::scan::extended_capabilities;
 use crate::source::{MsixTable, Source};
 
@@ -40,8 +45,19 @@ pub struct Assigned {
     /// Only if its table lies in a memory BAR.
     msix: Option<Msix>,
     routes: Arc<Routes>,
-    /// Orders changes to the hardware.
-    changing: Mutex<()>,
+    /// Its lock also orders changes to the hardware.
+    unsettled: Mutex<Unsettled>,
+}
+
+/// What the hardware has yet to be told, in this order.
+#[derive(Default)]
+struct Unsettled {
+    /// Its interrupt routes are to be freed.
+    has_stale_routes: bool,
+    /// The guest's write that starts an FLR: its offset, width and value.
+    flr: Option<(u16, Width, u32)>,
+    /// The shadows may have changed.
+    needs_sync: bool,
 }
 
 impl Assigned {
@@ -62,7 +78,7 @@ impl Assigned {
             msi: None,
             msix: None,
             routes,
-            changing: Mutex::new(()),
+            unsettled: Mutex::default(),
         };
         function.shadow_capabilities();
         function
@@ -117,20 +133,63 @@ impl Assigned {
     }
 
     /// Refuses an access that was still under way when the function changed hands.
-    fn begin_change(&self) -> Option<MutexGuard<'_, ()>> {
-        Some(self.changing.lock()).filter(|_| self.physical.owner() == Some(self.routes.vm))
+    fn begin_change(&self) -> Option<MutexGuard<'_, Unsettled>> {
+        Some(self.unsettled.lock()).filter(|_| self.physical.owner() == Some(self.routes.vm))
     }
 
-    /// Makes the hardware follow the shadows.
-    pub fn sync(&self) {
-        let Some(_changing) = self.begin_change() else {
-            return;
-        };
+    /// Has the next [`settle`](Self::settle) make the hardware follow the shadows.
+    pub fn request_sync(&self) {
+        self.unsettled.lock().needs_sync = true;
+    }
+
+    /// Tells the hardware what it has yet to be told. One task at a time may do this.
+    pub async fn settle(&self) {
+        let Unsettled { has_stale_routes, flr, needs_sync } =
+            mem::take(&mut *self.unsettled.lock());
+        if has_stale_routes {
+            self.routes.forget(|source| source.function() == Some(self.physical)).await;
+        }
+        if let Some((offset, width, value)) = flr
+            && let Some(_changing) = self.begin_change()
+        {
+            self.physical.write(offset, width, value);
+        }
+        if needs_sync {
+            self.sync().await;
+        }
+    }
+
+    /// Gives `None` if the function has changed hands.
+    async fn sync(&self) -> Option<()> {
+        let is_enabled = self.msix.as_ref().is_some_and(|msix| msix.is_enabled(&self.config));
+        self.sync_header(is_enabled)?;
+        yield_now().await;
+        let msix = self.msix.as_ref()?;
+        let was_enabled = self.physical.read(msix.control(), Width::Word) & Msix::ENABLE != 0;
+        for vector in 0..msix.vectors() {
+            let source = self.msix_source(vector)?;
+            {
+                let _changing = self.begin_change()?;
+                if is_enabled && !was_enabled {
+                    // The table may hold anything that an earlier owner left.
+                    self.routes.set(source, None);
+                    source.mask(self.physical.hardware, true);
+                }
+                self.sync_vector(vector);
+            }
+            yield_now().await;
+        }
+        let _changing = self.begin_change()?;
+        self.physical.write(msix.control(), Width::Word, u32::from(is_enabled) * Msix::ENABLE);
+        Some(())
+    }
+
+    /// The command register, the BARs and MSI.
+    fn sync_header(&self, has_msix: bool) -> Option<()> {
+        let _changing = self.begin_change()?;
         let message = self.msi.and_then(|msi| msi.message(&self.config));
-        let msix = self.msix.as_ref();
-        let msix_enabled = msix.is_some_and(|msix| msix.is_enabled(&self.config));
         let mut command = self.config.command() & !Command::MEMORY;
-        if !self.physical.drives_line.load(SeqCst) || message.is_some() || msix_enabled {
+        if !self.physical.drives_line.load(SeqCst) || message.is_some() || has_msix {
             command |= Command::INTX_DISABLE;
         }
         self.physical.restore(command);
@@ -138,18 +197,7 @@ impl Assigned {
             let source = Source::Msi { function: self.physical, capability };
             self.routes.set(source, message.map(Target::Message));
         }
-        let Some(msix) = msix else { return };
-        let was_enabled = self.physical.read(msix.control(), Width::Word) & Msix::ENABLE != 0;
-        for (vector, source) in (0..msix.vectors()).filter_map(|n| Some((n, self.msix_source(n)?)))
-        {
-            if msix_enabled && !was_enabled {
-                // The table may hold anything that an earlier owner left.
-                source.mask(self.physical.hardware, true);
-            }
-            self.sync_vector(vector);
-        }
-        let control = u32::from(msix_enabled) * Msix::ENABLE;
-        self.physical.write(msix.control(), Width::Word, control);
+        Some(())
     }
 
     fn msix_source(&self, vector: u16) -> Option<Source> {
@@ -174,10 +222,10 @@ impl Assigned {
         self.silence();
     }
 
-    /// Ends DMA and interrupts until the next [`sync`](Self::sync).
+    /// Ends DMA and interrupts until the next sync. Its routes are freed when it next settles.
     pub fn silence(&self) {
-        let _changing = self.changing.lock();
-        self.routes.forget(|source| source.function() == Some(self.physical));
+        let mut unsettled = self.unsettled.lock();
+        *unsettled = Unsettled { has_stale_routes: true, ..Unsettled::default() };
         self.physical.silence();
     }
 
@@ -225,9 +273,9 @@ impl Assigned {
             self.stop();
             // The guest's next write here brings the BARs back, once it has waited for the reset.
             self.config.write(registers::COMMAND, Width::Word, 0);
-        }
-        // No other vCPU may be between restoring the BARs and turning them on.
-        if let Some(_changing) = self.begin_change() {
+            // Freeing the routes writes to the MSI-X table, which does not answer during the reset.
+            self.unsettled.lock().flr = Some((offset, width, dword >> shift));
+        } else if let Some(_changing) = self.begin_change() {
             self.physical.write(offset, width, dword >> shift);
         }
     }
@@ -269,7 +317,7 @@ impl PciFunction for Assigned {
                 self.physical.write(registers::STATUS, Width::Word, errors_to_clear);
             }
             if dword == registers::COMMAND || dword >= HEADER_SIZE {
-                self.sync();
+                self.request_sync();
             }
         } else if express.is_some_and(|at| dword == at + express::DEVICE_CONTROL) {
             self.write_device_control(dword, offset, width, value);

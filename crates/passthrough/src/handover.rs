@@ -1,7 +1,7 @@
 //! Moves devices between the Service VM and a post-launched VM, which is not running.
 //!
 //! A request that is refused changes nothing, and its reason goes to the log. None may be made while
-//! the VM's devices are being reset. The Service VM's resources are locked after the other VM's.
+//! the VM's devices are being reset, or while another is under way.
 
 use alloc::{sync::Arc, vec::Vec};
 use core::task::Poll;
@@ -12,6 +12,7 @@ use bulkhead_abi::{
 };
 use bulkhead_hal::Line;
 use bulkhead_scenario::Bdf;
+use bulkhead_types::task::yield_now;
 use bulkhead_types::{GuestPhys, IoRange, PAGE_SIZE, ensure};
 
 use crate::assign::{checked_pin, legacy_channels};
@@ -19,8 +20,7 @@ use crate::assignment::Assignment;
 use crate::dma;
 use crate::function::Assigned;
 use crate::refusal::{Reason, Subject};
-use crate::reset::Reset;
-use crate::resources::{AssignedResources, MmioRange, VpciSlot};
+use crate::resources::{MmioRange, VpciSlot};
 
 /// The two sides of a handover.
 #[derive(Clone, Copy)]
@@ -30,14 +30,10 @@ pub struct Handover<'a> {
 }
 
 impl Handover<'_> {
-    fn attempt(
-        self,
-        subject: Subject,
-        change: impl FnOnce(&mut AssignedResources) -> Result<(), Reason>,
-    ) -> Result<(), Errno> {
-        let mut resources = self.target.resources.lock();
-        let result = change(&mut resources);
-        self.target.refresh(&mut resources);
+    /// Ends a request, whether it has been granted or refused.
+    async fn conclude(self, subject: Subject, result: Result<(), Reason>) -> Result<(), Errno> {
+        yield_now().await;
+        self.target.refresh().await;
         result.map_err(|reason| {
             let errno = match reason {
                 Reason::Missing | Reason::NotAssigned => Errno::NoDevice,
@@ -50,31 +46,27 @@ impl Handover<'_> {
         })
     }
 
-    /// The function changes hands at once, and is then reset. If that takes time this is pending,
-    /// and the caller repeats the request once the reset is over.
-    pub fn assign_function(self, request: &PciDevice) -> Poll<Result<(), Errno>> {
+    /// The function changes hands, and is then reset. If that takes time this is pending, and the
+    /// caller repeats the request once the reset is over.
+    pub async fn assign_function(self, request: &PciDevice) -> Poll<Result<(), Errno>> {
         let address = Bdf(request.physical_bdf);
-        let mut is_resetting = false;
-        self.attempt(Subject::Function(address), |resources| {
-            if resources.unanswered.contains(&address) {
-                resources.unanswered.retain(|&other| other != address);
-                return Ok(());
-            }
-            self.move_function(resources, request)?;
-            is_resetting = !resources.reset.is_over();
-            if is_resetting {
-                resources.unanswered.push(address);
-            }
-            Ok(())
-        })?;
-        if is_resetting { Poll::Pending } else { Poll::Ready(Ok(())) }
+        let is_repeated = self.take_unanswered(address);
+        let result = if is_repeated { Ok(()) } else { self.move_function(request).await };
+        self.conclude(Subject::Function(address), result).await?;
+        let mut resources = self.target.resources.lock();
+        if resources.reset.is_over() {
+            return Poll::Ready(Ok(()));
+        }
+        resources.unanswered.push(address);
+        Poll::Pending
     }
 
-    fn move_function(
-        self,
-        resources: &mut AssignedResources,
-        request: &PciDevice,
-    ) -> Result<(), Reason> {
+    fn take_unanswered(self, address: Bdf) -> bool {
+        let mut resources = self.target.resources.lock();
+        resources.unanswered.extract_if(.., |other| *other == address).count() > 0
+    }
+
+    async fn move_function(self, request: &PciDevice) -> Result<(), Reason> {
         let Self { service, target } = self;
         let (inventory, slot) = (target.inventory, Bdf(request.virtual_bdf));
         let physical = inventory.function(Bdf(request.physical_bdf))?;
@@ -83,146 +75,159 @@ impl Handover<'_> {
         }
         ensure(legacy_channels(physical).next().is_none(), Reason::LegacyPorts)?;
         target.bus.check_free(slot.0).map_err(|occupied| Reason::Slot(slot, occupied))?;
+        yield_now().await;
         let mut function = Assigned::new(physical, target.routes.clone(), true);
+        yield_now().await;
+        dma::prepare(inventory, physical, target.vm).await?;
         target.bus.place_bars(&mut function.config, request.bars)?;
         function.show_intx(request.interrupt_pin, request.interrupt_line);
+        yield_now().await;
 
-        let lent = service.unplug(&mut service.resources.lock(), physical.address);
+        let lent = service.unplug(physical.address).await;
         let lent = lent.map_err(|_| Reason::Taken(inventory.vm(target.vm)))?;
         physical.set_owner(Some(target.vm));
-        if let Err(error) = dma::attach(inventory, physical, target.vm) {
-            self.give_back(lent);
+        yield_now().await;
+        if let Err(error) = dma::attach(inventory, physical, target.vm).await {
+            self.give_back(lent).await;
             return Err(error.into());
         }
-        resources.reset = Reset::begin([physical]);
+        yield_now().await;
+        let mut resources = target.resources.lock();
+        resources.reset.begin(physical, inventory.host);
         resources.borrowed_slots.push(lent);
-        target.plug(resources, VpciSlot { slot, function: Arc::new(function), intx: None })
+        target.plug(&mut resources, VpciSlot { slot, function: Arc::new(function), intx: None })
     }
 
-    pub fn deassign_function(self, request: &PciDevice) -> Result<(), Errno> {
+    pub async fn deassign_function(self, request: &PciDevice) -> Result<(), Errno> {
         let address = Bdf(request.physical_bdf);
-        self.attempt(Subject::Function(address), |resources| {
-            self.return_function(resources, address)
-        })
+        self.conclude(Subject::Function(address), self.return_function(address).await).await
     }
 
-    fn return_function(
-        self,
-        resources: &mut AssignedResources,
-        address: Bdf,
-    ) -> Result<(), Reason> {
-        let gone = self.target.unplug(resources, address)?;
-        resources.unanswered.retain(|&other| other != address);
+    async fn return_function(self, address: Bdf) -> Result<(), Reason> {
+        let gone = self.target.unplug(address).await?;
+        self.take_unanswered(address);
         // The line goes with it.
         if let Some((line, _)) = gone.intx {
-            for slot in &mut resources.slots {
+            for slot in &mut self.target.resources.lock().slots {
                 slot.intx.take_if(|(shared, _)| *shared == line);
             }
         }
-        self.target.refresh(resources);
+        self.target.refresh().await;
         // The VM's stop has reset the device already, if the VM has run at all.
-        for lent in resources.borrowed_slots.extract_if(.., |slot| slot.is(address)) {
-            self.give_back(lent);
+        let is_it = |slot: &mut VpciSlot| slot.is(address);
+        let lent = self.target.resources.lock().borrowed_slots.extract_if(.., is_it).next();
+        if let Some(lent) = lent {
+            self.give_back(lent).await;
         }
         Ok(())
     }
 
-    fn give_back(self, slot: VpciSlot) {
+    async fn give_back(self, slot: VpciSlot) {
         let (service, physical) = (self.service, slot.function.physical);
         physical.set_owner(Some(service.vm));
         // If it cannot join the Service VM's domain, it must still leave the other.
         dma::detach(service.inventory, physical);
-        if let Err(error) = dma::attach(service.inventory, physical, service.vm) {
+        yield_now().await;
+        if let Err(error) = dma::attach(service.inventory, physical, service.vm).await {
             service.warn(Subject::Function(physical.address), error);
         }
-        let mut resources = service.resources.lock();
         // Nothing but a placeholder can have taken its slot.
-        _ = service.plug(&mut resources, slot);
-        service.refresh(&mut resources);
+        _ = service.plug(&mut service.resources.lock(), slot);
+        yield_now().await;
+        service.refresh().await;
     }
 
     /// Routes a function's INTx to a pin of the VM, or removes the route if `connect` is false.
-    pub fn route_intx(self, request: &PassthroughInterrupt, connect: bool) -> Result<(), Errno> {
-        let (inventory, address) = (self.target.inventory, Bdf(request.physical_bdf));
+    pub async fn route_intx(
+        self,
+        request: &PassthroughInterrupt,
+        connect: bool,
+    ) -> Result<(), Errno> {
         ensure(InterruptKind::try_from(request.kind)? == InterruptKind::Intx, Errno::Invalid)?;
-        self.attempt(Subject::Function(address), |resources| {
-            let is_it = |slot: &VpciSlot| slot.is(address) && slot.slot.0 == request.virtual_bdf;
-            let index = resources.slots.iter().position(is_it).ok_or(Reason::NotAssigned)?;
-            let mut intx = None;
-            if connect {
-                let line = inventory.own_line(inventory.function(address)?, self.target.vm)?;
-                let pin = checked_pin(request.virtual_pin)?;
-                // One line drives one pin, and one pin has one line.
-                let agrees = |(other, at): (Line, u8)| (other.gsi == line.gsi) == (at == pin);
-                ensure(resources.all_lines().all(agrees), Reason::NoPin)?;
-                intx = Some((line, pin));
-            }
-            resources.slots[index].intx = intx;
-            Ok(())
-        })
+        let subject = Subject::Function(Bdf(request.physical_bdf));
+        self.conclude(subject, self.note_intx(request, connect)).await
+    }
+
+    fn note_intx(self, request: &PassthroughInterrupt, connect: bool) -> Result<(), Reason> {
+        let (inventory, address) = (self.target.inventory, Bdf(request.physical_bdf));
+        let mut resources = self.target.resources.lock();
+        let is_it = |slot: &VpciSlot| slot.is(address) && slot.slot.0 == request.virtual_bdf;
+        let index = resources.slots.iter().position(is_it).ok_or(Reason::NotAssigned)?;
+        let mut intx = None;
+        if connect {
+            let line = inventory.own_line(inventory.function(address)?, self.target.vm)?;
+            let pin = checked_pin(request.virtual_pin)?;
+            // One line drives one pin, and one pin has one line.
+            let agrees = |(other, at): (Line, u8)| (other.gsi == line.gsi) == (at == pin);
+            ensure(resources.all_lines().all(agrees), Reason::NoPin)?;
+            intx = Some((line, pin));
+        }
+        resources.slots[index].intx = intx;
+        Ok(())
     }
 
     /// Each resource must be a whole range that the scenario lists for one of the two VMs.
-    pub fn assign_mmio(self, request: &MmioDevice) -> Result<(), Errno> {
+    pub async fn assign_mmio(self, request: &MmioDevice) -> Result<(), Errno> {
         let (requested, subject) = ranges_of(request)?;
-        self.attempt(subject, |resources| {
-            let mut service = self.service.resources.lock();
-            let on_offer = [&service.mmio[..], &self.target.listed_mmio].concat();
-            let find = |&(start, physical): &(GuestPhys, IoRange)| {
-                let offered = on_offer.iter().find(|range| range.physical() == physical)?;
-                Some(MmioRange { start, ..*offered })
-            };
-            let wanted: Vec<_> =
-                requested.iter().map(find).collect::<Option<_>>().ok_or(Reason::NotListed)?;
-            let give_lent_to = |vm| {
-                let lent = service.mmio.iter().filter(|range| range.is_among(&wanted));
-                lent.for_each(|range| range.registers.set_owner(Some(vm)));
-            };
-
-            let before = resources.mmio.clone();
-            resources.mmio.retain(|old| !old.is_among(&wanted));
-            resources.mmio.extend(&wanted);
-            give_lent_to(self.target.vm);
-            self.target.refresh(resources);
-            if !wanted.iter().all(|range| self.target.is_mapped(range)) {
-                resources.mmio = before;
-                give_lent_to(self.service.vm);
-                return Err(Reason::Unmappable);
-            }
-            resources
-                .borrowed_mmio
-                .extend(service.mmio.extract_if(.., |old| old.is_among(&wanted)));
-            self.service.refresh(&mut service);
-            Ok(())
-        })
+        self.conclude(subject, self.move_mmio(&requested).await).await
     }
 
-    pub fn deassign_mmio(self, request: &MmioDevice) -> Result<(), Errno> {
-        let (requested, subject) = ranges_of(request)?;
-        self.attempt(subject, |resources| {
-            let find = |&wanted: &(GuestPhys, IoRange)| {
-                resources
-                    .mmio
-                    .iter()
-                    .copied()
-                    .find(|range| (range.start, range.physical()) == wanted)
-            };
-            let ranges: Vec<_> =
-                requested.iter().map(find).collect::<Option<_>>().ok_or(Reason::NotAssigned)?;
-            self.return_mmio(resources, &ranges);
-            Ok(())
-        })
-    }
+    async fn move_mmio(self, requested: &[(GuestPhys, IoRange)]) -> Result<(), Reason> {
+        let Self { service, target } = self;
+        let of_service = service.resources.lock().mmio.clone();
+        let find = |&(start, physical): &(GuestPhys, IoRange)| {
+            let mut on_offer = of_service.iter().chain(&target.listed_mmio);
+            Some(MmioRange { start, ..*on_offer.find(|range| range.physical() == physical)? })
+        };
+        let wanted: Vec<_> =
+            requested.iter().map(find).collect::<Option<_>>().ok_or(Reason::NotListed)?;
+        let (lent, kept): (Vec<_>, Vec<_>) = of_service.iter().partition(|it| it.is_among(&wanted));
+        let give_lent_to =
+            |vm| lent.iter().for_each(|it: &MmioRange| it.registers.set_owner(Some(vm)));
 
-    fn return_mmio(self, resources: &mut AssignedResources, ranges: &[MmioRange]) {
-        resources.mmio.retain(|old| !old.is_among(ranges));
-        self.target.refresh(resources);
-        let mut service = self.service.resources.lock();
-        for lent in resources.borrowed_mmio.extract_if(.., |old| old.is_among(ranges)) {
-            lent.registers.set_owner(Some(self.service.vm));
-            service.mmio.push(lent);
+        let before = target.resources.lock().mmio.clone();
+        let others = before.iter().filter(|old| !old.is_among(&wanted));
+        target.resources.lock().mmio = others.chain(&wanted).copied().collect();
+        give_lent_to(target.vm);
+        target.refresh().await;
+        if !wanted.iter().all(|range| target.is_mapped(range)) {
+            target.resources.lock().mmio = before;
+            give_lent_to(service.vm);
+            // One of its vCPUs may have found that they were not its own, and unmapped them.
+            service.settle().await;
+            return Err(Reason::Unmappable);
         }
-        self.service.refresh(&mut service);
+        target.resources.lock().borrowed_mmio.extend(lent);
+        service.resources.lock().mmio = kept;
+        service.refresh().await;
+        Ok(())
+    }
+
+    pub async fn deassign_mmio(self, request: &MmioDevice) -> Result<(), Errno> {
+        let (requested, subject) = ranges_of(request)?;
+        let assigned = self.target.resources.lock().mmio.clone();
+        let find = |&wanted: &(GuestPhys, IoRange)| {
+            assigned.iter().copied().find(|range| (range.start, range.physical()) == wanted)
+        };
+        let ranges: Option<Vec<_>> = requested.iter().map(find).collect();
+        if let Some(ranges) = &ranges {
+            self.return_mmio(ranges).await;
+        }
+        self.conclude(subject, ensure(ranges.is_some(), Reason::NotAssigned)).await
+    }
+
+    async fn return_mmio(self, ranges: &[MmioRange]) {
+        let Self { service, target } = self;
+        target.resources.lock().mmio.retain(|old| !old.is_among(ranges));
+        target.refresh().await;
+        let is_returned = |old: &mut MmioRange| old.is_among(ranges);
+        let lent =
+            Vec::from_iter(target.resources.lock().borrowed_mmio.extract_if(.., is_returned));
+        if !lent.is_empty() {
+            lent.iter().for_each(|range| range.registers.set_owner(Some(service.vm)));
+            service.resources.lock().mmio.extend(lent);
+            service.refresh().await;
+        }
     }
 
     /// Fills in `request`, or acts on it. Unlike the others, this works on a running VM.
@@ -232,8 +237,8 @@ impl Handover<'_> {
             MonitorCommand::GetCounts => {
                 request.count = 0;
                 let pairs = request.buffer.as_chunks_mut().0.iter_mut();
-                for (pair, (source, route)) in pairs.zip(self.target.routes.list()) {
-                    *pair = [source.number(), route.count];
+                for (pair, (source, status)) in pairs.zip(self.target.routes.statuses()) {
+                    *pair = [source.number(), status.count()];
                     request.count += 2;
                 }
             }
@@ -246,16 +251,16 @@ impl Handover<'_> {
     }
 
     /// Takes everything from a VM that has stopped for good, and leaves what the scenario lists
-    /// ready for the next VM in its place. No device reaches its memory once this returns.
-    pub fn release(self) {
-        let mut resources = self.target.resources.lock();
-        for address in Vec::from_iter(resources.functions().map(|it| it.physical.address)) {
-            _ = self.return_function(&mut resources, address);
+    /// ready for the next VM in its place. No device reaches its memory once this is over.
+    pub async fn release(self) {
+        let target = self.target;
+        for function in target.functions() {
+            _ = self.return_function(function.physical.address).await;
         }
-        let ranges = resources.mmio.clone();
-        self.return_mmio(&mut resources, &ranges);
-        self.target.routes.delay(0);
-        resources.mmio = self.target.listed_mmio.clone();
+        let ranges = target.resources.lock().mmio.clone();
+        self.return_mmio(&ranges).await;
+        target.routes.delay(0);
+        target.resources.lock().mmio = target.listed_mmio.clone();
     }
 }
 

@@ -81,7 +81,7 @@ impl Inventory {
             iommu,
             functions,
             handles: scenario.vms.iter().map(|_| VmHandle::default()).collect(),
-            vectors: HostVectors::new(host.apic_ids().len()),
+            vectors: HostVectors::new(scenario, host.apic_ids().len()),
             service,
         };
         for function in inventory.functions.iter().filter(|it| it.role == Role::Endpoint) {

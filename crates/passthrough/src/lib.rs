@@ -21,6 +21,7 @@ mod guest;
 mod handover;
 mod inventory;
 mod layout;
+mod listing;
 mod physical;
 mod refusal;
 mod reset;

@@ -136,72 +136,66 @@ struct Resetting {
     method: Method,
     /// The offset of its device control register, and the value before the reset.
     device_control: Option<(u16, u32)>,
+    steps: u32,
+    /// When the next step is due.
+    due: u64,
 }
 
-/// A reset of some functions, all in the same waits. It leaves them silent.
+impl Resetting {
+    /// Takes a step, and gives the milliseconds until the next, if there is one.
+    fn step(&mut self) -> Option<u64> {
+        let function = self.function;
+        self.steps += 1;
+        if self.steps == 1 {
+            function.drive_reset(self.method, false);
+            return Some(RECOVERY_MS);
+        }
+        if self.steps <= MOST_POLLS && function.read(registers::COMMAND, Width::Dword) == u32::MAX {
+            return Some(1);
+        }
+        // The payload size has to match that of the port above.
+        if let Some((offset, value)) = self.device_control {
+            function.write(offset, Width::Word, value & !express::INITIATE_FLR);
+        }
+        function.restore(Command::INTX_DISABLE);
+        None
+    }
+}
+
+/// The resets of some functions, whose waits overlap. It leaves them silent.
 #[derive(Default)]
 pub struct Reset {
     unfinished: Vec<Resetting>,
-    steps: u32,
-    /// When the present wait began, if it is being timed.
-    since: Option<u64>,
 }
 
 impl Reset {
-    pub fn begin(functions: impl IntoIterator<Item = &'static Physical>) -> Self {
-        let begin = |function: &'static Physical| {
-            function.silence();
-            let method = function.reset_method()?;
-            let at =
-                function.capability(capability::EXPRESS).map(|at| at + express::DEVICE_CONTROL);
-            let device_control = at.map(|at| (at, function.read(at, Width::Word)));
-            function.drive_reset(method, true);
-            Some(Resetting { function, method, device_control })
-        };
-        Self { unfinished: functions.into_iter().filter_map(begin).collect(), ..Self::default() }
+    pub fn begin(&mut self, function: &'static Physical, host: &dyn Host) {
+        function.silence();
+        let Some(method) = function.reset_method() else { return };
+        let at = function.capability(capability::EXPRESS).map(|at| at + express::DEVICE_CONTROL);
+        let device_control = at.map(|at| (at, function.read(at, Width::Word)));
+        function.drive_reset(method, true);
+        let due = after(HOLD_MS, host);
+        self.unfinished.push(Resetting { function, method, device_control, steps: 0, due });
     }
 
     pub fn is_over(&self) -> bool {
         self.unfinished.is_empty()
     }
 
-    /// Takes the next step if it is due, and says whether the reset is over.
+    /// Takes the one step that has been due for longest, if any is, and says whether all are over.
     pub fn advance(&mut self, host: &dyn Host) -> bool {
-        if self.is_over() {
-            return true;
-        }
-        let since = *self.since.get_or_insert(host.now());
-        if host.now() >= since + self.wait_ms() * host.ticks_per_second() / 1000 {
-            self.step();
-            self.since = Some(host.now());
+        let earliest = self.unfinished.iter_mut().enumerate().min_by_key(|(_, it)| it.due);
+        if let Some((index, resetting)) = earliest.filter(|(_, it)| it.due <= host.now()) {
+            match resetting.step() {
+                Some(milliseconds) => resetting.due = after(milliseconds, host),
+                None => drop(self.unfinished.swap_remove(index)),
+            }
         }
         self.is_over()
     }
+}
 
-    fn wait_ms(&self) -> u64 {
-        match self.steps {
-            0 => HOLD_MS,
-            1 => RECOVERY_MS,
-            _ => 1,
-        }
-    }
-
-    fn step(&mut self) {
-        self.steps = self.steps.saturating_add(1);
-        if self.steps == 1 {
-            self.unfinished.iter().for_each(|it| it.function.drive_reset(it.method, false));
-            return;
-        }
-        let is_over = |it: &mut Resetting| {
-            self.steps > MOST_POLLS
-                || it.function.read(registers::COMMAND, Width::Dword) != u32::MAX
-        };
-        for Resetting { function, device_control, .. } in self.unfinished.extract_if(.., is_over) {
-            // The payload size has to match that of the port above.
-            if let Some((offset, value)) = device_control {
-                function.write(offset, Width::Word, value & !express::INITIATE_FLR);
-            }
-            function.restore(Command::INTX_DISABLE);
-        }
-    }
+fn after(milliseconds: u64, host: &dyn Host) -> u64 {
+    host.now() + milliseconds * host.ticks_per_second() / 1000
 }

@@ -63,17 +63,13 @@ pub struct AssignedResources {
 }
 
 impl AssignedResources {
-    pub fn functions(&self) -> impl Iterator<Item = &Assigned> {
-        self.slots.iter().map(|slot| &*slot.function)
+    /// A list of its own, so that long work on the functions needs no lock.
+    pub fn functions(&self) -> Vec<Arc<Assigned>> {
+        self.slots.iter().map(|slot| slot.function.clone()).collect()
     }
 
     pub fn all_lines(&self) -> impl Iterator<Item = (Line, u8)> {
         let intx = self.slots.iter().filter_map(|slot| slot.intx);
         self.lines.iter().copied().chain(intx)
-    }
-
-    pub fn mmio_mappings(&self) -> Vec<MmioMapping> {
-        let bars = self.functions().flat_map(Assigned::mmio_mappings);
-        self.mmio.iter().map(MmioRange::mapping).chain(bars).collect()
     }
 }

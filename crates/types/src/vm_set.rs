@@ -11,6 +11,8 @@ const LOG_KEY: &str = "vms";
 pub struct VmSet(u32);
 
 impl VmSet {
+    pub const CAPACITY: usize = u32::BITS as usize;
+
     pub const fn only(vm: usize) -> Self {
         Self(1 << vm)
     }
@@ -20,7 +22,7 @@ impl VmSet {
     }
 
     pub fn iter(self) -> impl Iterator<Item = usize> {
-        (0..u32::BITS as usize).filter(move |&vm| self.contains(vm))
+        (0..Self::CAPACITY).filter(move |&vm| self.contains(vm))
     }
 
     /// Logs a message that tells something of these VMs. Who may read it follows from them.

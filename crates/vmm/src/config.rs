@@ -1,7 +1,7 @@
 //! What a VM is, and what follows from that.
 
 use bulkhead_abi::GuestFlags;
-use bulkhead_scenario::{self as scenario, ErrorHandler, Scenario, VmKind};
+use bulkhead_scenario::{self as scenario, ErrorHandler, Scenario, Severity, VmKind};
 
 /// A VM's entry in the scenario, with the flags that its creator has added.
 #[derive(Clone, Copy)]
@@ -49,9 +49,19 @@ impl VmConfig {
         self.is_service() || self.has_secure_world()
     }
 
+    /// A VM that was made real-time when it was created has at least that severity.
+    pub fn severity(&self) -> Severity {
+        let is_real_time = self.flags.contains(GuestFlags::REAL_TIME);
+        self.settings.severity().max(if is_real_time {
+            Severity::RealTime
+        } else {
+            Severity::Standard
+        })
+    }
+
     /// Whether it outranks the Service VM, which may then not disturb it.
     pub fn is_critical(&self) -> bool {
-        self.settings.is_critical() || self.flags.contains(GuestFlags::REAL_TIME)
+        self.severity() > Severity::Service
     }
 
     /// Whether the Service VM must learn nothing of it.

@@ -6,7 +6,7 @@ use alloc::{boxed::Box, string::String, vec::Vec};
 
 use bulkhead_abi::secure::KeyInfo;
 use bulkhead_hal::Host;
-use bulkhead_scenario::{Hypervisor, SeedSource};
+use bulkhead_scenario::{Flag, Hypervisor, Scenario, SeedSource};
 use hkdf::Hkdf;
 use sha2::Sha512;
 
@@ -51,11 +51,7 @@ impl PlatformSeed {
 
     /// The keys of the VM with this name. Without a seed there are none, and the count says so.
     pub fn keys_for(&self, vm: &str) -> Box<KeyInfo> {
-        let mut info = Box::new(KeyInfo {
-            own_size: size_of::<KeyInfo>() as u32,
-            platform: KeyInfo::PLATFORM,
-            ..KeyInfo::default()
-        });
+        let mut info = no_keys();
         if let Some(seed) = &self.0 {
             let KeyInfo { user_seeds, device_seeds, seed_count, attestation_key, .. } = &mut *info;
             let keys = [
@@ -71,4 +67,31 @@ impl PlatformSeed {
         }
         info
     }
+}
+
+/// The keys of every VM that could have a secure world. Deriving one takes too long once VMs run.
+pub struct Keys(Vec<Option<Box<KeyInfo>>>);
+
+impl Keys {
+    pub fn derive(seed: &PlatformSeed, scenario: &Scenario) -> Self {
+        let derive = |vm: &bulkhead_scenario::Vm| {
+            // The Service VM may ask for a secure world when it creates a VM.
+            let could_have_one = vm.has(Flag::SecureWorld) || !vm.starts_at_boot();
+            (seed.is_present() && could_have_one).then(|| seed.keys_for(&vm.name))
+        };
+        Self(scenario.vms.iter().map(derive).collect())
+    }
+
+    pub(crate) fn exist_for(&self, vm: usize) -> bool {
+        self.0[vm].is_some()
+    }
+
+    pub(crate) fn of_vm(&self, vm: usize) -> Box<KeyInfo> {
+        self.0[vm].clone().unwrap_or_else(no_keys)
+    }
+}
+
+fn no_keys() -> Box<KeyInfo> {
+    let own_size = size_of::<KeyInfo>() as u32;
+    Box::new(KeyInfo { own_size, platform: KeyInfo::PLATFORM, ..KeyInfo::default() })
 }

@@ -8,7 +8,7 @@ use bulkhead_hal::{OutOfFrames, PagingHandler, TableMemory};
 use bulkhead_types::{HostPhys, PAGE_SIZE};
 use memory_addr::PhysAddr;
 
-use crate::memory::kept::{self, TableFrames};
+use crate::memory::{kept, table_frames::TableFrames};
 
 pub const WORDS: usize = PAGE_SIZE / size_of::<u64>();
 

@@ -8,6 +8,7 @@ use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use bitflags::bitflags;
 use bulkhead_hal::{DmaRoot, DomainId, Fault, FaultKind, Irte, OutOfFrames};
 use bulkhead_platform::PAGE;
+use bulkhead_scenario::MAX_CPUS;
 use bulkhead_types::HostPhys;
 use spin::Mutex;
 
@@ -213,6 +214,10 @@ impl Unit {
         }
         *tail = (*tail + words.len()) % WORDS;
         self.write(IQT, (*tail * size_of::<u64>()) as u32);
+        // Each CPU has one request in the queue at most, so it cannot fill, and nobody need wait
+        // for the lock while the unit works.
+        const _: () = assert!(4 * MAX_CPUS < WORDS);
+        drop(tail);
         let is_done = tsc::spin_until(COMMAND_TIMEOUT_MICROS, || done.load(SeqCst) != 0);
         self.assert_completed(is_done);
     }

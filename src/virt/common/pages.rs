@@ -5,7 +5,7 @@ use core::{
     ptr::NonNull,
 };
 
-use bulkhead_hal::{IoRegion, OutOfFrames};
+use bulkhead_hal::{ApicMode, IoRegion, MsrAccess, OutOfFrames};
 use bulkhead_types::{HostPhys, PAGE_SIZE, Space};
 use zerocopy::FromZeros;
 
@@ -87,6 +87,31 @@ impl<const BYTES: usize> Intercepts<BYTES> {
         if region.range().space == Space::Port {
             region.range().range().for_each(|port| self.pass(port as usize, true));
         }
+    }
+}
+
+/// Which of the APIC's MSRs a vCPU's bitmap lets through. Rewriting them all takes thousands of
+/// instructions, and mostly nothing changes.
+pub struct ApicMsrs {
+    mode: ApicMode,
+    has_tsc_offset: bool,
+}
+
+impl ApicMsrs {
+    pub const ALL_INTERCEPTED: Self = Self { mode: ApicMode::Emulated, has_tsc_offset: false };
+
+    /// What must be written to the bitmap for a new mode.
+    pub fn change_to(
+        &mut self,
+        mode: ApicMode,
+        tsc_offset: u64,
+    ) -> impl Iterator<Item = MsrAccess> + use<> {
+        let mode =
+            if mode == (ApicMode::Apicv { x2apic: false }) { ApicMode::Emulated } else { mode };
+        let has_tsc_offset = mode == ApicMode::Passthrough && tsc_offset != 0;
+        let is_new = (mode, has_tsc_offset) != (self.mode, self.has_tsc_offset);
+        *self = Self { mode, has_tsc_offset };
+        is_new.then(|| mode.msr_access(tsc_offset)).into_iter().flatten()
     }
 }
 

@@ -17,7 +17,7 @@ use x86_64::registers::model_specific::{Efer, EferFlags};
 
 use self::events::NmiMask;
 use self::vmcb::{Vmcb, code};
-use super::common::pages::{Intercepts, Pages, msr_position};
+use super::common::pages::{ApicMsrs, Intercepts, Pages, msr_position};
 use super::common::{EnableError, Settings, debugger::DebuggerLoan, event, resident::Resident};
 use super::quirks::Quirks;
 use crate::cpu::local;
@@ -49,6 +49,7 @@ pub struct Vcpu {
     npt: NestedRoot,
     ports: Intercepts<{ 3 * 4096 }>,
     msrs: Intercepts<{ 2 * 4096 }>,
+    apic_msrs: ApicMsrs,
 }
 
 pub struct Backend {
@@ -123,6 +124,7 @@ impl ArchVcpu for Vcpu {
             npt: setup.nested_root,
             ports: Intercepts::all()?,
             msrs: Intercepts::all()?,
+            apic_msrs: ApicMsrs::ALL_INTERCEPTED,
         };
         // SAFETY: the page is this vCPU's own, and only VMLOAD reads it.
         unsafe { switch::save_host_state(vcpu.host_state.address()) };
@@ -265,7 +267,7 @@ impl BoundVcpu for Vcpu {
     /// This back end has no APICv, and must not hand the host's APIC out in its name.
     fn set_apic_mode(&mut self, mode: ApicMode, tsc_offset: u64) {
         let mode = if mode == ApicMode::Passthrough { mode } else { ApicMode::Emulated };
-        mode.msr_access(tsc_offset).for_each(|access| self.set_msr_access(access));
+        self.apic_msrs.change_to(mode, tsc_offset).for_each(|access| self.set_msr_access(access));
         let emulated = mode != ApicMode::Passthrough;
         for code in [code::INTR, code::HLT, code::READ_CR8, code::WRITE_CR8] {
             self.vmcb.intercept(code, emulated);

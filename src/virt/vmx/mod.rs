@@ -25,7 +25,7 @@ use x86::bits64::vmx::{vmclear, vmptrld};
 
 use self::events::Blocking;
 use self::vmcs::{control, guest, ro};
-use super::common::pages::{Intercepts, Pages, msr_position};
+use super::common::pages::{ApicMsrs, Intercepts, Pages, msr_position};
 use super::common::resident::{Resident, SYSTEM_CALL_MSRS};
 use super::common::{EnableError, Settings, debugger::DebuggerLoan, event};
 use super::quirks::Quirks;
@@ -83,6 +83,7 @@ pub struct Vcpu {
     vmcs: setup::Region,
     ports: Intercepts<8192>,
     msrs: Intercepts<4096>,
+    apic_msrs: ApicMsrs,
     apic_page: Arc<ApicPage>,
 }
 
@@ -131,9 +132,10 @@ impl Vcpu {
         }
     }
 
-    /// The first entry, or any entry with mitigations.
+    /// The first entry, or any entry with mitigations or a prompt poller.
     #[inline(never)]
     fn enter_slow(&mut self) -> u32 {
+        self.poller.before_entry();
         self.resident.guard.before_entry();
         // SAFETY: the vCPU is bound, and `create` wrote the host state.
         let reason = unsafe {
@@ -145,7 +147,8 @@ impl Vcpu {
         };
         self.resident.guard.after_exit();
         self.launched |= reason & exit::ENTRY_FAILED == 0;
-        self.entry_is_plain = self.launched && !self.resident.guard.is_active();
+        self.entry_is_plain =
+            self.launched && !self.resident.guard.is_active() && !self.poller.is_prompt();
         reason
     }
 }
@@ -171,7 +174,10 @@ impl ArchVcpu for Vcpu {
             windows: PendingEvents::empty(),
             apic_mode: ApicMode::Emulated,
             debugger: None,
-            poller: poller::Poller::default(),
+            poller: poller::Poller::new(
+                setup.must_yield_promptly
+                    && backend.common.quirks.contains(Quirks::MASKED_HOST_INTERRUPTS),
+            ),
             resident: Resident::new(&backend.common, SYSTEM_CALL_MSRS, setup.clos)?,
             backend,
             ept_pointer: setup.nested_root.address().as_u64() | EPT_POINTER_FLAGS,
@@ -179,6 +185,7 @@ impl ArchVcpu for Vcpu {
             vmcs: setup::region(capabilities)?,
             ports: Intercepts::all()?,
             msrs: Intercepts::all()?,
+            apic_msrs: ApicMsrs::ALL_INTERCEPTED,
             apic_page: setup.apic_page,
         };
         vcpu.release();
@@ -297,7 +304,7 @@ impl BoundVcpu for Vcpu {
     }
 
     fn set_apic_mode(&mut self, mode: ApicMode, tsc_offset: u64) {
-        mode.msr_access(tsc_offset).for_each(|access| self.set_msr_access(access));
+        self.apic_msrs.change_to(mode, tsc_offset).for_each(|access| self.set_msr_access(access));
         let host_has_apic = mode != ApicMode::Passthrough;
         let polls =
             host_has_apic && self.backend.common.quirks.contains(Quirks::MASKED_HOST_INTERRUPTS);

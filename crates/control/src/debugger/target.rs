@@ -320,7 +320,9 @@ impl MonitorCmd for Debuggee {
         mut out: ConsoleOutput,
     ) -> Result<(), Infallible> {
         match (command, &self.threads[self.current].held) {
-            (b"registers", Some(dump)) => outputln!(out, "{dump}"),
+            (b"registers", Some(dump)) => {
+                dump.clone().lines().for_each(|line| outputln!(out, "{line}"))
+            }
             _ => outputln!(out, "monitor registers: shows the control registers too"),
         }
         Ok(())

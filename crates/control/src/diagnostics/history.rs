@@ -5,6 +5,7 @@ use core::sync::atomic::Ordering::{Acquire, Release};
 use core::sync::atomic::{AtomicU64, AtomicUsize};
 
 use bulkhead_abi::trace::TraceEvent;
+use bulkhead_types::task::yield_now;
 use zerocopy::transmute;
 
 /// 48 KiB for each CPU.
@@ -33,14 +34,21 @@ impl History {
         self.count.store(count + 1, Release);
     }
 
-    /// Oldest first, without any that were overwritten while they were read.
-    pub fn events(&self) -> Vec<TraceEvent> {
+    /// Newest first, up to one that was overwritten before it could be read.
+    pub async fn events(&self) -> Vec<TraceEvent> {
+        const EVENTS_IN_PIECE: usize = 64;
         let end = self.count.load(Acquire);
-        let read = |number: usize| {
+        let mut events = Vec::with_capacity(end.min(CAPACITY));
+        for number in (end.saturating_sub(CAPACITY)..end).rev() {
             let words = self.slots[number % CAPACITY].each_ref().map(|word| word.load(Acquire));
-            let is_intact = self.count.load(Acquire) < number + CAPACITY;
-            is_intact.then_some(transmute!(words))
-        };
-        (end.saturating_sub(CAPACITY)..end).filter_map(read).collect()
+            if self.count.load(Acquire) >= number + CAPACITY {
+                break;
+            }
+            events.push(transmute!(words));
+            if number % EVENTS_IN_PIECE == 0 {
+                yield_now().await;
+            }
+        }
+        events
     }
 }

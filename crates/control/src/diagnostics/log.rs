@@ -108,21 +108,20 @@ impl LogSinks {
         }
     }
 
-    /// The housekeeper's part.
-    pub fn forward(&self) {
-        let Some(service) = self.vms.service() else { return };
-        let queue = core::mem::take(&mut *self.queue.lock());
-        for (cpu, severity, line) in queue {
-            if severity <= self.threshold(Sink::TraceHub) {
-                self.hub.lock().send(&service.memory, cpu, line.as_bytes());
-            }
-            if severity <= self.threshold(Sink::Rings) {
-                // At least one zero ends the text.
-                let mut elements = line.into_bytes();
-                elements.truncate(MAX_ELEMENTS * LOG_ELEMENT_SIZE - 1);
-                elements.resize((elements.len() + 1).next_multiple_of(LOG_ELEMENT_SIZE), 0);
-                self.rings[cpu].publish(BufferKind::Log, &elements);
-            }
+    /// The housekeeper's part: passes one message on, and says whether there was one.
+    pub fn forward(&self) -> bool {
+        let Some(service) = self.vms.service() else { return false };
+        let Some((cpu, severity, line)) = self.queue.lock().pop_front() else { return false };
+        if severity <= self.threshold(Sink::TraceHub) {
+            self.hub.lock().send(&service.memory, cpu, line.as_bytes());
         }
+        if severity <= self.threshold(Sink::Rings) {
+            // At least one zero ends the text.
+            let mut elements = line.into_bytes();
+            elements.truncate(MAX_ELEMENTS * LOG_ELEMENT_SIZE - 1);
+            elements.resize((elements.len() + 1).next_multiple_of(LOG_ELEMENT_SIZE), 0);
+            self.rings[cpu].publish(BufferKind::Log, &elements);
+        }
+        true
     }
 }

@@ -10,6 +10,7 @@ mod probe;
 mod profiler;
 mod programme;
 mod ring;
+mod stretch;
 mod trace_hub;
 mod tracer;
 

@@ -56,7 +56,7 @@ impl Profiler {
     }
 
     /// Performs a checked batch on a CPU and waits for it. One that may not be profiled does nothing.
-    pub fn run_batch(&self, cpu: usize, batch: &mut MsrBatch) {
+    pub async fn run_batch(&self, cpu: usize, batch: &mut MsrBatch) {
         if !self.is_public(cpu) {
             return;
         }
@@ -65,7 +65,7 @@ impl Profiler {
             perform(host, &mut copy.operations[..copy.count as usize]);
             MsrBatch { state: BatchState::Handled as u32, ..copy }
         };
-        *batch = *self.cpus.call(cpu, job).wait();
+        *batch = *self.cpus.call(cpu, job).wait().await;
     }
 
     pub fn statuses(&self) -> Vec<Status> {

@@ -1,19 +1,23 @@
 //! Watches one CPU's VM exits, for the trace and for the profiler.
 
+use alloc::vec::Vec;
+
 use bulkhead_abi::profiling::{Sample, SwitchRecord};
 use bulkhead_abi::trace::{BufferKind, TraceEvent};
 use bulkhead_hal::Host;
 use bulkhead_types::cpu_state::{CpuState, Register, SegmentRegister};
 use bulkhead_vmm::vcpu::{ExitObserver, ExitRecord};
-use bulkhead_vmm::{vcpu_shared::reason_of, vm::Vm};
+use bulkhead_vmm::{sched::Activity, vcpu_shared::reason_of, vm::Vm};
 use zerocopy::IntoBytes;
 
-use super::{history::History, probe::Probe, ring::CpuRings};
+use super::{history::History, probe::Probe, ring::CpuRings, stretch::StretchGauge};
 use crate::table::VmTable;
 
 pub struct ExitTracer {
     /// Only if the scenario turns tracing on and a VM runs here.
     history: Option<History>,
+    /// Only if the scenario turns tracing on.
+    pub stretches: Option<StretchGauge>,
     vms: &'static VmTable,
     rings: &'static CpuRings,
     probe: &'static Probe,
@@ -30,7 +34,8 @@ impl ExitTracer {
     ) -> Self {
         let is_traced =
             vms.scenario.hypervisor.tracing && vms.scenario.vms_on(cpu).next().is_some();
-        Self { history: is_traced.then(History::default), vms, rings, probe, host }
+        let stretches = vms.scenario.hypervisor.tracing.then(|| StretchGauge::new(host));
+        Self { history: is_traced.then(History::default), stretches, vms, rings, probe, host }
     }
 
     #[inline(always)]
@@ -38,9 +43,12 @@ impl ExitTracer {
         self.history.is_some() || self.probe.is_active()
     }
 
-    /// The latest exits, oldest first.
-    pub fn events(&self) -> impl Iterator<Item = TraceEvent> {
-        self.history.iter().flat_map(History::events)
+    /// The latest exits, newest first.
+    pub async fn events(&self) -> Vec<TraceEvent> {
+        match &self.history {
+            Some(history) => history.events().await,
+            None => Vec::new(),
+        }
     }
 
     fn is_public(&self, vm: &Vm) -> bool {
@@ -56,6 +64,10 @@ impl ExitObserver for ExitTracer {
     }
 
     fn after_exit(&self, record: &ExitRecord, registers: &dyn CpuState) {
+        if let Some(stretches) = &self.stretches {
+            stretches.pause(record.entry_tsc, record.exit_tsc);
+            stretches.begins(Activity::Exit(record.vm.config.id, reason_of(record.exit)));
+        }
         if !(self.probe.is_active() && self.is_public(record.vm)) {
             return;
         }

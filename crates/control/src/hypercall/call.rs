@@ -1,12 +1,12 @@
 //! What a handler is given, and what it answers.
 
 use alloc::sync::Arc;
-use core::task::Poll;
 
 use bulkhead_abi::Errno;
 use bulkhead_mm::MapError;
 use bulkhead_types::{GuestPhys, ensure};
-use bulkhead_vmm::{vcpu::Caller, vm::Vm};
+use bulkhead_vmm::vcpu::{Caller, Reply};
+use bulkhead_vmm::vm::Vm;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 /// A call that has passed the permission check.
@@ -20,6 +20,12 @@ impl Call<'_> {
     /// The post-launched VM that the call is about, in a row that names one.
     pub fn target(&self) -> Result<&Arc<Vm>, Errno> {
         self.target.as_ref().ok_or(Errno::Invalid)
+    }
+
+    /// Has the caller wait while `work` is done in its share of its CPU. That gives the answer.
+    pub fn answer_later(&mut self, work: impl Future<Output = Outcome> + 'static) -> Outcome {
+        self.caller.answer_later(async move { reply_to(work.await) });
+        Err(Failure::Later)
     }
 
     /// A parameter that is an address in the caller's RAM.
@@ -63,6 +69,18 @@ pub enum Failure {
     /// Another CPU or a device has yet to finish. The caller makes the same call again, and its CPU
     /// takes interrupts and runs other vCPUs in between.
     Again,
+    /// The answer comes from the work that the caller has been given.
+    Later,
+}
+
+#[inline(always)]
+pub fn reply_to(outcome: Outcome) -> Reply {
+    match outcome {
+        Ok(()) => Reply::Done(0),
+        Err(Failure::Refused(errno)) => Reply::Done(errno.to_register()),
+        Err(Failure::Again) => Reply::Again,
+        Err(Failure::Later) => Reply::Later,
+    }
 }
 
 impl From<Errno> for Failure {
@@ -75,13 +93,5 @@ impl From<Errno> for Failure {
 impl From<MapError> for Failure {
     fn from(error: MapError) -> Self {
         Self::Refused(error.into())
-    }
-}
-
-/// The result of work that is done in steps, once it has one.
-pub fn once_ready<T>(work: Poll<T>) -> Result<T, Failure> {
-    match work {
-        Poll::Ready(result) => Ok(result),
-        Poll::Pending => Err(Failure::Again),
     }
 }

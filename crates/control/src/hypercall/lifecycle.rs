@@ -6,10 +6,10 @@ use bulkhead_abi::{Errno, GuestFlags, MAX_VCPUS, VcpuRegs, VmCreation, padded_te
 use bulkhead_scenario::{Flag, MAX_CPUS};
 use bulkhead_types::ensure;
 use bulkhead_vmm::vm::{Halt, ShutdownReason, State};
-use bulkhead_vmm::{config::VmConfig, log::VmLog, vcpu_shared};
+use bulkhead_vmm::{config::VmConfig, vcpu_shared};
 use log::Level;
 
-use super::call::{Call, Failure, Outcome, once_ready};
+use super::call::{Call, Failure, Outcome};
 use crate::management::{self, Management};
 use crate::table::VmTable;
 
@@ -71,7 +71,7 @@ fn select_cpus(
     Ok(cpus)
 }
 
-pub fn create(call: &Call, vms: &VmTable, management: &Management) -> Outcome {
+pub fn create(call: &mut Call, vms: &VmTable, management: &'static Management) -> Outcome {
     let address = call.address(0);
     let request: VmCreation = call.copy_from_guest_for_update(address)?;
     let Some((vm_id, id)) = identify(vms, request.identity) else {
@@ -87,19 +87,28 @@ pub fn create(call: &Call, vms: &VmTable, management: &Management) -> Outcome {
     let config = VmConfig::new(vms.scenario, id, added);
     let cpus = select_cpus(management, &config, request.cpu_affinity, added)
         .map_err(|reason| management.refuse(id, &reason, Errno::Invalid))?;
-    management.create(config, &cpus)?;
-    let (vcpu_count, cpu_affinity) = (cpus.len() as u16, bitmap(&cpus));
-    call.copy_to_guest(address, &VmCreation { vm_id, vcpu_count, cpu_affinity, ..request })
+    let caller = call.caller.vm().clone();
+    call.answer_later(async move {
+        management.create(config, &cpus).await?;
+        let (vcpu_count, cpu_affinity) = (cpus.len() as u16, bitmap(&cpus));
+        let answer = VmCreation { vm_id, vcpu_count, cpu_affinity, ..request };
+        Ok(caller.ram().copy_to_guest(address, &answer)?)
+    })
 }
 
 /// Linux sends this with no pause before it when the device model dies, and takes the VM's
 /// memory back whatever the answer. So it works in every state, and for every severity.
-pub fn destroy(call: &Call, vms: &VmTable) -> Outcome {
-    let vm = call.target()?;
+pub fn destroy(call: &mut Call, vms: &'static VmTable) -> Outcome {
+    let vm = call.target()?.clone();
+    vm.halt(Halt::Destroy);
+    ensure(vm.state() == State::Destroyed, Failure::Again)?;
     let has_powered_off = vm.ioreqs.requested_shutdown() == Some(ShutdownReason::PowerOff);
     let end = if has_powered_off { "powered off" } else { "destroyed" };
-    let announce = |log: VmLog| log.ratelimited(Level::Info, format_args!("{end}"));
-    once_ready(management::destroy(vms, vm, announce))
+    vm.log.ratelimited(Level::Info, format_args!("{end}"));
+    call.answer_later(async move {
+        management::dismantle(vms, vm).await;
+        Ok(())
+    })
 }
 
 pub fn start(call: &Call) -> Outcome {
@@ -122,8 +131,9 @@ pub fn pause(call: &Call) -> Outcome {
     ensure(matches!(vm.state(), State::Paused | State::Destroyed), Failure::Again)
 }
 
-pub fn reset(call: &Call) -> Outcome {
-    Ok(ensure(call.target()?.reset(), Errno::NotPermitted)?)
+pub fn reset(call: &mut Call) -> Outcome {
+    let vm = call.target()?.clone();
+    call.answer_later(async move { Ok(ensure(vm.reset().await, Errno::NotPermitted)?) })
 }
 
 /// Creating the VM has made all of its vCPUs. The call remains for older device models.

@@ -1,5 +1,7 @@
 //! The memory that the Service VM lends to a post-launched VM. It can lend only its own RAM.
 
+use alloc::boxed::Box;
+
 use bulkhead_abi::{
     Errno, MemoryRegion, RegionAttributes, RegionBatch, RegionOperation, Translation,
     WriteProtection,
@@ -7,9 +9,10 @@ use bulkhead_abi::{
 use bulkhead_hal::Permissions;
 use bulkhead_mm::{LoanChange, World, whole_pages};
 use bulkhead_types::{GuestPhys, PAGE_SIZE, ensure};
-use bulkhead_vmm::vm::State;
+use bulkhead_vmm::{guest_tlb::GuestTlb, vm::State};
 
-use super::call::{Call, Outcome};
+use super::call::{Call, Failure, Outcome};
+use crate::management::Management;
 
 /// As many as Linux can allocate in one piece.
 const MAX_REGIONS: u32 = 1 << 17;
@@ -25,10 +28,9 @@ pub fn set_ioreq_page(call: &Call) -> Outcome {
 }
 
 /// Reads one entry of a batch.
-fn read_change(call: &Call, batch: &RegionBatch, index: u32) -> Result<LoanChange, Errno> {
-    let address = batch.regions.checked_add(u64::from(index) * size_of::<MemoryRegion>() as u64);
-    let region: MemoryRegion =
-        call.copy_from_guest(GuestPhys::new(address.ok_or(Errno::Fault)?))?;
+fn read_change(ram: &GuestTlb, batch: &RegionBatch, index: usize) -> Result<LoanChange, Errno> {
+    let address = batch.regions.checked_add((index * size_of::<MemoryRegion>()) as u64);
+    let region: MemoryRegion = ram.copy_from_guest(GuestPhys::new(address.ok_or(Errno::Fault)?))?;
     let (start, size) = (GuestPhys::new(region.target_gpa), region.length as usize);
     if RegionOperation::try_from(region.operation)? == RegionOperation::Delete {
         return Ok(LoanChange::Revoke { start, size });
@@ -40,29 +42,28 @@ fn read_change(call: &Call, batch: &RegionBatch, index: u32) -> Result<LoanChang
     Ok(LoanChange::Lend { start, size, source: GuestPhys::new(region.service_gpa), permissions })
 }
 
-pub fn set_regions(call: &Call) -> Outcome {
-    let (vm, batch) = (call.target()?, call.copy_from_guest::<RegionBatch>(call.address(0))?);
+pub fn set_regions(call: &mut Call, management: &'static Management) -> Outcome {
+    let (vm, lender) = (call.target()?.clone(), call.caller.vm().clone());
+    let batch = call.copy_from_guest::<RegionBatch>(call.address(0))?;
     ensure(batch.count != 0 && !vm.is_protected(), Errno::NotPermitted)?;
     ensure(batch.count <= MAX_REGIONS, Errno::Invalid)?;
-    vm.memory.change_loans(&call.caller.vm().memory, |loans| {
-        // The first pass keeps a bad batch from changing anything. The second checks again, because
-        // the caller's other vCPUs may have rewritten the batch.
-        for index in 0..batch.count {
-            loans.check(read_change(call, &batch, index)?)?;
-        }
-        for index in 0..batch.count {
-            loans.apply(read_change(call, &batch, index)?)?;
-        }
-        Ok(())
+    // The VM may be sealing its secure world.
+    let guard = management.lock_of(&vm).try_lock().ok_or(Failure::Again)?;
+    call.answer_later(async move {
+        let (_guard, ram) = (guard, Box::new(lender.ram()));
+        let read = |index| read_change(&ram, &batch, index);
+        Ok(vm.memory.change_loans(&lender.memory, batch.count as usize, read).await?)
     })
 }
 
-pub fn write_protect(call: &Call) -> Outcome {
-    let (vm, request) = (call.target()?, call.copy_from_guest::<WriteProtection>(call.address(1))?);
-    let (page, writable) = (GuestPhys::new(request.gpa), request.protect == 0);
-    Ok(vm
-        .memory
-        .change_loans(&call.caller.vm().memory, |loans| loans.set_writable(page, writable))?)
+pub fn write_protect(call: &mut Call, management: &'static Management) -> Outcome {
+    let vm = call.target()?.clone();
+    let request = call.copy_from_guest::<WriteProtection>(call.address(1))?;
+    let guard = management.lock_of(&vm).try_lock().ok_or(Failure::Again)?;
+    call.answer_later(async move {
+        let _guard = guard;
+        Ok(vm.memory.set_writable(GuestPhys::new(request.gpa), request.protect == 0).await?)
+    })
 }
 
 pub fn translate(call: &Call) -> Outcome {

@@ -17,13 +17,13 @@ use bulkhead_abi::{Errno, GuestFlags, Id, RegionBatch, power::Query};
 use bulkhead_types::cpu_state::Exception;
 use bulkhead_vmm::vcpu::{Caller, Reply};
 use bulkhead_vmm::vm::Vm;
-use call::{Call, Failure, Outcome};
+use call::{Call, Failure, Outcome, reply_to};
 
 use crate::{system::Vmm, table::VmTable};
 
 /// Passes a handler the call and the parts of the system that it needs. A handler checks all that
-/// it reads before it changes anything.
-type Handler = fn(&mut Call, &Vmm) -> Outcome;
+/// it reads before it changes anything, and leaves whatever takes long to [`Call::answer_later`].
+type Handler = fn(&mut Call, &'static Vmm) -> Outcome;
 
 /// Where a call names the VM that it is about.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,7 +43,7 @@ struct Row {
     target: Target,
     /// The call would disturb its target, so the target must not outrank the Service VM.
     disturbs: bool,
-    /// The call changes what VMs there are or what they own, so only one such runs at a time.
+    /// The call changes what VMs there are or what they own, so its caller makes one such at a time.
     exclusive: bool,
 }
 
@@ -105,8 +105,8 @@ const HYPERCALLS: &[Row] = &[
     Row::on_vm(Id::NotifyRequestFinish, |call, _| interrupts::notify_finish(call)).disturbing(),
 
     Row::on_vm(Id::SetIoRequestPage, |call, _| memory::set_ioreq_page(call)).exclusive(),
-    Row::service(Id::SetMemoryRegions, |call, _| memory::set_regions(call)).target(Target::RegionBatch).exclusive(),
-    Row::on_vm(Id::WriteProtectPage, |call, _| memory::write_protect(call)).disturbing().exclusive(),
+    Row::service(Id::SetMemoryRegions, |call, vmm| memory::set_regions(call, &vmm.management)).target(Target::RegionBatch).exclusive(),
+    Row::on_vm(Id::WriteProtectPage, |call, vmm| memory::write_protect(call, &vmm.management)).disturbing().exclusive(),
     Row::on_vm(Id::GpaToHpa, |call, _| memory::translate(call)),
 
     Row::on_vm(Id::MonitorInterrupts, |call, _| passthrough::monitor(call)),
@@ -143,7 +143,13 @@ static BY_INDEX: [Option<&Row>; 256] = {
 
 /// Checks a hypercall that was made in `ring`, and makes it.
 #[inline(always)]
-pub fn dispatch(vmm: &Vmm, caller: Caller, ring: u8, id: u64, parameters: [u64; 2]) -> Reply {
+pub fn dispatch(
+    vmm: &'static Vmm,
+    caller: Caller,
+    ring: u8,
+    id: u64,
+    parameters: [u64; 2],
+) -> Reply {
     let vm = caller.vm();
     if !vm.config.may_hypercall() {
         return Reply::Fault(Exception::UNDEFINED_OPCODE);
@@ -158,22 +164,21 @@ pub fn dispatch(vmm: &Vmm, caller: Caller, ring: u8, id: u64, parameters: [u64; 
     let call = &mut Call { caller, parameters, target: None };
     let is_plain = row.target == Target::None && !row.exclusive;
     let outcome = if is_plain { (row.handler)(call, vmm) } else { lock_and_call(vmm, row, call) };
-    match outcome {
-        Ok(()) => Reply::Done(0),
-        Err(Failure::Refused(errno)) => Reply::Done(errno.to_register()),
-        Err(Failure::Again) => Reply::Again,
-    }
+    reply_to(outcome)
 }
 
 #[inline(never)]
-fn lock_and_call(vmm: &Vmm, row: &Row, call: &mut Call) -> Outcome {
-    let mut _guard = None;
+fn lock_and_call(vmm: &'static Vmm, row: &Row, call: &mut Call) -> Outcome {
+    let mut guard = None;
     if row.exclusive {
-        // The lock's holder may be waiting for this vCPU to flush its TLB, so it must not spin here.
-        _guard = Some(vmm.management.lock_for(call.caller.vm()).try_lock().ok_or(Failure::Again)?);
+        guard = Some(vmm.management.lock_of(call.caller.vm()).try_lock().ok_or(Failure::Again)?);
     }
     call.target = find_target(vmm.vms, row, call)?;
-    (row.handler)(call, vmm)
+    let outcome = (row.handler)(call, vmm);
+    if let Some(guard) = guard {
+        call.caller.hold(guard);
+    }
+    outcome
 }
 
 fn find_target(vms: &VmTable, row: &Row, call: &Call) -> Result<Option<Arc<Vm>>, Errno> {

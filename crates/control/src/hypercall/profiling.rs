@@ -1,12 +1,10 @@
 //! The commands of the profiling call.
-//!
-//! Its row is exclusive, so while it waits for another CPU none can be waiting for this one.
 
-use alloc::vec::Vec;
+use alloc::{boxed::Box, vec::Vec};
 
 use bulkhead_abi::{Errno, pad_text, profiling::*};
 use bulkhead_hal::Host;
-use bulkhead_types::{GuestPhys, ensure};
+use bulkhead_types::{GuestPhys, ensure, task::yield_now};
 use bulkhead_vmm::vm::Vm;
 use zerocopy::IntoBytes;
 
@@ -14,7 +12,12 @@ use super::call::{Call, Failure, Outcome};
 use crate::diagnostics::{Profiler, Programme, check_operations};
 use crate::table::VmTable;
 
-pub fn command(call: &Call, profiler: &Profiler, vms: &VmTable, host: &dyn Host) -> Outcome {
+pub fn command(
+    call: &mut Call,
+    profiler: &'static Profiler,
+    vms: &VmTable,
+    host: &dyn Host,
+) -> Outcome {
     ensure(vms.scenario.hypervisor.profiling, Errno::NotPermitted)?;
     let address = call.address(1);
     let outcome = match Command::try_from(call.parameters[0]).map_err(|_| Errno::NotPermitted)? {
@@ -35,19 +38,29 @@ pub fn command(call: &Call, profiler: &Profiler, vms: &VmTable, host: &dyn Host)
     }
 }
 
-fn run_batches(call: &Call, address: GuestPhys, profiler: &Profiler) -> Outcome {
-    let (ram, mut batches) =
-        (call.caller.ram(), alloc::vec![MsrBatch::default(); profiler.cpu_count()]);
-    ensure(ram.is_writable(address, batches.as_bytes().len()), Errno::Fault)?;
-    ram.read(address, batches.as_mut_bytes()).ok_or(Errno::Fault)?;
-    let is_requested = |batch: &MsrBatch| batch.state == BatchState::Requested as u32;
-    for batch in batches.iter().filter(|batch| is_requested(batch)) {
-        check_operations(batch.operations.get(..batch.count as usize).ok_or(Errno::Invalid)?)?;
-    }
-    for (cpu, batch) in batches.iter_mut().enumerate().filter(|(_, batch)| is_requested(batch)) {
-        profiler.run_batch(cpu, batch);
-    }
-    call.copy_to_guest(address, batches.as_slice())
+fn run_batches(call: &mut Call, address: GuestPhys, profiler: &'static Profiler) -> Outcome {
+    const SIZE: usize = size_of::<MsrBatch>();
+    let count = profiler.cpu_count();
+    ensure(call.caller.ram().is_writable(address, count * SIZE), Errno::Fault)?;
+    let ram = Box::new(call.caller.vm().ram());
+    call.answer_later(async move {
+        let mut requested = Vec::with_capacity(count);
+        for cpu in 0..count {
+            let batch: MsrBatch = ram.copy_from_guest(address + cpu * SIZE)?;
+            if batch.state == BatchState::Requested as u32 {
+                let operations = batch.operations.get(..batch.count as usize);
+                check_operations(operations.ok_or(Errno::Invalid)?)?;
+                requested.push((cpu, batch));
+            }
+            yield_now().await;
+        }
+        for (cpu, batch) in &mut requested {
+            profiler.run_batch(*cpu, batch).await;
+            ram.copy_to_guest(address + *cpu * SIZE, batch)?;
+            yield_now().await;
+        }
+        Ok(())
+    })
 }
 
 fn list_vms(call: &Call, address: GuestPhys, vms: &VmTable) -> Outcome {
@@ -82,7 +95,7 @@ fn get_switches(call: &Call, address: GuestPhys, profiler: &Profiler) -> Outcome
     call.copy_to_guest(address, &Switches { features, ..switches })
 }
 
-fn set_switches(call: &Call, address: GuestPhys, profiler: &Profiler) -> Outcome {
+fn set_switches(call: &mut Call, address: GuestPhys, profiler: &'static Profiler) -> Outcome {
     let switches = call.copy_from_guest::<Switches>(address)?;
     let collector = Collector::try_from(switches.collector)?;
     let features = Features::from_bits_retain(switches.features);
@@ -92,10 +105,12 @@ fn set_switches(call: &Call, address: GuestPhys, profiler: &Profiler) -> Outcome
     };
     ensure(offered.contains(features), Errno::Invalid)?;
     profiler.programme.lock().features[collector as usize] = features;
-    for deployment in profiler.deploy() {
-        deployment.wait();
-    }
-    Ok(())
+    call.answer_later(async move {
+        for deployment in profiler.deploy() {
+            deployment.wait().await;
+        }
+        Ok(())
+    })
 }
 
 /// Like switch tracing, it takes effect when the switches are next set.

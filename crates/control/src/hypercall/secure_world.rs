@@ -1,9 +1,12 @@
 //! The calls between a VM's normal world and its secure one.
 
-use super::call::{Call, Outcome};
+use bulkhead_types::ensure;
+
+use super::call::{Call, Failure, Outcome};
 
 pub fn initialize(call: &mut Call) -> Outcome {
-    Ok(call.caller.initialize_secure_world(call.address(0))?)
+    call.caller.initialize_secure_world(call.address(0))?;
+    Err(Failure::Later)
 }
 
 pub fn switch(call: &mut Call) -> Outcome {
@@ -11,5 +14,6 @@ pub fn switch(call: &mut Call) -> Outcome {
 }
 
 pub fn save_or_restore(call: &mut Call) -> Outcome {
-    Ok(call.caller.save_or_restore_secure_world()?)
+    call.caller.save_or_restore_secure_world()?;
+    ensure(!call.caller.has_work(), Failure::Later)
 }

@@ -1,22 +1,23 @@
 //! The commands about the physical machine and the hypervisor itself.
 
-use alloc::{boxed::Box, format, string::String};
+use alloc::{boxed::Box, format, vec::Vec};
 
 use bulkhead_abi::trace::TraceEvent;
 use bulkhead_hal::{COUNTER_VECTOR, KICK_VECTOR, MemoryUse, TIMER_VECTOR};
-use bulkhead_types::HostPhys;
-use bulkhead_vmm::vcpu_shared::REASONS;
+use bulkhead_types::{HostPhys, PAGE_SIZE, task::yield_now};
+use bulkhead_vmm::{sched::Activity, vcpu_shared::REASONS};
 use x86::irq::{MACHINE_CHECK_VECTOR, NONMASKABLE_INTERRUPT_VECTOR};
 
-use super::answer::{Outcome, hex_dump, ioapic_table, later, lines, table};
+use super::answer::{Answer, Outcome, hex_dump, ioapic_table, later, lines, row_of_cells, table};
 use super::arguments::{Arguments, Error};
 use crate::diagnostics::{LogSinks, Sink};
 
 pub fn interrupts(arguments: &mut Arguments) -> Outcome {
-    let (machine, cpus) = (arguments.vmm.maintenance, 0..arguments.vmm.cpus.count());
-    let heading: String = cpus.clone().map(|cpu| format!("{:>11}", format!("CPU{cpu}"))).collect();
-    let counts = |vector| cpus.clone().map(move |cpu| machine.interrupt_count(cpu, vector));
-    let row = |vector| {
+    let (machine, cpus) = (arguments.vmm.maintenance, arguments.vmm.cpus.count());
+    let heading = row_of_cells(format!("{:18}", "VECTOR"), cpus, |cpu| {
+        format!("{:>11}", format!("CPU{cpu}"))
+    });
+    let row = move |vector: u8| {
         let source = match vector {
             NONMASKABLE_INTERRUPT_VECTOR => "NMI",
             MACHINE_CHECK_VECTOR => "machine check",
@@ -26,30 +27,64 @@ pub fn interrupts(arguments: &mut Arguments) -> Outcome {
             u8::MAX => "spurious",
             _ => "device",
         };
-        let counts: String = counts(vector).map(|count| format!("{count:>11}")).collect();
-        format!("{vector:#04x} {source:13}{counts}")
+        let count = move |cpu| format!("{:>11}", machine.interrupt_count(cpu, vector));
+        row_of_cells(format!("{vector:#04x} {source:13}"), cpus, count)
     };
-    let used = (0..=u8::MAX).filter(|&vector| counts(vector).any(|count| count != 0));
-    Ok(table(&format!("{:18}{heading}", "VECTOR"), used.map(row)))
+    Ok(later(async move {
+        let mut used = Vec::new();
+        for vector in 0..=u8::MAX {
+            if (0..cpus).any(|cpu| machine.interrupt_count(cpu, vector) != 0) {
+                used.push(vector);
+            }
+            yield_now().await;
+        }
+        Answer::Text(Box::new(heading.chain(used.into_iter().flat_map(row))))
+    }))
 }
 
 pub fn passthrough(arguments: &mut Arguments) -> Outcome {
-    let mut text = String::new();
-    _ = arguments.vmm.pci.passthrough.describe_interrupts(&mut text);
-    if text.is_empty() {
-        text.push_str("no interrupt is passed through");
-    }
-    Ok(lines(text.lines().map(String::from)))
+    let mut rows = arguments.vmm.pci.passthrough.describe_interrupts();
+    let first = rows.next().unwrap_or_else(|| "no interrupt is passed through".into());
+    Ok(lines([first].into_iter().chain(rows)))
 }
 
 pub fn pci(arguments: &mut Arguments) -> Outcome {
-    let mut text = String::new();
-    _ = arguments.vmm.pci.describe(&mut text);
-    Ok(lines(text.lines().map(String::from)))
+    Ok(lines(arguments.vmm.pci.describe()))
 }
 
 pub fn ioapic(arguments: &mut Arguments) -> Outcome {
     Ok(ioapic_table(arguments.vmm.maintenance.ioapic_entries()))
+}
+
+pub fn quotas(arguments: &mut Arguments) -> Outcome {
+    let vmm = arguments.vmm;
+    let rows = vmm.scenario.vms.iter().enumerate().map(|(id, vm)| {
+        let quota = vmm.memory.quota(id);
+        let [used, limit] = [quota.used(), quota.limit()].map(|frames| frames * PAGE_SIZE / 1024);
+        format!("{:16} {used:>10} {limit:>10}", vm.name)
+    });
+    Ok(table("VM                 USED KIB  LIMIT KIB", rows))
+}
+
+pub fn stretches(arguments: &mut Arguments) -> Outcome {
+    let vmm = arguments.vmm;
+    if !vmm.scenario.hypervisor.tracing {
+        return Err(Error::Forbidden("tracing"));
+    }
+    let name = |vm: usize| &vmm.scenario.vms[vm].name;
+    let gauges = vmm.diagnostics.tracers.iter().filter_map(|tracer| tracer.stretches.as_ref());
+    let rows = gauges.enumerate().map(move |(cpu, gauge)| {
+        let (ticks, activity) = gauge.take_longest();
+        let doing = match activity {
+            Activity::Loop => "its loop".into(),
+            Activity::Housekeeping => "housekeeping".into(),
+            Activity::Devices(vm) => format!("{}: timers", name(vm)),
+            Activity::Chore(vm) => format!("{}: long work", name(vm)),
+            Activity::Exit(vm, reason) => format!("{}: {}", name(vm), REASONS[reason]),
+        };
+        format!("{cpu:>3} {ticks:>8}  {doing}")
+    });
+    Ok(table("CPU  LONGEST  DOING", rows))
 }
 
 pub fn memory_use(arguments: &mut Arguments) -> Outcome {
@@ -84,11 +119,17 @@ pub fn trace(arguments: &mut Arguments) -> Outcome {
     let row = |event| {
         let TraceEvent { tsc, id: [reason, vcpu, vm, ..], cpu, values: [cost, detail], .. } = event;
         let (vm, reason) = (&vmm.scenario.vms[usize::from(vm)].name, REASONS[usize::from(reason)]);
-        format!("trace {cpu} {tsc} {cost} {vm} {vcpu} {reason} {detail:#x}\n")
+        format!("trace {cpu} {tsc} {cost} {vm} {vcpu} {reason} {detail:#x}")
     };
-    let rows = vmm.diagnostics.tracers.iter().flat_map(|tracer| tracer.events()).map(row);
-    let begin = lines([format!("trace begin {}", vmm.host.ticks_per_second())]);
-    Ok(Box::new(begin.chain(rows).chain(lines(["trace end".into()]))))
+    Ok(later(async move {
+        let mut of_cpus = Vec::new();
+        for tracer in vmm.diagnostics.tracers.iter() {
+            of_cpus.push(tracer.events().await);
+        }
+        let rows = of_cpus.into_iter().flat_map(|events| events.into_iter().rev()).map(row);
+        let begin = format!("trace begin {}", vmm.host.ticks_per_second());
+        lines([begin].into_iter().chain(rows).chain(["trace end".into()]))
+    }))
 }
 
 pub fn cpuid(arguments: &mut Arguments) -> Outcome {
@@ -142,7 +183,7 @@ fn access_msr(
         Some(value) => format!("CPU {cpu}: MSR {msr:#x} = {value:#x}"),
         None => format!("error: CPU {cpu} refuses that access to MSR {msr:#x}"),
     });
-    Ok(later(move || call.result().map(|line| lines([line.clone()]))))
+    Ok(later(async move { lines([call.wait().await.clone()]) }))
 }
 
 pub fn reboot(arguments: &mut Arguments) -> Outcome {

@@ -16,14 +16,13 @@ use answer::Answer;
 use arguments::Arguments;
 use bulkhead_devices::chardev::CharDevice;
 use bulkhead_hal::HostAccess;
+use bulkhead_vmm::percpu::{Progress, Slice};
 use editor::Editor;
 
 use crate::system::Vmm;
 
 const PROMPT: &str = "> ";
 const CTRL_C: u8 = 0x03;
-/// Bounds the work of one visit.
-const STEPS_PER_POLL: usize = 64;
 
 pub struct Shell {
     vmm: &'static Vmm,
@@ -50,20 +49,26 @@ impl Shell {
         }
     }
 
-    /// Takes input and produces output, as far as either can go now.
-    pub fn poll(&mut self) {
+    /// Takes input and produces output, as far as either can go in this slice. Says whether it
+    /// could go further.
+    pub fn poll(&mut self, slice: &Slice) -> bool {
         let channel = self.vmm.console.shell();
         let had_focus = core::mem::replace(&mut self.has_focus, self.vmm.console.shell_has_focus());
         if self.has_focus && !had_focus && self.answer.is_none() {
             self.output += &format!("\n{PROMPT}{}", self.editor.resume());
         }
         self.listen(channel);
-        for _ in 0..STEPS_PER_POLL {
+        let mut has_worked = false;
+        loop {
             let room = self.output.floor_char_boundary(channel.room());
             channel.write_at(0, self.output.drain(..room).as_str().as_bytes());
-            if !self.output.is_empty() || !self.step() {
-                break;
+            if has_worked && slice.is_over() {
+                return true;
             }
+            if !self.output.is_empty() || !self.step(slice) {
+                return false;
+            }
+            has_worked = true;
         }
     }
 
@@ -81,15 +86,26 @@ impl Shell {
     }
 
     /// Returns whether there was anything to do.
-    fn step(&mut self) -> bool {
-        if let Some(answer) = &mut self.answer {
-            let piece = answer.next();
-            if piece.is_none() {
-                self.answer = None;
+    fn step(&mut self, slice: &Slice) -> bool {
+        match &mut self.answer {
+            None => return self.take_key(),
+            Some(Answer::Text(text)) => {
+                let piece = text.next();
+                if piece.is_none() {
+                    self.answer = None;
+                }
+                self.output = piece.unwrap_or_else(|| PROMPT.into());
             }
-            self.output = piece.unwrap_or_else(|| PROMPT.into());
-            return !self.output.is_empty();
+            Some(Answer::Later(work)) => match slice.run(work) {
+                Progress::Done(answer) => self.answer = Some(answer),
+                Progress::Busy => {}
+                Progress::Waiting => return false,
+            },
         }
+        true
+    }
+
+    fn take_key(&mut self) -> bool {
         let Some(key) = self.typed_ahead.pop_front() else {
             return false;
         };

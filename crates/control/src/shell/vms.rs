@@ -1,6 +1,6 @@
 //! The commands about VMs and their vCPUs.
 
-use alloc::{format, string::String, sync::Arc, vec::Vec};
+use alloc::{boxed::Box, format, sync::Arc};
 
 use bulkhead_devices::IoApic;
 use bulkhead_scenario::VmKind;
@@ -9,12 +9,12 @@ use bulkhead_vmm::vcpu::RegisterDump;
 use bulkhead_vmm::vcpu_shared::{REASONS, VcpuShared};
 use bulkhead_vmm::vm::{ShutdownReason, State, Vm};
 
-use super::answer::{Answer, Outcome, hex_dump, ioapic_table, later, lines, table};
+use super::answer::{Answer, Outcome, hex_dump, ioapic_table, later, lines, row_of_cells, table};
 use super::arguments::{Arguments, Error};
 
 pub fn list(arguments: &mut Arguments) -> Outcome {
     let vmm = arguments.vmm;
-    let row = |(id, config): (usize, &bulkhead_scenario::Vm)| {
+    let row = move |(id, config): (usize, &bulkhead_scenario::Vm)| {
         let kind = match config.kind {
             VmKind::PreLaunched => "pre-launched",
             VmKind::Service => "service",
@@ -37,14 +37,13 @@ pub fn list(arguments: &mut Arguments) -> Outcome {
 }
 
 pub fn vcpus(arguments: &mut Arguments) -> Outcome {
-    let mut rows = Vec::new();
-    for vm in arguments.vmm.vms.iter() {
-        for vcpu @ VcpuShared { index, cpu, apic_id, .. } in vm.vcpus.iter().map(Arc::as_ref) {
-            let state = format!("{:?}", vcpu.state()).to_lowercase();
-            rows.push(format!("{:16} {index:>4} {cpu:>4} {apic_id:>5}  {state}", vm.name()));
-        }
-    }
-    Ok(table("VM               VCPU  CPU  APIC  STATE", rows.into_iter()))
+    let row = |vm: &Vm, vcpu @ VcpuShared { index, cpu, apic_id, .. }: &VcpuShared| {
+        let state = format!("{:?}", vcpu.state()).to_lowercase();
+        format!("{:16} {index:>4} {cpu:>4} {apic_id:>5}  {state}", vm.name())
+    };
+    let rows_of =
+        move |vm: Arc<Vm>| (0..vm.vcpus.len()).map(move |index| row(&vm, &vm.vcpus[index]));
+    Ok(table("VM               VCPU  CPU  APIC  STATE", arguments.vmm.vms.iter().flat_map(rows_of)))
 }
 
 /// A command that is accepted prints nothing, because the log reports its progress.
@@ -76,23 +75,26 @@ pub fn console(arguments: &mut Arguments) -> Outcome {
 
 pub fn exits(arguments: &mut Arguments) -> Outcome {
     let vm = arguments.vm()?;
-    let heading: String =
-        vm.vcpus.iter().map(|vcpu| format!("{:>12}", format!("VCPU{}", vcpu.index))).collect();
-    let row = |(index, reason): (usize, &&str)| {
-        let counts = vm.vcpus.iter().map(|vcpu| format!("{:>12}", vcpu.exits.get(index)));
-        format!("{reason:12}{}", String::from_iter(counts))
+    let columns = vm.vcpus.len();
+    let heading = row_of_cells(format!("{:12}", "REASON"), columns, |index| {
+        format!("{:>12}", format!("VCPU{index}"))
+    });
+    let row = move |(reason, name): (usize, &str)| {
+        let vm = vm.clone();
+        let count = move |index: usize| format!("{:>12}", vm.vcpus[index].exits.get(reason));
+        row_of_cells(format!("{name:12}"), columns, count)
     };
-    Ok(table(&format!("{:12}{heading}", "REASON"), REASONS.iter().enumerate().map(row)))
+    Ok(Answer::Text(Box::new(heading.chain(REASONS.into_iter().enumerate().flat_map(row)))))
 }
 
 pub fn ioapic(arguments: &mut Arguments) -> Outcome {
-    let ioapic = &arguments.vm()?.devices.controllers.ioapic;
-    Ok(ioapic_table((0..IoApic::PINS).map(|pin| (pin.into(), ioapic.entry(pin).0))))
+    let ioapic = arguments.vm()?.devices.controllers.ioapic.clone();
+    Ok(ioapic_table((0..IoApic::PINS).map(move |pin| (pin.into(), ioapic.entry(pin).0))))
 }
 
 pub fn registers(arguments: &mut Arguments) -> Outcome {
     let vm = arguments.open_vm()?;
-    with_registers(arguments, vm, |dump| lines([format!("{dump}")]))
+    with_registers(arguments, vm, |dump| lines(dump.clone().lines()))
 }
 
 pub fn physical_memory(arguments: &mut Arguments) -> Outcome {
@@ -116,13 +118,13 @@ pub fn virtual_memory(arguments: &mut Arguments) -> Outcome {
 fn with_registers(
     arguments: &mut Arguments,
     vm: Arc<Vm>,
-    show: impl Fn(&RegisterDump) -> Answer + Send + 'static,
+    show: impl Fn(&RegisterDump) -> Answer + 'static,
 ) -> Outcome {
     let call = arguments.vmm.cpus.dump_registers(arguments.vcpu(&vm)?);
-    Ok(later(move || {
-        Some(match call.result()? {
+    Ok(later(async move {
+        match call.wait().await {
             Some(dump) => show(dump),
             None => lines([format!("error: {} no longer has that vCPU", vm.name())]),
-        })
+        }
     }))
 }

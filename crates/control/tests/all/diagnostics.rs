@@ -6,6 +6,7 @@ use bulkhead_hal::Exit;
 use bulkhead_mm::MmioKind;
 use bulkhead_scenario::{CacheAllocation, MmioPassthrough, Scenario, Size, VmKind};
 use bulkhead_types::cpu_state::gpr::RAX;
+use bulkhead_types::task::block_on;
 use bulkhead_vmm::vm::{ShutdownReason, State};
 
 use crate::{
@@ -133,8 +134,8 @@ fn a_pre_launched_vms_exits_reach_the_shells_trace_but_not_the_ring() {
     attach(rig, 2, BufferKind::Trace, 32);
     rig.exit((1, 0), Exit::Cpuid, &[(RAX, 0x77)]).unwrap();
     assert!(
-        rig.vmm.diagnostics.tracers[2]
-            .events()
+        block_on(rig.vmm.diagnostics.tracers[2].events())
+            .iter()
             .any(|event| (event.id[2], event.values[1]) == (1, 0x77))
     );
     assert_eq!(tail(rig), 0);
@@ -216,7 +217,7 @@ fn the_trace_hub_gets_framed_messages_while_the_service_vm_owns_it() {
     let text = Vec::from_iter(pieces.iter().flat_map(bytes));
     assert!(text.ends_with(b"]:hello\n") && text.len() as u64 == *length);
 
-    rig.vm(0).memory.set_mmio(MmioKind::Device, &[]);
+    block_on(rig.vm(0).memory.retain_mmio(MmioKind::Device, &[]));
     log(rig, "hello");
     assert_eq!(rig.hardware.state().writes, []);
 }

@@ -6,6 +6,7 @@ mod cpu_model;
 mod diagnostics;
 mod fake;
 mod hostile;
+mod interference;
 mod lifecycle;
 mod ownership;
 mod passthrough;

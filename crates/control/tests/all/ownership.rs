@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use bulkhead_hal::{Hardware, Permissions};
 use bulkhead_mm::*;
+use bulkhead_types::task::block_on;
 use bulkhead_types::{GuestPhys, HostPhys, IoRange, PAGE_SIZE, VmSet};
 
 use crate::fake::{hardware::FakeHardware, ram};
@@ -26,8 +27,9 @@ impl VcpuTlbs for Flushes {
         self.requested.fetch_add(1, SeqCst);
     }
 
-    fn await_flush(&self) {
+    fn are_flushed(&self) -> bool {
         self.awaited.store(self.requested.load(SeqCst), SeqCst);
+        true
     }
 }
 
@@ -55,14 +57,16 @@ fn map_mmio(space: &AddressSpace, source: MmioSource, offset: usize) -> Option<H
         MmioSource::Device(_) => MmioKind::Device,
         MmioSource::Shared(_) => MmioKind::Shared,
     };
-    space.set_mmio(kind, &[MmioMapping { start: HIGH, size: PAGE_SIZE, source, offset }]);
+    let wanted = [MmioMapping { start: HIGH, size: PAGE_SIZE, source, offset }];
+    block_on(space.retain_mmio(kind, &wanted));
+    block_on(space.add_mmio(&wanted)).unwrap();
     target(space, HIGH)
 }
 
 fn lend(borrower: &AddressSpace, lender: &AddressSpace, source: GuestPhys) -> Result<(), MapError> {
     let permissions = Permissions::all();
     let change = LoanChange::Lend { start: LOW, size: PAGE_SIZE, source, permissions };
-    borrower.change_loans(lender, |loans| loans.apply(change))
+    block_on(borrower.change_loans(lender, 1, |_| Ok(change)))
 }
 
 #[test]
@@ -162,11 +166,12 @@ fn a_batch_of_changes_ends_with_one_flush_that_it_waits_for() {
     let borrower = AddressSpace::new(memory, 1, None, flushes.clone()).unwrap();
     let (ram, range) = claim(memory, Owner::Vm(0));
     lender.add_ram(LOW, ram, range).unwrap();
-    borrower.change_loans(&lender, |loans| {
-        let (size, permissions) = (SIZE, Permissions::all());
-        loans.apply(LoanChange::Lend { start: LOW, size, source: LOW, permissions }).unwrap();
-        loans.apply(LoanChange::Revoke { start: LOW, size: PAGE_SIZE }).unwrap();
-    });
+    let permissions = Permissions::all();
+    let lend = |size| LoanChange::Lend { start: LOW, size, source: LOW, permissions };
+    block_on(borrower.change_loans::<MapError>(&lender, 1, |_| Ok(lend(PAGE_SIZE)))).unwrap();
+    flushes.requested.store(0, SeqCst);
+    let batch = [lend(SIZE), LoanChange::Revoke { start: LOW, size: PAGE_SIZE }];
+    block_on(borrower.change_loans::<MapError>(&lender, 2, |index| Ok(batch[index]))).unwrap();
     assert_eq!((flushes.requested.load(SeqCst), flushes.awaited.load(SeqCst)), (1, 1));
     assert_eq!(target(&borrower, LOW), None);
     assert!(target(&borrower, LOW + PAGE_SIZE).is_some());

@@ -32,11 +32,11 @@ fn rig(cpu: usize, flags: &[Flag]) -> Rig {
     Rig::new([config("service", Service, &[0]), guest])
 }
 
-fn lend(target_gpa: u64, service_gpa: u64, length: u64) -> MemoryRegion {
+pub fn lend(target_gpa: u64, service_gpa: u64, length: u64) -> MemoryRegion {
     MemoryRegion { operation: 0, attributes: 0x47, target_gpa, service_gpa, length }
 }
 
-fn set_regions(rig: &mut Rig, vm_id: u16, regions: &[MemoryRegion]) -> i64 {
+pub fn set_regions(rig: &mut Rig, vm_id: u16, regions: &[MemoryRegion]) -> i64 {
     let batch = RegionBatch {
         vm_id,
         count: regions.len() as u32,
@@ -76,6 +76,7 @@ pub fn start_created(rig: &mut Rig) -> u64 {
     };
     assert_eq!(rig.call(Id::SetVcpuRegs, id, rig.poke(0, SCRATCH, &regs)), 0);
     assert_eq!(rig.call(Id::StartVm, id, 0), 0);
+    rig.await_vcpus();
     id
 }
 
@@ -205,6 +206,8 @@ fn two_hundred_rounds_leave_nothing_behind_on_a_shared_cpu_or_on_its_own() {
                 [Id::PauseVm, Id::ResetVm, Id::StartVm, Id::DestroyVm].map(|id| rig.call(id, 1, 0)),
                 [0; 4]
             );
+            // On a shared CPU, letting go of the vCPU waits for its turn.
+            rig.pass(3);
             assert_eq!((vm.strong_count(), table_frames()), (0, tables));
         }
     }

@@ -12,6 +12,7 @@ use bulkhead_scenario::{
     VmKind::{PostLaunched, PreLaunched, Service},
 };
 use bulkhead_types::cpu_state::gpr::*;
+use bulkhead_types::task::block_on;
 use bulkhead_types::{GuestPhys, ranges::overlap};
 use bulkhead_vmm::vm::State;
 
@@ -145,6 +146,7 @@ fn touch_card(rig: &Rig, script: &mut Script) {
             other => (Width::from_bytes(1 << (other % 4)).unwrap(), script.word()),
         };
         vm.pci.write(&*vm, Space::Mmio, address, width, value);
+        block_on(vm.pci.settle());
         vm.pci.read(&*vm, Space::Mmio, address, width);
     }
 }

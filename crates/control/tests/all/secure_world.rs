@@ -147,7 +147,7 @@ fn other_memory_in_the_secure_rams_place_cannot_start_code_inside_a_saved_world(
     let (start, source) = (SECURE_RAM.start, GuestPhys::new(IMAGE));
     let loan =
         LoanChange::Lend { start, size: SIZE as usize, source, permissions: Permissions::all() };
-    memory.change_loans(&memory, |loans| loans.apply(loan)).unwrap();
+    rig.finish(memory.change_loans::<bulkhead_mm::MapError>(&memory, 1, |_| Ok(loan))).unwrap();
     let (high, low) = ((SECURE_MEMORY_BASE >> 32) as u32, SECURE_MEMORY_BASE as u32);
     let boot =
         SecureBoot { base: low, base_high: high, entry: low + 0x1000, entry_high: high, ..boot() };
@@ -187,7 +187,7 @@ fn a_pre_launched_vm_does_not_wait_for_the_service_vms_calls() {
     let mut scenario = scenario(SeedSource::File);
     scenario.vms.push(config("service", Service, &[0]));
     let mut rig = Rig::start(scenario).unwrap();
-    let _management_call = rig.vmm.management.lock_for(&rig.vm(2)).lock();
+    let _management_call = rig.vmm.management.lock_of(&rig.vm(2)).try_lock().unwrap();
     let (normal, secure) = (rig.guest((0, 0)), initialize(&mut rig, 0));
     assert_eq!(secure.borrow().registers[&Register::Rip], SECURE_MEMORY_BASE + 0x1000);
     call(&mut rig, &secure, Id::WorldSwitch);

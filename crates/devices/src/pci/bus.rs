@@ -220,19 +220,27 @@ impl PciBus {
     }
 
     pub fn reset(&self, board: &dyn Board) {
+        self.reset_address_port();
+        self.functions().for_each(|(_, function)| reset_function(&*function, board));
+    }
+
+    /// With [`reset_function`] for each function, this does what [`reset`](Self::reset) does.
+    pub fn reset_address_port(&self) {
         self.address_port.0.store(0, Relaxed);
-        for (_, function) in self.functions() {
-            function.config().reset();
-            if let Some(msix) = function.msix() {
-                msix.reset();
-            }
-            function.reset(board);
-        }
     }
 
     pub fn tick(&self, board: &dyn Board) {
         self.functions().for_each(|entry| entry.1.tick(board));
     }
+}
+
+/// Puts a function, its configuration space and its MSI-X table in their states at power-on.
+pub fn reset_function(function: &dyn PciFunction, board: &dyn Board) {
+    function.config().reset();
+    if let Some(msix) = function.msix() {
+        msix.reset();
+    }
+    function.reset(board);
 }
 
 /// One configuration transaction carries at most one aligned dword.

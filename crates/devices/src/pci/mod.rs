@@ -17,7 +17,7 @@ mod uart;
 
 pub use bar::{Bar, BarAllocator, BarKind, NoRoom};
 pub use bulkhead_types::pci as registers;
-pub use bus::{Occupied, PciBus};
+pub use bus::{Occupied, PciBus, reset_function};
 pub use config::{ConfigSpace, Identity};
 pub use function::{Inert, PciFunction};
 pub use ivshmem::{Doorbells, Ivshmem};

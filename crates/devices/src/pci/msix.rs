@@ -5,7 +5,7 @@
 
 use alloc::boxed::Box;
 use core::ops::Range;
-use core::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed, Ordering::SeqCst};
 
 use super::{Bar, BarKind, Command, ConfigSpace, registers::capability};
 use crate::{Board, Msi, Width};
@@ -140,7 +140,8 @@ impl Msix {
 
     pub fn reset(&self) {
         for (dword, &value) in (self.table.as_flattened().iter()).zip(AT_RESET.iter().cycle()) {
-            dword.store(value, SeqCst);
+            // There may be thousands, and the stores below order them all.
+            dword.store(value, Relaxed);
         }
         self.pending.iter().for_each(|bits| bits.store(0, SeqCst));
     }

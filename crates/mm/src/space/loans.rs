@@ -3,11 +3,14 @@
 use core::ops::Range;
 
 use bulkhead_hal::Permissions;
+use bulkhead_types::task::yield_now;
 use bulkhead_types::{GuestPhys, PAGE_SIZE, ensure};
 
-use super::{AddressSpace, Change, tables::Dma};
+use super::AddressSpace;
+use super::change::{Change, Pass};
+use super::tables::{Which, outside_secure_ram};
 use crate::ledger::Owner;
-use crate::mapping::{MapError, Mapping, whole_pages};
+use crate::mapping::{Extent, MapError, Mapping, whole_pages};
 
 #[derive(Clone, Copy, Debug)]
 pub enum LoanChange {
@@ -17,79 +20,123 @@ pub enum LoanChange {
     Revoke { start: GuestPhys, size: usize },
 }
 
-/// A batch of changes to what a VM has borrowed.
-pub struct Loans<'a> {
-    lender: &'a AddressSpace,
-    change: Change<'a>,
+impl LoanChange {
+    fn range(self) -> Result<Range<GuestPhys>, MapError> {
+        let (Self::Lend { start, size, .. } | Self::Revoke { start, size }) = self;
+        whole_pages(start, size)
+    }
 }
 
 impl AddressSpace {
-    /// Makes a batch of changes. On return, no vCPU and no device reaches a page that has gone.
-    pub fn change_loans<T>(&self, lender: &Self, batch: impl FnOnce(&mut Loans) -> T) -> T {
-        let result = batch(&mut Loans { lender, change: self.change() });
-        self.await_flush();
-        result
-    }
-}
-
-impl Loans<'_> {
-    /// Gives the borrower's range if the change can be made, unless frames run out.
-    pub fn check(&self, change: LoanChange) -> Result<Range<GuestPhys>, MapError> {
-        let (LoanChange::Lend { start, size, .. } | LoanChange::Revoke { start, size }) = change;
-        let range = self.between_areas(start, size)?;
-        let is_possible = match change {
-            LoanChange::Revoke { .. } => self.change.space.covers(range.clone()),
-            LoanChange::Lend { source, permissions, .. } => {
-                permissions.contains(Permissions::READ)
-                    && self.lender_owns(whole_pages(source, size)?)
+    /// Makes a batch of `count` changes, each of which `read` gives. At the end, no vCPU and no
+    /// device reaches a page that has gone.
+    ///
+    /// A batch that is refused changes nothing, unless `read` changes its answers meanwhile.
+    pub async fn change_loans<E: From<MapError>>(
+        &self,
+        lender: &Self,
+        count: usize,
+        read: impl Fn(usize) -> Result<LoanChange, E>,
+    ) -> Result<(), E> {
+        let mut change = self.change();
+        let mut prepared = 0;
+        let outcome = async {
+            for index in 0..count {
+                prepared += 1;
+                change.make(lender, read(index)?, Pass::Prepare).await?;
             }
-        };
-        ensure(is_possible, MapError::NotOwned)?;
-        Ok(range)
-    }
-
-    pub fn apply(&mut self, change: LoanChange) -> Result<(), MapError> {
-        let range = self.check(change)?;
-        let LoanChange::Lend { source, size, permissions, .. } = change else {
-            return Ok(self.change.edit(|layout| layout.tables.unmap(range, Dma::Follows))?);
-        };
-        for run in self.lender.runs(source..source + size) {
-            // The lender's table may have changed since the check.
-            ensure(self.is_lenders(run.mapping), MapError::NotOwned)?;
-            let start = range.start + (run.start - source);
-            let permissions = permissions & run.mapping.permissions;
-            // A page keeps the memory type that it has in the lender, since two would corrupt it.
-            let mapping = Mapping { permissions, ..run.mapping };
-            self.change
-                .edit(|layout| layout.tables.map(start..start + run.size, mapping, Dma::Follows))?;
+            for index in 0..count {
+                change.make(lender, read(index)?, Pass::Apply).await?;
+            }
+            Ok(())
         }
-        Ok(())
+        .await;
+        if outcome.is_err() {
+            for index in 0..prepared {
+                if let Ok(Ok(range)) = read(index).map(LoanChange::range) {
+                    change.prune(range).await;
+                }
+                yield_now().await;
+            }
+        }
+        change.commit().await;
+        outcome
     }
 
     /// Lets the borrower write to one lent page, or stops that.
-    pub fn set_writable(&mut self, page: GuestPhys, writable: bool) -> Result<(), MapError> {
-        let range = self.between_areas(page, PAGE_SIZE)?;
-        self.change.edit(|layout| {
-            let (mut mapping, _) = layout.tables.nested.lookup(page).ok_or(MapError::NotOwned)?;
-            mapping.permissions.set(Permissions::WRITE, writable);
-            Ok(layout.tables.map(range, mapping, Dma::Follows)?)
-        })
+    pub async fn set_writable(&self, page: GuestPhys, writable: bool) -> Result<(), MapError> {
+        let range = self.between_areas(whole_pages(page, PAGE_SIZE)?)?;
+        let mut mapping = self.extent(range.clone()).mapping.ok_or(MapError::NotOwned)?;
+        mapping.permissions.set(Permissions::WRITE, writable);
+        let mut change = self.change();
+        change.set(range.clone(), Some(mapping), Pass::Prepare).await?;
+        let outcome = change.set(range, Some(mapping), Pass::Apply).await;
+        change.commit().await;
+        outcome
     }
 
-    fn between_areas(&self, start: GuestPhys, size: usize) -> Result<Range<GuestPhys>, MapError> {
-        let range = whole_pages(start, size)?;
-        ensure(!self.change.space.layout.read().has_area_in(&range), MapError::occupied(&range))?;
+    pub(super) fn extent(&self, range: Range<GuestPhys>) -> Extent {
+        self.layout.lock().tables.nested.extent(range)
+    }
+
+    fn between_areas(&self, range: Range<GuestPhys>) -> Result<Range<GuestPhys>, MapError> {
+        ensure(!self.layout.lock().has_area_in(&range), MapError::occupied(&range))?;
         Ok(range)
     }
 
+    /// The page at the start of a range, and how much of the range it holds, if it may be lent.
+    ///
     /// Only RAM will do: a device may later go to another VM, and the loan would outlast that.
-    fn is_lenders(&self, mapping: Mapping) -> bool {
-        let ram = self.lender.memory.ledger.ram_at(mapping.target);
-        ram.is_some_and(|ram| ram.owner() == Owner::Vm(self.lender.vm))
+    fn lendable(&self, range: Range<GuestPhys>) -> Option<(Mapping, usize)> {
+        let Extent { size, mapping } = self.extent(range);
+        let ram = self.memory.ledger.ram_at(mapping?.target)?;
+        (ram.owner() == Owner::Vm(self.vm)).then_some((mapping?, size))
     }
 
-    fn lender_owns(&self, range: Range<GuestPhys>) -> bool {
-        let runs = self.lender.runs(range.clone()).filter(|run| self.is_lenders(run.mapping));
-        runs.map(|run| run.size).sum::<usize>() == range.end - range.start
+    async fn covers(&self, mut rest: Range<GuestPhys>) -> bool {
+        while !rest.is_empty() {
+            let Extent { size, mapping: Some(_) } = self.extent(rest.clone()) else { return false };
+            rest.start += size;
+            yield_now().await;
+        }
+        true
+    }
+}
+
+impl Change<'_> {
+    /// Both passes check the change, because the lender's other vCPUs may rewrite it in between.
+    async fn make(
+        &mut self,
+        lender: &AddressSpace,
+        change: LoanChange,
+        pass: Pass,
+    ) -> Result<(), MapError> {
+        let range = self.space.between_areas(change.range()?)?;
+        let LoanChange::Lend { source, size, permissions, .. } = change else {
+            // By the second pass, an earlier change of the batch may have revoked the same pages.
+            if pass == Pass::Prepare {
+                ensure(self.space.covers(range.clone()).await, MapError::NotOwned)?;
+            }
+            return self.set(range, None, pass).await;
+        };
+        ensure(permissions.contains(Permissions::READ), MapError::NotOwned)?;
+        let mut rest = whole_pages(source, size)?;
+        while !rest.is_empty() {
+            let (lent, size) = lender.lendable(rest.clone()).ok_or(MapError::NotOwned)?;
+            let start = range.start + (rest.start - source);
+            // A page keeps the memory type that it has in the lender, since two would corrupt it.
+            let mapping = Mapping { permissions: permissions & lent.permissions, ..lent };
+            let outcome = self.set(start..start + size, Some(mapping), pass).await;
+            if outcome.is_err() && pass == Pass::Apply {
+                // No other table may keep a page that the nested one has given up.
+                self.sweep(Which::Dma, start..start + size).await;
+                for part in outside_secure_ram(&(start..start + size)) {
+                    self.sweep(Which::Secure, part).await;
+                }
+            }
+            outcome?;
+            rest.start += size;
+        }
+        Ok(())
     }
 }

@@ -3,13 +3,15 @@
 use alloc::vec::Vec;
 use core::ops::Range;
 
+use bulkhead_hal::OutOfFrames;
+use bulkhead_types::task::yield_now;
 use bulkhead_types::{GuestPhys, HostPhys, Width};
 use memory_addr::MemoryAddr;
 
 use super::area::{Backing, Layout};
 use super::{AddressSpace, holds, tables::Dma};
 use crate::ledger::{DeviceRange, Owner, Ram};
-use crate::mapping::whole_pages;
+use crate::mapping::{MapError, whole_pages};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum MmioKind {
@@ -37,36 +39,47 @@ pub struct MmioMapping {
 type Placement = (Range<GuestPhys>, HostPhys);
 
 impl AddressSpace {
-    /// Makes the mappings of one kind be those that are `wanted`, and says whether any has gone.
-    ///
-    /// One that would cover anything else, or that is not the VM's, is left out. Other vCPUs may
-    /// reach what has gone until [`await_flush`](Self::await_flush) returns.
-    pub fn set_mmio(&self, kind: MmioKind, wanted: &[MmioMapping]) -> bool {
-        let wanted: Vec<_> = wanted.iter().filter_map(|mapping| self.resolve(mapping)).collect();
-        self.change().edit(|layout| {
-            let present = placements(layout, kind);
-            let mut has_unmapped = false;
-            for old in &present {
-                if wanted.iter().all(|(new, _)| new != old) {
-                    // No page straddles the ends of an area, so nothing is split.
-                    has_unmapped |= layout.remove(old.0.clone(), Dma::Excluded).is_ok();
-                }
+    /// Unmaps what is of this kind and not `wanted`. Other vCPUs may reach it until
+    /// [`flushed`](Self::flushed) ends.
+    pub async fn retain_mmio(&self, kind: MmioKind, wanted: &[MmioMapping]) {
+        let mut stale = placements(&self.layout.lock(), kind);
+        for mapping in wanted {
+            if let Some((placement, _)) = self.resolve(mapping) {
+                stale.retain(|old| *old != placement);
             }
-            for (new, backing) in wanted {
-                if !present.contains(&new) {
-                    _ = layout.add(new.0, new.1, backing);
+            yield_now().await;
+        }
+        for old in stale {
+            self.change().edit(|layout| {
+                if has_placement(layout, &old) {
+                    // No page straddles the ends of an area, so nothing is split and nothing fails.
+                    _ = layout.remove(old.0, Dma::Excluded);
                 }
+            });
+            yield_now().await;
+        }
+    }
+
+    /// Maps what is `wanted` and not there yet. One that would cover anything else, or that is not
+    /// the VM's, is left out. So is one for which the quota has no frames, and that is an error.
+    pub async fn add_mmio(&self, wanted: &[MmioMapping]) -> Result<(), OutOfFrames> {
+        let mut outcome = Ok(());
+        for mapping in wanted {
+            let added = self.change().edit(|layout| match self.resolve(mapping) {
+                Some(((range, target), backing)) => layout.add(range, target, backing),
+                None => Err(MapError::NotOwned),
+            });
+            if let Err(MapError::OutOfFrames(error)) = added {
+                outcome = Err(error);
             }
-            has_unmapped
-        })
+            yield_now().await;
+        }
+        outcome
     }
 
     pub fn has_mmio(&self, mapping: &MmioMapping) -> bool {
-        let Some((placement, backing)) = self.resolve(mapping) else {
-            return false;
-        };
-        kind_of(backing)
-            .is_some_and(|kind| placements(&self.layout.read(), kind).contains(&placement))
+        let resolved = self.resolve(mapping);
+        resolved.is_some_and(|(placement, _)| has_placement(&self.layout.lock(), &placement))
     }
 
     /// Checks a mapping against the ledger.
@@ -98,7 +111,7 @@ impl AddressSpace {
     }
 
     fn device_at(&self, address: GuestPhys) -> Option<(&'static DeviceRange, u64)> {
-        let layout = self.layout.read();
+        let layout = self.layout.lock();
         let area = layout.areas.find(address)?.backend();
         let Backing::Device(device) = area.backing else {
             return None;
@@ -118,4 +131,10 @@ fn kind_of(backing: Backing) -> Option<MmioKind> {
 fn placements(layout: &Layout, kind: MmioKind) -> Vec<Placement> {
     let areas = layout.areas.iter().filter(|area| kind_of(area.backend().backing) == Some(kind));
     areas.map(|area| (area.start()..area.end(), area.backend().target(area.start()))).collect()
+}
+
+fn has_placement(layout: &Layout, (range, target): &Placement) -> bool {
+    layout.areas.find(range.start).is_some_and(|area| {
+        (area.start()..area.end(), area.backend().target(area.start())) == (range.clone(), *target)
+    })
 }

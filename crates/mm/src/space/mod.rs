@@ -1,9 +1,10 @@
 //! One VM's physical address space: its nested table, its secure world's, and its devices'.
 //!
 //! Every change is made through a [`Change`], which edits all three tables, and whose commit
-//! flushes the IOTLB and the vCPUs' TLBs.
+//! flushes the IOTLB and the vCPUs' TLBs. Whatever can take long is done in pieces.
 
 mod area;
+mod change;
 mod loans;
 mod mmio;
 mod secure;
@@ -12,19 +13,21 @@ mod tables;
 use alloc::{sync::Arc, vec::Vec};
 use core::ops::Range;
 
-use area::{Backing, Layout};
+use area::{Backing, Layout, Linear};
 use bulkhead_hal::{DmaRoot, NestedRoot, OutOfFrames, Permissions, Rmrr};
+use bulkhead_types::task::{wait_until, yield_now};
 use bulkhead_types::{GuestPhys, HostPhys, ensure, ram::Page};
-pub use loans::{LoanChange, Loans};
+use change::Change;
+pub use loans::LoanChange;
 use memory_addr::MemoryAddr;
 use memory_set::MemorySet;
 pub use mmio::{MmioKind, MmioMapping, MmioSource};
-use spin::RwLock;
+use spin::Mutex;
 pub use tables::SECURE_RAM;
-use tables::{Dma, Stale, Tables};
+use tables::{Dma, Stale, Tables, Which};
 
 use crate::dma::{self, DmaDomain};
-use crate::ledger::{Owner, Ram};
+use crate::ledger::{BYTES_IN_PIECE, Owner, Ram};
 use crate::mapping::{EVERYTHING, MapError, Mapping, Run, whole_pages};
 use crate::{memory::Memory, table::PageTable};
 
@@ -33,10 +36,8 @@ pub trait VcpuTlbs: Send + Sync {
     /// Makes every vCPU forget its translations before it next runs.
     fn request_flush(&self);
 
-    /// Waits until no vCPU can use a translation from before the last request.
-    ///
-    /// The caller must hold no lock that another CPU may spin on, since that CPU would never answer.
-    fn await_flush(&self);
+    /// Whether no vCPU can use a translation from before the last request.
+    fn are_flushed(&self) -> bool;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,37 +52,7 @@ pub struct AddressSpace {
     memory: &'static Memory,
     secure_ram: Option<&'static Ram>,
     tlbs: Arc<dyn VcpuTlbs>,
-    layout: RwLock<Layout>,
-}
-
-/// Some edits of an address space. Dropping it commits them.
-struct Change<'a> {
-    space: &'a AddressSpace,
-    stale: Stale,
-}
-
-impl Change<'_> {
-    /// The lock is held for one edit only, so that a long batch keeps no vCPU spinning.
-    fn edit<T>(&mut self, edit: impl FnOnce(&mut Layout) -> T) -> T {
-        let mut layout = self.space.layout.write();
-        let result = edit(&mut layout);
-        let stale = core::mem::take(&mut layout.tables.stale);
-        self.stale.tlbs |= stale.tlbs;
-        self.stale.iotlb = self.stale.iotlb.or(stale.iotlb);
-        result
-    }
-}
-
-impl Drop for Change<'_> {
-    /// Afterwards no device uses an old translation, and no vCPU enters its guest with one.
-    fn drop(&mut self) {
-        if let Some(domain) = self.stale.iotlb {
-            domain.flush_iotlb();
-        }
-        if self.stale.tlbs {
-            self.space.tlbs.request_flush();
-        }
-    }
+    layout: Mutex<Layout>,
 }
 
 impl AddressSpace {
@@ -96,25 +67,26 @@ impl AddressSpace {
             let is_whole = ram.frames().size() == SECURE_RAM.end - SECURE_RAM.start;
             ensure(is_whole && ram.owner() == Owner::SecureWorld(vm), MapError::NotOwned)?;
         }
-        let new_table = || (memory.new_table)(memory.nested_layout);
+        let new_table = || (memory.new_table)(memory.nested_layout, memory.quota(vm));
         let tables = Tables {
             nested: new_table()?,
             secure: secure_ram.map(|_| new_table()).transpose()?,
             is_sealed: false,
             dma: None,
+            dma_is_filled: false,
             stale: Stale::default(),
         };
-        let layout = RwLock::new(Layout { areas: MemorySet::new(), tables, hidden: Vec::new() });
+        let layout = Mutex::new(Layout { areas: MemorySet::new(), tables, hidden: Vec::new() });
         Ok(Arc::new(Self { vm, memory, secure_ram, tlbs, layout }))
     }
 
     fn change(&self) -> Change<'_> {
-        Change { space: self, stale: Stale::default() }
+        Change::of(self)
     }
 
-    /// See [`VcpuTlbs::await_flush`]. Loans and sealing wait by themselves.
-    pub fn await_flush(&self) {
-        self.tlbs.await_flush();
+    /// Waits until no vCPU reaches what has been unmapped. Loans and sealing wait by themselves.
+    pub async fn flushed(&self) {
+        wait_until(|| self.tlbs.are_flushed()).await;
     }
 
     fn with_table<T>(
@@ -122,7 +94,7 @@ impl AddressSpace {
         world: World,
         read: impl FnOnce(&dyn PageTable) -> Option<T>,
     ) -> Option<T> {
-        let tables = &self.layout.read().tables;
+        let tables = &self.layout.lock().tables;
         match world {
             World::Normal => read(&*tables.nested),
             World::Secure => read(tables.secure.as_deref()?),
@@ -137,25 +109,39 @@ impl AddressSpace {
         Some(unsafe { NestedRoot::new(address, self.clone()) })
     }
 
-    /// The table through which devices reach the VM's RAM. The first call builds it.
-    pub fn dma_root(self: &Arc<Self>, domain: DmaDomain) -> Result<DmaRoot, OutOfFrames> {
-        let address = self.change().edit(|layout| {
-            if let Some((_, table)) = &layout.tables.dma {
-                return Ok(table.root());
+    /// Builds the table through which devices reach the VM's RAM, unless it has one.
+    pub async fn build_dma_table(&self, domain: DmaDomain) -> Result<(), OutOfFrames> {
+        let mut change = self.change();
+        let is_filled = change.edit(|layout| {
+            if layout.tables.dma.is_none() {
+                let table = domain.new_table(self.memory, self.memory.quota(self.vm))?;
+                layout.tables.dma = Some((domain, table));
             }
-            let mut table = domain.new_table(self.memory)?;
-            let mut rest = EVERYTHING;
-            while let Some(run) = layout.tables.nested.first_run(rest.clone()) {
-                if !layout.has_mmio_in(&run.range()) {
-                    table.map(run.range(), run.mapping)?;
-                }
-                rest.start = run.range().end;
-            }
-            Ok(layout.tables.dma.insert((domain, table)).1.root())
+            Ok(layout.tables.dma_is_filled)
         })?;
-        // SAFETY: the table has the IOMMU's layout and is never replaced. It maps RMRRs, and a part
-        // of what the nested table does.
-        Ok(unsafe { DmaRoot::new(address, self.clone()) })
+        if is_filled {
+            return Ok(());
+        }
+        yield_now().await;
+        let filled = change.catch_up(Which::Dma).await;
+        if filled.is_err() {
+            // No device has been given this table, so its frames can go back to the quota.
+            change.sweep(Which::Dma, EVERYTHING).await;
+            change.commit().await;
+            let table = self.layout.lock().tables.dma.take();
+            drop(table);
+        }
+        self.layout.lock().tables.dma_is_filled = filled.is_ok();
+        filled
+    }
+
+    /// Gives `None` until that table is built.
+    pub fn dma_root(self: &Arc<Self>) -> Option<DmaRoot> {
+        let layout = self.layout.lock();
+        let (_, table) = layout.tables.dma.as_ref().filter(|_| layout.tables.dma_is_filled)?;
+        // SAFETY: the table has the IOMMU's layout, and once filled is never replaced. It maps RMRRs,
+        // and a part of what the nested table does.
+        Some(unsafe { DmaRoot::new(table.root(), self.clone()) })
     }
 
     /// Lets the VM's devices reach an RMRR too, once they have a table.
@@ -166,7 +152,8 @@ impl AddressSpace {
         })
     }
 
-    /// Maps `part` of the VM's own RAM at `start`, where nothing is mapped yet.
+    /// Maps `part` of the VM's own RAM at `start`, where nothing is mapped yet. This is for
+    /// start-up, and is done at once.
     pub fn add_ram(
         &self,
         start: GuestPhys,
@@ -180,11 +167,14 @@ impl AddressSpace {
     }
 
     /// Unmaps everything, for a VM whose vCPUs have stopped.
-    pub fn clear(&self) {
-        self.unseal_without_restoring();
-        // No page straddles the ends of the whole space, so nothing is split and nothing can fail.
-        let cleared = self.change().edit(|layout| layout.remove(EVERYTHING, Dma::Follows));
-        debug_assert_eq!(cleared, Ok(()));
+    pub async fn clear(&self) {
+        let mut change = self.change();
+        change.edit(|layout| (layout.tables.is_sealed, layout.hidden) = (false, Vec::new()));
+        for which in Which::ALL.into_iter().rev() {
+            change.sweep(which, EVERYTHING).await;
+        }
+        change.edit(|layout| layout.areas = MemorySet::new());
+        change.commit().await;
     }
 
     pub fn lookup(&self, world: World, address: GuestPhys) -> Option<Mapping> {
@@ -207,50 +197,42 @@ impl AddressSpace {
     /// What the normal world has in a range.
     pub fn runs(&self, mut range: Range<GuestPhys>) -> impl Iterator<Item = Run> {
         core::iter::from_fn(move || {
-            let run = self.layout.read().tables.nested.first_run(range.clone())?;
+            let run = self.layout.lock().tables.nested.first_run(range.clone())?;
             range.start = run.range().end;
             Some(run)
         })
     }
 
-    /// Whether every page of a range is mapped.
-    fn covers(&self, range: Range<GuestPhys>) -> bool {
-        let mapped: usize = self.runs(range.clone()).map(|run| run.size).sum();
-        mapped == range.end - range.start
-    }
-
     /// Whether the range touches a device's registers, shared memory or the secure world's RAM.
     pub fn has_mmio_in(&self, range: Range<GuestPhys>) -> bool {
-        self.layout.read().has_mmio_in(&range)
+        self.layout.lock().has_mmio_in(&range)
     }
 
     /// Where the VM has RAM of its own.
     pub fn ram(&self) -> Vec<Range<GuestPhys>> {
-        let areas = &self.layout.read().areas;
+        let areas = &self.layout.lock().areas;
         let ram = areas.iter().filter(|area| area.backend().backing.is_own_ram());
         ram.map(|area| area.start()..area.end()).collect()
     }
 
-    /// Zeroes at most `limit` bytes of its own RAM, after the first `done`. Says how many that were.
-    pub fn scrub(&self, mut done: usize, limit: usize) -> usize {
-        let next = self.layout.read().areas.iter().find_map(|area| {
-            let Backing::Ram(ram) = area.backend().backing else { return None };
-            if done >= area.size() {
-                done -= area.size();
-                return None;
+    /// Zeroes all of its own RAM.
+    pub async fn scrub(&self) {
+        for range in self.ram() {
+            let area = self.layout.lock().areas.find(range.start).map(|it| it.backend().clone());
+            if let Some(area @ Linear { backing: Backing::Ram(ram), .. }) = &area {
+                ram.scrub_part(area.target(range.start), range.end - range.start).await;
             }
-            Some((ram, area.backend().target(area.start() + done), limit.min(area.size() - done)))
-        });
-        let Some((ram, start, size)) = next else { return 0 };
-        ram.frames().zero(start, size);
-        size
+        }
     }
 
     /// Copies into the RAM that is mapped there, whatever the guest's permissions.
-    pub fn load(&self, start: GuestPhys, bytes: &[u8]) {
+    pub async fn load(&self, start: GuestPhys, bytes: &[u8]) {
         for run in self.runs(start..start + bytes.len()) {
-            if let Some(ram) = self.memory.ledger.ram_at(run.mapping.target) {
-                ram.frames().write(run.mapping.target, &bytes[run.start - start..][..run.size]);
+            let Some(ram) = self.memory.ledger.ram_at(run.mapping.target) else { continue };
+            let pieces = bytes[run.start - start..][..run.size].chunks(BYTES_IN_PIECE);
+            for (index, piece) in pieces.enumerate() {
+                ram.frames().write(run.mapping.target + index * BYTES_IN_PIECE, piece);
+                yield_now().await;
             }
         }
     }

@@ -2,17 +2,18 @@
 //!
 //! Its users keep walking it while it changes. So a live entry changes in one store, a page that
 //! stays mapped is never absent in between, and a level that falls empty is not freed: their caches
-//! may still lead to it. It is kept for reuse at the same depth of the same table, where a stale
-//! walk can find nothing but this VM's own pages.
+//! may still lead to it. It is kept as a spare for the same depth of the same table, where a stale
+//! walk can find nothing but this VM's own pages, and is freed after a flush.
 //!
 //! A `PageTable64` owns the levels and answers queries. Its cursor is not used, because it can
 //! neither split a page that is in use nor give back an empty level.
 
 mod entry;
+mod spares;
 #[cfg(test)]
 mod tests;
 
-use alloc::{boxed::Box, vec::Vec};
+use alloc::boxed::Box;
 use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering};
 
@@ -21,13 +22,17 @@ use bulkhead_types::{GuestPhys, HostPhys, PAGE_SIZE};
 use entry::{Entry, Ept, Format, Npt, Vtd};
 use memory_addr::{PhysAddr, align_down};
 use page_table_multiarch::{GenericPTE, MappingFlags, PageTable64, PagingMetaData};
+pub use spares::Spares;
 
-use crate::mapping::{ADDRESS_LIMIT, Caching, Mapping, Run};
+use crate::mapping::{ADDRESS_LIMIT, Caching, Extent, Mapping, Run};
+use crate::quota::Quota;
 
 const ENTRIES: usize = 512;
 const SPACE: usize = ADDRESS_LIMIT.as_usize();
 /// The bytes that an entry of the top level covers.
 const TOP_SPAN: usize = SPACE / ENTRIES;
+/// The most small pages that [`PageTable::prepare`] allows in one change.
+const PAGES_IN_PIECE: usize = 256;
 
 /// Ranges are whole pages. Changes flush no TLB. Dropping the table frees all its frames.
 pub trait PageTable: Send + Sync {
@@ -45,33 +50,58 @@ pub trait PageTable: Send + Sync {
     /// Likewise, but a large page that cannot be split is unmapped whole.
     fn unmap_at_least(&mut self, range: Range<GuestPhys>);
 
-    /// Frees one empty level, if there is one. No hardware may be walking the table any more.
-    fn free_spare(&mut self) -> bool;
+    /// Gets ready to map a range, or with no `mapping` to unmap it, and changes no translation.
+    /// Says how much of its start can now be changed in a short time and with no new level. That
+    /// is nothing if it had to add a level.
+    fn prepare(
+        &mut self,
+        range: Range<GuestPhys>,
+        mapping: Option<Mapping>,
+    ) -> Result<usize, OutOfFrames>;
 
-    /// The first mapped address at or after `from`.
-    fn next_mapped(&self, from: GuestPhys) -> Option<GuestPhys>;
+    /// Makes spares of the empty levels on the way to an address. Says how far on the next are.
+    fn prune(&mut self, address: GuestPhys) -> usize;
+
+    /// Takes the spares out of use.
+    fn take_spares(&mut self) -> Spares;
+
+    /// Frees one of the spares that this table gave out, and says whether there was one. Every
+    /// cache of the table must have been flushed since.
+    fn free_spare(&mut self, spares: &mut Spares) -> bool;
+
+    /// What lies at the start of a range that is not empty. This looks at one level at most.
+    fn extent(&self, range: Range<GuestPhys>) -> Extent;
 
     /// The mapping of this very byte, and how many bytes from it lie in the same hardware page.
     fn lookup(&self, address: GuestPhys) -> Option<(Mapping, usize)>;
 
     /// The lowest page that is mapped in a range, as far as it lies there.
-    fn first_run(&self, range: Range<GuestPhys>) -> Option<Run> {
-        if range.is_empty() {
-            return None;
+    fn first_run(&self, mut range: Range<GuestPhys>) -> Option<Run> {
+        while !range.is_empty() {
+            let Extent { size, mapping } = self.extent(range.clone());
+            if let Some(mapping) = mapping {
+                return Some(Run { start: range.start, size, mapping });
+            }
+            range.start += size;
         }
-        let start = self.next_mapped(range.start).filter(|start| range.contains(start))?;
-        let (mapping, size) = self.lookup(start)?;
-        Some(Run { start, size: size.min(range.end - start), mapping })
+        None
     }
 }
 
 /// A table that maps nothing.
-pub fn new<M: TableMemory>(layout: TableLayout) -> Result<Box<dyn PageTable>, OutOfFrames> {
+pub fn new<M: TableMemory>(
+    layout: TableLayout,
+    quota: &'static Quota,
+) -> Result<Box<dyn PageTable>, OutOfFrames> {
     Ok(match layout.format {
-        TableFormat::Ept => Box::new(Table::<Ept, M>::new(layout)?),
-        TableFormat::Npt => Box::new(Table::<Npt, M>::new(layout)?),
-        TableFormat::Vtd { snoop: true, .. } => Box::new(Table::<Vtd<true>, M>::new(layout)?),
-        TableFormat::Vtd { snoop: false, .. } => Box::new(Table::<Vtd<false>, M>::new(layout)?),
+        TableFormat::Ept => Box::new(Table::<Ept, M>::new(layout, quota)?),
+        TableFormat::Npt => Box::new(Table::<Npt, M>::new(layout, quota)?),
+        TableFormat::Vtd { snoop: true, .. } => {
+            Box::new(Table::<Vtd<true>, M>::new(layout, quota)?)
+        }
+        TableFormat::Vtd { snoop: false, .. } => {
+            Box::new(Table::<Vtd<false>, M>::new(layout, quota)?)
+        }
     })
 }
 
@@ -92,8 +122,10 @@ struct Table<F: Format, M: TableMemory> {
     layout: TableLayout,
     /// An IOMMU that walks only three levels starts at the one under the top level's first entry.
     hardware_root: PhysAddr,
-    /// Empty levels, each with the span of the entry that led to it.
-    spares: Vec<(PhysAddr, usize)>,
+    spares: Spares,
+    quota: &'static Quota,
+    /// How many frames it has charged to the quota.
+    frames: usize,
 }
 
 /// Where the walk for an address ends: at a page, or at a hole.
@@ -112,10 +144,10 @@ enum IfUnsplittable {
 }
 
 impl<F: Format, M: TableMemory> Table<F, M> {
-    fn new(layout: TableLayout) -> Result<Self, OutOfFrames> {
-        let levels = PageTable64::try_new().map_err(|_| OutOfFrames)?;
-        let hardware_root = levels.root_paddr();
-        let mut table = Self { levels, layout, hardware_root, spares: Vec::new() };
+    fn new(layout: TableLayout, quota: &'static Quota) -> Result<Self, OutOfFrames> {
+        let levels = quota.charge(|| PageTable64::try_new().ok())?;
+        let (hardware_root, spares) = (levels.root_paddr(), Spares::default());
+        let mut table = Self { levels, layout, hardware_root, spares, quota, frames: 1 };
         Self::publish(table.level(hardware_root));
         if matches!(layout.format, TableFormat::Vtd { levels: 3, .. }) {
             table.hardware_root = table.deepen(0)?;
@@ -162,10 +194,12 @@ impl<F: Format, M: TableMemory> Table<F, M> {
 
     /// A level with no entries, to go under an entry that covers `span`.
     fn empty_level(&mut self, span: usize) -> Result<PhysAddr, OutOfFrames> {
-        if let Some(index) = self.spares.iter().rposition(|&(_, above)| above == span) {
-            return Ok(self.spares.swap_remove(index).0);
+        if let Some(frame) = self.spares.pop::<M>(span) {
+            Self::publish(&self.level(frame)[..1]);
+            return Ok(frame);
         }
-        let frame = M::alloc_frame().ok_or(OutOfFrames)?;
+        let frame = self.quota.charge(M::alloc_frame)?;
+        self.frames += 1;
         Self::publish(self.level(frame));
         Ok(frame)
     }
@@ -189,6 +223,12 @@ impl<F: Format, M: TableMemory> Table<F, M> {
         range: Range<usize>,
         fallback: IfUnsplittable,
     ) -> Result<(), OutOfFrames> {
+        if span == PAGE_SIZE {
+            let entries = &self.level(frame)[range.start / span % ENTRIES..][..range.len() / span];
+            entries.iter().for_each(|entry| entry.store(0, Ordering::Relaxed));
+            Self::publish(entries);
+            return Ok(());
+        }
         let mut next = range.start;
         while next < range.end {
             let index = next / span % ENTRIES;
@@ -205,52 +245,68 @@ impl<F: Format, M: TableMemory> Table<F, M> {
             if !entry.is_present() {
                 continue;
             }
-            let leads_to_level = !entry.is_huge() && span > PAGE_SIZE;
-            if leads_to_level {
-                self.clear(entry.paddr(), span / ENTRIES, part, fallback)?;
-            }
-            if !leads_to_level || self.retire_if_empty(entry.paddr(), span) {
+            if entry.is_huge() {
                 Self::store(&self.level(frame)[index], 0);
+                continue;
+            }
+            self.clear(entry.paddr(), span / ENTRIES, part, fallback)?;
+            if entry.paddr() != self.hardware_root && self.is_empty(entry.paddr()) {
+                Self::store(&self.level(frame)[index], 0);
+                // SAFETY: the level is this table's, is empty, and has just left the tree.
+                unsafe { self.spares.push::<M>(entry.paddr(), span) };
             }
         }
         Ok(())
     }
 
-    /// Makes a level a spare if nothing is left in it, and says whether it has.
-    fn retire_if_empty(&mut self, frame: PhysAddr, span: usize) -> bool {
-        let is_empty = self.level(frame).iter().all(|entry| entry.load(Ordering::Relaxed) == 0);
-        let retires = is_empty && frame != self.hardware_root && self.spares.try_reserve(1).is_ok();
-        if retires {
-            self.spares.push((frame, span));
-        }
-        retires
+    fn is_empty(&self, frame: PhysAddr) -> bool {
+        // Eight entries at a time take a third of the instructions.
+        let (lines, _) = self.level(frame).as_chunks::<8>();
+        let bits = |line: &[AtomicU64; 8]| {
+            line.iter().fold(0, |bits, entry| bits | entry.load(Ordering::Relaxed))
+        };
+        lines.iter().all(|line| bits(line) == 0)
     }
 
-    /// Maps the start of a range, and says how much of it. That is nothing if it had to add a level.
-    fn map_some(
-        &mut self,
-        range: Range<usize>,
-        target: PhysAddr,
-        flags: MappingFlags,
-    ) -> Result<usize, OutOfFrames> {
-        let is_code = flags.contains(MappingFlags::EXECUTE);
+    /// The size of the largest page that can map the start of a range.
+    fn largest_fit(&self, range: &Range<usize>, mapping: Mapping) -> usize {
+        let is_code = mapping.permissions.contains(Permissions::EXECUTE);
         let limit = if is_code { self.layout.largest_code_page } else { self.layout.largest_page };
         let fits = |page: &PageSize| {
             *page as usize <= range.len().min(limit as usize)
-                && page.is_aligned(range.start | target.as_usize())
+                && page.is_aligned(range.start | mapping.target.as_usize())
         };
-        let page = [PageSize::Size1G, PageSize::Size2M].into_iter().find(fits);
+        let large = [PageSize::Size1G, PageSize::Size2M].into_iter().find(fits);
+        large.unwrap_or(PageSize::Size4K) as usize
+    }
 
+    /// Maps the start of a range, and says how much of it. That is nothing if it had to add a level.
+    fn map_some(&mut self, range: Range<usize>, mapping: Mapping) -> Result<usize, OutOfFrames> {
         let Slot { onward, span, .. } = self.slot(range.start);
-        if span > page.unwrap_or(PageSize::Size4K) as usize {
+        if span > self.largest_fit(&range, mapping) {
             self.deepen(range.start)?;
             return Ok(0);
         }
-        // Only in the last level is every neighbour sure to be a page or a hole too.
-        let count = if span == PAGE_SIZE { onward.len().min(range.len() / PAGE_SIZE) } else { 1 };
-        Self::fill(&onward[..count], target, span, flags);
-        Ok(count * span)
+        let mut entries = &onward[..onward.len().min(range.len() / span)];
+        if span > PAGE_SIZE {
+            // A level that hangs under a neighbour must not be cut off.
+            let leads_to_level = |entry: &AtomicU64| {
+                let entry = Entry::<F>::from_bits(entry.load(Ordering::Relaxed));
+                entry.is_present() && !entry.is_huge()
+            };
+            entries = &entries[..entries.iter().position(leads_to_level).unwrap_or(entries.len())];
+        }
+        Self::fill(entries, mapping.target.as_usize().into(), span, flags_of(mapping));
+        Ok(entries.len() * span)
     }
+}
+
+fn flags_of(mapping: Mapping) -> MappingFlags {
+    let mut flags = MappingFlags::READ;
+    flags.set(MappingFlags::WRITE, mapping.permissions.contains(Permissions::WRITE));
+    flags.set(MappingFlags::EXECUTE, mapping.permissions.contains(Permissions::EXECUTE));
+    flags.set(MappingFlags::UNCACHED, mapping.caching == Caching::Uncached);
+    flags
 }
 
 /// The part of a range that lies inside the address space.
@@ -264,16 +320,11 @@ impl<F: Format, M: TableMemory> PageTable for Table<F, M> {
     }
 
     fn map(&mut self, range: Range<GuestPhys>, mapping: Mapping) -> Result<(), OutOfFrames> {
-        let mut flags = MappingFlags::READ;
-        flags.set(MappingFlags::WRITE, mapping.permissions.contains(Permissions::WRITE));
-        flags.set(MappingFlags::EXECUTE, mapping.permissions.contains(Permissions::EXECUTE));
-        flags.set(MappingFlags::UNCACHED, mapping.caching == Caching::Uncached);
-
-        let (mut rest, mut target) = (bounds(range), PhysAddr::from(mapping.target.as_usize()));
+        let (mut rest, mut mapping) = (bounds(range), mapping);
         while rest.len() >= PAGE_SIZE {
-            let mapped = self.map_some(rest.clone(), target, flags)?;
+            let mapped = self.map_some(rest.clone(), mapping)?;
             rest.start += mapped;
-            target += mapped;
+            mapping = mapping.offset_by(mapped);
         }
         Ok(())
     }
@@ -288,22 +339,59 @@ impl<F: Format, M: TableMemory> PageTable for Table<F, M> {
         debug_assert_eq!(cleared, Ok(()));
     }
 
-    fn free_spare(&mut self) -> bool {
-        let Some((frame, _)) = self.spares.pop() else { return false };
+    fn prepare(
+        &mut self,
+        range: Range<GuestPhys>,
+        mapping: Option<Mapping>,
+    ) -> Result<usize, OutOfFrames> {
+        let numbers = bounds(range.clone());
+        let Slot { entry, onward, span } = self.slot(numbers.start);
+        let fits = match mapping {
+            Some(mapping) => span <= self.largest_fit(&numbers, mapping),
+            None if !entry.is_present() && span > PAGE_SIZE => return Ok(self.extent(range).size),
+            None => numbers.start.is_multiple_of(span) && span <= numbers.len(),
+        };
+        if !fits {
+            self.deepen(numbers.start)?;
+            return Ok(0);
+        }
+        let pages = if span == PAGE_SIZE { onward.len().min(PAGES_IN_PIECE) } else { 1 };
+        Ok(numbers.len().min(pages * span))
+    }
+
+    fn prune(&mut self, address: GuestPhys) -> usize {
+        let Slot { entry, onward, span } = self.slot(address.as_usize());
+        let entries = if span == PAGE_SIZE { onward.len() } else { 1 };
+        if !entry.is_present() {
+            self.unmap_at_least(address..address + PAGE_SIZE);
+        }
+        entries * span - address.as_usize() % span
+    }
+
+    fn take_spares(&mut self) -> Spares {
+        core::mem::take(&mut self.spares)
+    }
+
+    fn free_spare(&mut self, spares: &mut Spares) -> bool {
+        let Some(frame) = spares.pop_any::<M>() else { return false };
         M::dealloc_frame(frame);
+        self.frames -= 1;
+        self.quota.refund(1);
         true
     }
 
-    fn next_mapped(&self, from: GuestPhys) -> Option<GuestPhys> {
-        let mut next = from.as_usize();
-        while next < SPACE {
-            let slot = self.slot(next);
-            if slot.entry.is_present() {
-                return Some(next.into());
-            }
-            next = align_down(next, slot.span) + slot.span;
+    fn extent(&self, range: Range<GuestPhys>) -> Extent {
+        let (start, most) = (range.start.as_usize(), range.end - range.start);
+        if let Some((mapping, size)) = self.lookup(range.start) {
+            return Extent { size: size.min(most), mapping: Some(mapping) };
         }
-        None
+        if start >= SPACE {
+            return Extent { size: most, mapping: None };
+        }
+        let Slot { onward, span, .. } = self.slot(start);
+        let touched = &onward[..onward.len().min(most / span + 2)];
+        let holes = touched.iter().take_while(|entry| entry.load(Ordering::Relaxed) == 0).count();
+        Extent { size: most.min(holes * span - start % span), mapping: None }
     }
 
     fn lookup(&self, address: GuestPhys) -> Option<(Mapping, usize)> {
@@ -323,6 +411,8 @@ impl<F: Format, M: TableMemory> PageTable for Table<F, M> {
 
 impl<F: Format, M: TableMemory> Drop for Table<F, M> {
     fn drop(&mut self) {
-        while self.free_spare() {}
+        let mut spares = self.take_spares();
+        while self.free_spare(&mut spares) {}
+        self.quota.refund(self.frames);
     }
 }

@@ -15,7 +15,7 @@ use proptest::prelude::*;
 
 use super::PageTable;
 use super::entry::{Entry, Ept, Npt, Vtd};
-use crate::{Caching, Mapping};
+use crate::{Caching, Mapping, Quota};
 
 const PAGE: usize = 1 << 12;
 const MIB_2: usize = 1 << 21;
@@ -57,6 +57,10 @@ impl PagingHandler for HeapFrames {
 
 // SAFETY: each frame is a zeroed box of its own, at that very address.
 unsafe impl TableMemory for HeapFrames {
+    fn available() -> usize {
+        FRAME_LIMIT.get() - FRAMES_IN_USE.get()
+    }
+
     fn write_back(entries: &[AtomicU64]) {
         let entries = entries.iter().map(|it| (it.as_ptr() as usize, it.load(Relaxed) as usize));
         WRITTEN_BACK.with_borrow_mut(|seen| seen.extend(entries));
@@ -65,7 +69,11 @@ unsafe impl TableMemory for HeapFrames {
 
 fn table(format: TableFormat, largest_code_page: PageSize) -> Box<dyn PageTable> {
     let layout = TableLayout { format, largest_page: PageSize::Size1G, largest_code_page };
-    super::new::<HeapFrames>(layout).unwrap()
+    super::new::<HeapFrames>(layout, Box::leak(Box::new(Quota::unlimited()))).unwrap()
+}
+
+fn next_mapped(table: &dyn PageTable, from: usize) -> Option<GuestPhys> {
+    table.first_run(from.into()..SPACE.into()).map(|run| run.start)
 }
 
 fn range(start: usize, size: usize) -> Range<GuestPhys> {
@@ -122,7 +130,7 @@ fn follows(format: TableFormat, changes: &[Change]) {
         );
         let later = edges.iter().copied().filter(|&edge| edge > address).chain([address]);
         let next = later.filter(|&edge| expected(edge).is_some()).min();
-        assert_eq!(table.next_mapped(address.into()), next.map(Into::into), "from {address:#x}");
+        assert_eq!(next_mapped(&*table, address), next.map(Into::into), "from {address:#x}");
     }
     drop(table);
     assert_eq!(FRAMES_IN_USE.get(), 0);
@@ -202,7 +210,7 @@ fn a_table_that_must_lose_a_page_drops_the_large_one_that_it_cannot_split() {
     table.map(range(0, 2 * MIB_2), ram(0, Permissions::all())).unwrap();
     FRAME_LIMIT.set(FRAMES_IN_USE.get());
     table.unmap_at_least(range(PAGE, PAGE));
-    assert_eq!(table.next_mapped(GuestPhys::new(0)), Some(MIB_2.into()));
+    assert_eq!(next_mapped(&*table, 0), Some(MIB_2.into()));
 }
 
 /// Walks a table as an IOMMU that does not snoop would: it sees only what was written back.

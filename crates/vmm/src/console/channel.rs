@@ -1,11 +1,12 @@
 //! One party's share of the physical console.
 
-use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::SeqCst};
 
 use bulkhead_devices::{
     ByteQueue,
     chardev::{Attributes, CharDevice},
 };
+use bulkhead_scenario::Severity;
 
 /// Holds what a guest prints in a second of real line time, so that it rarely has to wait.
 const OUTPUT_SIZE: usize = 8192;
@@ -18,6 +19,7 @@ pub struct Channel {
     pub(super) input: ByteQueue,
     /// A write did not fit, and its writer waits to be told of room.
     pub(super) refused: AtomicBool,
+    severity: AtomicU8,
 }
 
 impl Channel {
@@ -27,7 +29,17 @@ impl Channel {
             output: ByteQueue::new(OUTPUT_SIZE),
             input: ByteQueue::new(INPUT_SIZE),
             refused: AtomicBool::new(false),
+            severity: AtomicU8::new(Severity::Standard as u8),
         }
+    }
+
+    pub(super) fn set_severity(&self, severity: Severity) {
+        self.severity.store(severity as u8, SeqCst);
+    }
+
+    /// The higher, the sooner it is served.
+    pub(super) fn rank(&self) -> usize {
+        self.severity.load(SeqCst).into()
     }
 
     #[inline]

@@ -1,8 +1,7 @@
 //! Carries every VM's console, the log and the shell over one physical serial port.
 //!
 //! Writers only fill queues. One CPU, never a real-time one, polls the port and moves a bounded
-//! number of bytes each time. A full queue holds up its own writer, and all queues share the
-//! port's speed.
+//! number of bytes each time. A full queue holds up its own writer. The port serves by severity.
 
 mod channel;
 #[cfg(test)]
@@ -14,6 +13,7 @@ use core::{fmt, sync::atomic::Ordering::SeqCst};
 
 use bulkhead_devices::chardev::CharDevice;
 use bulkhead_hal::{Host, SerialPort};
+use bulkhead_scenario::Severity;
 pub use channel::Channel;
 use spin::Mutex;
 use wire::Wire;
@@ -25,8 +25,9 @@ const ESCAPE: u8 = 0x01;
 const POLLS_PER_SECOND: u64 = 100;
 /// While output is waiting. A 16-byte FIFO lasts 1.4 ms at 115,200 baud.
 const BUSY_POLLS_PER_SECOND: u64 = 2000;
-/// An emulated port is never full, so this is what returns the CPU to its guest.
-const BYTES_PER_POLL: usize = 512;
+/// These keep a poll short. An emulated port is never full, and may never be empty.
+const OUTPUT_PER_POLL: usize = 128;
+const INPUT_PER_POLL: usize = 32;
 
 #[derive(Default)]
 struct Port {
@@ -52,6 +53,8 @@ pub struct Console {
 impl Console {
     pub fn new(names: impl Iterator<Item = &'static str>, shell: bool) -> Self {
         let channels: Vec<_> = names.chain([OWN_NAME; 2]).map(Channel::new).map(Arc::new).collect();
+        // The shell and the log rank with the Service VM, so a critical VM waits for neither.
+        channels.iter().rev().take(2).for_each(|own| own.set_severity(Severity::Service));
         let wire = Wire::new(channels.len());
         Self {
             listeners: channels.len() - 2 + usize::from(shell),
@@ -64,6 +67,10 @@ impl Console {
     /// The channel of the VM with this index in the scenario.
     pub fn channel(&self, vm: usize) -> &Arc<Channel> {
         &self.channels[vm]
+    }
+
+    pub fn set_severity(&self, vm: usize, severity: Severity) {
+        self.channels[vm].set_severity(severity);
     }
 
     pub fn shell(&self) -> &Channel {
@@ -110,11 +117,11 @@ impl Console {
             port.wire.age();
         }
         let received = self.receive(host, port);
-        let busy = self.transmit(host, &mut port.wire, false);
+        let busy = self.transmit(host, &mut port.wire, false) || received == INPUT_PER_POLL;
         for (vm, channel) in self.channels[..self.shell_index()].iter().enumerate() {
             let is_half_empty = channel.room() > channel.output.len();
             let relieved = is_half_empty && channel.refused.swap(false, SeqCst);
-            if relieved || (received && !channel.input.is_empty()) {
+            if relieved || (received > 0 && !channel.input.is_empty()) {
                 wake(vm);
             }
         }
@@ -134,12 +141,11 @@ impl Console {
 
     /// Returns whether more is waiting.
     fn transmit(&self, host: &dyn Host, wire: &mut Wire, hurry: bool) -> bool {
-        let mut sent = 0;
-        while Self::drain(host, wire) && sent < BYTES_PER_POLL {
-            if !wire.take_turn(&self.channels, hurry) {
-                return false;
+        let mut budget = OUTPUT_PER_POLL;
+        while Self::drain(host, wire) && budget > 0 {
+            if !wire.take_turn(&self.channels, hurry, &mut budget) {
+                return budget == 0;
             }
-            sent += wire.bytes.len();
         }
         true
     }
@@ -166,15 +172,16 @@ impl Console {
         now - *port.full_since.get_or_insert(now) >= host.ticks_per_second()
     }
 
-    /// Returns whether anything came.
-    fn receive(&self, host: &dyn Host, port: &mut Port) -> bool {
-        let mut received = false;
-        for _ in 0..BYTES_PER_POLL {
-            if !self.should_read(host, port) {
-                break;
-            }
+    /// Returns how many bytes came.
+    fn receive(&self, host: &dyn Host, port: &mut Port) -> usize {
+        let mut received = 0;
+        while received < INPUT_PER_POLL && self.should_read(host, port) {
             let Some(byte) = host.serial_read(SerialPort::Console) else { break };
-            received = true;
+            received += 1;
+            if port.after_escape {
+                // A command logs a message, which is enough work for one poll.
+                received = INPUT_PER_POLL;
+            }
             match (core::mem::take(&mut port.after_escape), byte) {
                 (false, ESCAPE) => port.after_escape = true,
                 (false, _) | (true, ESCAPE) => drop(self.channels[port.focus].input.push(&[byte])),

@@ -19,7 +19,8 @@ impl Rig {
         for (channel, text) in self.channels.iter().zip(texts) {
             assert_eq!(channel.write_at(0, text.as_bytes()), text.len());
         }
-        while self.wire.take_turn(&self.channels, false) {}
+        let mut budget = usize::MAX;
+        while self.wire.take_turn(&self.channels, false, &mut budget) {}
         self.wire.bytes.drain(..).map(char::from).collect()
     }
 }

@@ -2,8 +2,14 @@
 //!
 //! Every line is `[name] text` and CR LF. A line that must be cut, because another channel has
 //! something to say, ends with [`CUT`] before its CR LF, and goes on later under a new tag.
+//!
+//! The highest severity that has something to say goes first, and equals take turns. So that a flood
+//! cannot lock the operator out, everyone takes turns for one line after each `PRIVILEGED_BYTES`.
 
 use alloc::{collections::VecDeque, sync::Arc, vec::Vec};
+use core::cmp::Reverse;
+
+use bulkhead_scenario::Severity;
 
 use super::Channel;
 
@@ -11,6 +17,9 @@ use super::Channel;
 const CUT: u8 = 0x1f;
 /// The most that one channel sends before the others have their turn.
 const TURN: usize = 200;
+/// With lines of `TURN` bytes in between, a VM keeps 97% of the port from those below it.
+const PRIVILEGED_BYTES: usize = 32 * TURN;
+const RANKS: usize = Severity::Safety as usize + 1;
 /// For how many polls an unfinished line must stand still before it is sent. It is then a prompt
 /// or an echo, and no longer a line that is being printed.
 const IDLE_POLLS: u8 = 2;
@@ -26,7 +35,10 @@ pub(super) struct Wire {
     lines: Vec<Line>,
     /// The channel whose line is unfinished on the wire.
     open: Option<usize>,
-    next_turn: usize,
+    /// Which channel is next, for each rank, and then for the turns that everyone takes.
+    next_turns: [usize; RANKS + 1],
+    /// How much has been sent since everyone last took turns.
+    privileged_bytes: usize,
     pub(super) bytes: VecDeque<u8>,
 }
 
@@ -43,18 +55,42 @@ impl Wire {
     }
 
     /// Gives the next channel that has something to send its turn, and says whether one had.
-    /// With `hurry`, unfinished lines do not wait.
-    pub(super) fn take_turn(&mut self, channels: &[Arc<Channel>], hurry: bool) -> bool {
+    /// With `hurry`, unfinished lines do not wait. No more than `budget` bytes leave the channels.
+    pub(super) fn take_turn(
+        &mut self,
+        channels: &[Arc<Channel>],
+        hurry: bool,
+        budget: &mut usize,
+    ) -> bool {
         let count = self.lines.len();
-        for index in (self.next_turn..self.next_turn + count).map(|turn| turn % count) {
+        let has_output =
+            |index: usize| !self.lines[index].text.is_empty() || !channels[index].is_drained();
+        // A bit for each channel, of which there are at most 34.
+        let mut waiting = (0..count)
+            .filter(|&index| has_output(index))
+            .fold(0u64, |bits, index| bits | 1 << index);
+        let is_everyones_turn = self.privileged_bytes >= PRIVILEGED_BYTES;
+        let rank = |index: usize| if is_everyones_turn { RANKS } else { channels[index].rank() };
+        while waiting != 0 && *budget > 0 {
+            let urgency = |&index: &usize| {
+                (rank(index), index >= self.next_turns[rank(index)], Reverse(index))
+            };
+            let Some(index) =
+                (0..count).filter(|index| waiting >> index & 1 != 0).max_by_key(urgency)
+            else {
+                break;
+            };
             let line = &mut self.lines[index];
-            let complete = line.fill(&channels[index]);
+            let complete = line.fill(&channels[index], budget);
             let overdue = hurry || line.still_polls >= IDLE_POLLS || self.open == Some(index);
-            if complete || (overdue && !line.text.is_empty()) {
+            if complete || (overdue && channels[index].is_drained()) {
+                self.privileged_bytes =
+                    if is_everyones_turn { 0 } else { self.privileged_bytes + line.text.len() };
+                self.next_turns[rank(index)] = index + 1;
                 self.send(index, channels[index].name);
-                self.next_turn = index + 1;
                 return true;
             }
+            waiting &= !(1 << index);
         }
         false
     }
@@ -62,16 +98,18 @@ impl Wire {
     fn send(&mut self, index: usize, name: &str) {
         if self.open != Some(index) {
             self.cut();
-            self.bytes.extend([b"[", name.as_bytes(), b"] "].into_iter().flatten());
+            [b"[", name.as_bytes(), b"] "].into_iter().for_each(|part| self.bytes.extend(part));
         }
         let text = &mut self.lines[index].text;
         let finished = text.pop_if(|last| *last == b'\n').is_some();
         if finished {
             text.pop_if(|last| *last == b'\r');
         }
-        for byte in text.drain(..) {
-            self.bytes.extend(core::iter::repeat_n(byte, if byte == CUT { 2 } else { 1 }));
+        for piece in text.split_inclusive(|&byte| byte == CUT) {
+            self.bytes.extend(piece);
+            self.bytes.extend(piece.last().filter(|&&last| last == CUT));
         }
+        text.clear();
         if finished {
             self.bytes.extend(b"\r\n");
         }
@@ -88,12 +126,13 @@ impl Wire {
 
 impl Line {
     /// Takes output up to the end of the line or of the turn, and says whether it got that far.
-    fn fill(&mut self, channel: &Channel) -> bool {
+    fn fill(&mut self, channel: &Channel, budget: &mut usize) -> bool {
         let mut byte = [0];
         while self.text.len() < TURN && self.text.last() != Some(&b'\n') {
-            if channel.output.pop(&mut byte) == 0 {
+            if *budget == 0 || channel.output.pop(&mut byte) == 0 {
                 return false;
             }
+            *budget -= 1;
             self.text.push(byte[0]);
             self.still_polls = 0;
         }

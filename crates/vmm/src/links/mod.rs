@@ -9,6 +9,7 @@ use alloc::{format, string::String, sync::Arc, vec::Vec};
 use bulkhead_mm::{Memory, Owner};
 use bulkhead_passthrough::VmHandle;
 use bulkhead_scenario::{Scenario, Size};
+use bulkhead_types::task::block_on;
 pub use memory::Region;
 pub use serial::End;
 
@@ -44,7 +45,7 @@ impl Links {
                 }));
                 return None;
             };
-            ram.scrub();
+            block_on(ram.scrub());
             Some(Arc::new(Region::new(ram, peers.map(&handle))))
         });
         let cables = scenario.serial_links.iter();

@@ -9,6 +9,7 @@ use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use bulkhead_devices::ByteQueue;
 use bulkhead_devices::chardev::{Attributes, CharDevice};
 use bulkhead_passthrough::VmHandle;
+use bulkhead_types::task::yield_now;
 
 const CAPACITY: usize = 4096;
 
@@ -47,8 +48,12 @@ impl End {
     }
 
     /// This end's VM has stopped: drops what it did not read, and lets the other end go on.
-    pub fn hang_up(&self) {
-        self.read_at(0, &mut [0; CAPACITY]);
+    pub async fn hang_up(&self) {
+        const PIECE: usize = 256;
+        for _ in 0..CAPACITY / PIECE {
+            self.read_at(0, &mut [0; PIECE]);
+            yield_now().await;
+        }
         self.far.wake_if(&self.far.awaits_room);
     }
 }

@@ -1,7 +1,7 @@
 //! How a physical CPU learns that there is something new to look at.
 
 use core::sync::atomic::{
-    AtomicBool,
+    AtomicBool, AtomicU8,
     Ordering::{Relaxed, SeqCst},
 };
 
@@ -11,13 +11,15 @@ use bulkhead_hal::Host;
 #[repr(align(64))]
 pub struct Kick {
     pending: AtomicBool,
+    /// See [`Kick::running_priority`].
+    running_priority: AtomicU8,
     cpu: usize,
     host: &'static dyn Host,
 }
 
 impl Kick {
     pub fn new(host: &'static dyn Host, cpu: usize) -> Self {
-        Self { pending: AtomicBool::new(false), cpu, host }
+        Self { pending: AtomicBool::new(false), running_priority: AtomicU8::new(0), cpu, host }
     }
 
     /// From any CPU, after storing the news. Only the first kick since the last acknowledgement
@@ -38,6 +40,17 @@ impl Kick {
     #[inline(always)]
     pub fn is_pending(&self) -> bool {
         self.pending.load(Relaxed)
+    }
+
+    /// For the CPU itself: work for a VM of a lower priority than this is rationed now.
+    #[inline]
+    pub(crate) fn running_priority(&self) -> u8 {
+        self.running_priority.load(Relaxed)
+    }
+
+    #[inline]
+    pub(crate) fn set_running_priority(&self, priority: u8) {
+        self.running_priority.store(priority, Relaxed);
     }
 
     /// The CPU will now look at everything, so whatever comes later must kick it again.

@@ -4,6 +4,7 @@ use alloc::{boxed::Box, sync::Arc, vec::Vec};
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use bulkhead_hal::Host;
+use bulkhead_types::task::wait_until;
 use spin::{Mutex, Once};
 
 use crate::percpu::Kick;
@@ -15,7 +16,6 @@ use crate::vm::Vm;
 pub(super) trait LocalCpu {
     fn add_vcpu(&mut self, vm: Arc<Vm>, index: usize);
     fn add_timer_vm(&mut self, vm: Arc<Vm>);
-    fn add_lifecycle_vm(&mut self, vm: Arc<Vm>);
     fn dump_registers(&mut self, vcpu: &Arc<VcpuShared>) -> Option<RegisterDump>;
 }
 
@@ -70,16 +70,15 @@ impl Cpus {
         self.kicks[cpu].send();
     }
 
-    /// Gives a new VM's vCPUs, devices and lifecycle to their CPUs, which keep them until it is
+    /// Gives a new VM's vCPUs and devices to their CPUs, which keep them until it is
     /// destroyed.
     pub fn place(&self, vm: &Arc<Vm>) {
         for vcpu in vm.vcpus.iter() {
             let (vm, index) = (vm.clone(), vcpu.index);
             self.queue(vcpu.cpu, move |cpu| cpu.add_vcpu(vm, index));
         }
-        let (timer_vm, lifecycle_vm) = (vm.clone(), vm.clone());
+        let timer_vm = vm.clone();
         self.queue(vm.devices.timer_cpu, |cpu| cpu.add_timer_vm(timer_vm));
-        self.queue(vm.vcpus[0].cpu, |cpu| cpu.add_lifecycle_vm(lifecycle_vm));
     }
 
     /// Has an online CPU do `job`: at once if that is this CPU, else at its next VM exit.
@@ -89,7 +88,7 @@ impl Cpus {
         job: impl FnOnce() -> T + Send + 'static,
     ) -> RemoteCall<T> {
         if cpu == self.host.current_cpu() {
-            return RemoteCall { result: Arc::new(Once::initialized(job())), host: self.host };
+            return RemoteCall { result: Arc::new(Once::initialized(job())) };
         }
         self.call_later(cpu, |_| job())
     }
@@ -105,7 +104,7 @@ impl Cpus {
         job: impl FnOnce(&mut dyn LocalCpu) -> T + Send + 'static,
     ) -> RemoteCall<T> {
         let result = Arc::new(Once::new());
-        let call = RemoteCall { result: result.clone(), host: self.host };
+        let call = RemoteCall { result: result.clone() };
         self.queue(cpu, move |cpu| {
             result.call_once(|| job(cpu));
         });
@@ -116,7 +115,6 @@ impl Cpus {
 /// The result of a job, once its CPU has done it.
 pub struct RemoteCall<T> {
     result: Arc<Once<T>>,
-    host: &'static dyn Host,
 }
 
 impl<T> RemoteCall<T> {
@@ -124,11 +122,8 @@ impl<T> RemoteCall<T> {
         self.result.get()
     }
 
-    /// The caller must be sure that the other CPU is not waiting for this one.
-    pub fn wait(&self) -> &T {
-        while self.result().is_none() {
-            self.host.relax();
-        }
+    pub async fn wait(&self) -> &T {
+        wait_until(|| self.result().is_some()).await;
         self.result.wait()
     }
 }

@@ -54,10 +54,16 @@ impl Scheduler {
         self.running = None;
     }
 
+    #[inline(always)]
     pub fn choose(&mut self, now: u64, is_ready: impl Fn(usize) -> bool) -> Option<Turn> {
         if self.shares.len() == 1 {
             return is_ready(0).then_some(Turn { index: 0, until: None });
         }
+        self.choose_among_several(now, is_ready)
+    }
+
+    #[inline(never)]
+    fn choose_among_several(&mut self, now: u64, is_ready: impl Fn(usize) -> bool) -> Option<Turn> {
         let previous = self.running.take();
         if let Some((index, since, _)) = previous {
             let share = &mut self.shares[index];

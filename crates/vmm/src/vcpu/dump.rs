@@ -1,6 +1,6 @@
 //! A vCPU's registers and next instruction, as crash reports, the shell and the debugger show them.
 
-use alloc::{boxed::Box, vec, vec::Vec};
+use alloc::{boxed::Box, format, string::String, vec, vec::Vec};
 use core::fmt;
 
 use bulkhead_emulator::{Paging, code_address};
@@ -23,6 +23,20 @@ const OTHERS: [(&str, Register); 7] = [
     ("efer", Register::Efer),
 ];
 const LONGEST_INSTRUCTION: usize = 15;
+
+/// Shows each byte as a space and two digits, in far fewer instructions than `{:02x}` takes.
+pub struct HexBytes<'a>(pub &'a [u8]);
+
+impl fmt::Display for HexBytes<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let digit = |nibble: u8| char::from(b"0123456789abcdef"[usize::from(nibble)]);
+        let mut text = String::with_capacity(3 * self.0.len());
+        for byte in self.0 {
+            text.extend([' ', digit(byte >> 4), digit(byte & 0xf)]);
+        }
+        f.pad(&text)
+    }
+}
 
 #[derive(Clone)]
 pub struct RegisterDump {
@@ -50,23 +64,30 @@ impl RegisterDump {
     pub fn paging(&self) -> Option<Paging> {
         self.state().map(Paging::of)
     }
-}
 
-impl fmt::Display for RegisterDump {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+    /// Each line is made when it is asked for.
+    pub fn lines(self) -> impl Iterator<Item = String> + Send {
+        (0..).map_while(move |number| self.line(number))
+    }
+
+    fn line(&self, number: usize) -> Option<String> {
+        const IN_LINE: usize = 4;
+        const LINES: usize = (GENERAL.len() + OTHERS.len() + 1) / IN_LINE;
         let Some(state) = self.state() else {
-            return write!(f, "   in its secure world, whose registers are not shown");
+            return (number == 0)
+                .then(|| "   in its secure world, whose registers are not shown".into());
         };
         let general = GENERAL.into_iter().enumerate().map(|(index, name)| (name, state.gpr(index)));
         let others = OTHERS.map(|(name, register)| (name, state.get(register)));
         let cs = ("cs", state.segment(SegmentRegister::Cs).selector.into());
-        for (position, (name, value)) in general.chain(others).chain([cs]).enumerate() {
-            write!(f, " {name:>6} {value:016x}{}", if position % 4 == 3 { "\n" } else { "" })?;
+        let registers = general.chain(others).chain([cs]).skip(number * IN_LINE).take(IN_LINE);
+        match number {
+            ..LINES => {
+                Some(registers.map(|(name, value)| format!(" {name:>6} {value:016x}")).collect())
+            }
+            LINES if self.code.is_empty() => Some("   code is not mapped".into()),
+            LINES => Some(format!("   code{}", HexBytes(&self.code))),
+            _ => None,
         }
-        write!(f, "   code")?;
-        if self.code.is_empty() {
-            return write!(f, " is not mapped");
-        }
-        self.code.iter().try_for_each(|byte| write!(f, " {byte:02x}"))
     }
 }

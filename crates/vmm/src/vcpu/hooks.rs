@@ -4,10 +4,11 @@ use alloc::sync::Arc;
 
 use bulkhead_abi::{Errno, VcpuRegs};
 use bulkhead_hal::Exit;
-use bulkhead_types::GuestPhys;
 use bulkhead_types::cpu_state::{CpuState, Exception};
+use bulkhead_types::{GuestPhys, task::TaskLockGuard};
 
-use super::{Vcpu, control_registers, secure_world::SecureWorld};
+use super::secure_world::{Sealing, SecureWorld};
+use super::{Vcpu, control_registers, job::JobEnd};
 use crate::{guest_tlb::GuestTlb, vcpu_shared::VcpuShared, vm::Vm};
 
 /// It is a type parameter of the run loop, so dispatch to it is static.
@@ -25,6 +26,8 @@ pub enum Reply {
     Fault(Exception),
     /// The call has to wait for something, so the guest is to run the instruction again.
     Again,
+    /// The reply comes from the work that was given to the [`Caller`].
+    Later,
 }
 
 /// All that a hypercall can reach of the vCPU that makes it.
@@ -46,12 +49,32 @@ impl Caller<'_> {
         control_registers::could_start_with(&self.0.cpuid, regs)
     }
 
+    /// Has the vCPU do long work before its guest goes on. The work gives the call's real reply.
+    pub fn answer_later(&mut self, work: impl Future<Output = Reply> + 'static) {
+        self.0.start_job(async move { JobEnd::Answer(work.await) });
+    }
+
+    /// Keeps a lock until the call's long work, if it has any, is over.
+    pub fn hold(&mut self, guard: TaskLockGuard<'static>) {
+        if let Some(job) = self.0.job.take() {
+            self.0.start_job(async move {
+                let _guard = guard;
+                job.await
+            });
+        }
+    }
+
+    /// Whether the call has left long work to do.
+    pub fn has_work(&self) -> bool {
+        self.0.job.is_some()
+    }
+
     pub fn initialize_secure_world(&mut self, boot: GuestPhys) -> Result<(), Errno> {
-        self.with_secure_world(|world, vm, ram| world.initialize(vm, ram, boot))
+        self.with_secure_world(|world, vm, ram| world.initialize(vm, ram, boot).map(Some))
     }
 
     pub fn switch_worlds(&mut self) -> Result<(), Errno> {
-        self.with_secure_world(|world, _, _| world.switch())
+        self.with_secure_world(|world, _, _| world.switch().map(|()| None))
     }
 
     pub fn save_or_restore_secure_world(&mut self) -> Result<(), Errno> {
@@ -61,11 +84,14 @@ impl Caller<'_> {
     /// Ends the run loop too, since what the call has left to do needs the other world's vCPU.
     fn with_secure_world(
         &mut self,
-        call: impl FnOnce(&mut SecureWorld, &Vm, &GuestTlb) -> Result<(), Errno>,
+        call: impl FnOnce(&mut SecureWorld, &Arc<Vm>, &GuestTlb) -> Result<Option<Sealing>, Errno>,
     ) -> Result<(), Errno> {
         let Vcpu { secure_world, vm, ram, kick, .. } = self.0;
-        call(secure_world.as_mut().ok_or(Errno::NotPermitted)?, vm, ram)?;
+        let sealing = call(secure_world.as_mut().ok_or(Errno::NotPermitted)?, vm, ram)?;
         kick.set_here();
+        if let Some(sealing) = sealing {
+            self.0.start_job(async move { JobEnd::Sealed(sealing.await) });
+        }
         Ok(())
     }
 }

@@ -8,8 +8,8 @@ use bulkhead_hal::BoundVcpu;
 use bulkhead_types::ram::{Page, Ram};
 use bulkhead_types::{GuestPhys, Space, Width, cpu_state::Exception};
 
-use super::{Vcpu, control_registers::ControlRegisters, wait::Wait};
-use crate::vm::Access;
+use super::{Vcpu, control_registers::ControlRegisters, job::JobEnd, wait::Wait};
+use crate::{percpu::Slicer, vm::Access};
 
 /// A guest that ignores its UART's status waits once this many bytes are held back.
 const CONSOLE_BACKLOG: usize = 256;
@@ -93,7 +93,7 @@ impl Vcpu {
     /// Takes the fields for the same reason.
     #[inline(never)]
     fn access_beyond_bus(
-        &self,
+        &mut self,
         space: Space,
         address: u64,
         width: Width,
@@ -104,6 +104,13 @@ impl Vcpu {
             None => vm.pci.read(vm, space, address, width),
             Some(value) => vm.pci.write(vm, space, address, width, value).then_some(0),
         };
+        let pci = vm.pci;
+        if claimed.is_some() && written.is_some() && pci.is_config_access(space, address) {
+            self.start_job(async move {
+                pci.settle().await;
+                JobEnd::Nothing
+            });
+        }
         if claimed.is_some() || space == Space::Port {
             return claimed;
         }
@@ -191,8 +198,11 @@ impl<A: BoundVcpu> Machine for EmulatedCpu<'_, A> {
     fn next_iteration(&mut self) -> bool {
         let vcpu = &mut *self.vcpu;
         vcpu.end_accesses();
-        // The timer's interrupt cannot come while the hypervisor runs.
-        if vcpu.lapic.host_timer().is_due(vcpu.vm.env.host.now()) {
+        // No interrupt can come while the hypervisor runs.
+        let (host, now) = (vcpu.vm.env.host, vcpu.vm.env.host.now());
+        let until = *vcpu.repeat_until.get_or_insert_with(|| now + Slicer::length_on(host));
+        if now >= until || vcpu.lapic.host_timer().is_due(now) {
+            vcpu.repeat_until = None;
             vcpu.kick.set_here();
         }
         !vcpu.kick.is_pending()

@@ -187,7 +187,8 @@ impl Lapic {
                 let (rvi, svi) = self.apic.status();
                 cpu.set_interrupt_status(if defer_interrupts { 0 } else { rvi }, svi);
                 let tmr = self.apic.tmr();
-                if self.eoi_exit_bitmap != tmr {
+                // Comparing the arrays would call `memcmp`, which takes five times as long.
+                if self.eoi_exit_bitmap.iter().zip(tmr).any(|(old, new)| *old != new) {
                     self.eoi_exit_bitmap = tmr;
                     cpu.set_eoi_exit_bitmap(tmr);
                 }

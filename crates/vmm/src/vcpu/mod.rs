@@ -4,6 +4,7 @@
 //! registers are in the back end: a method that needs them takes the bound vCPU as `cpu`. The
 //! common VM exits are compiled for each back end, and all rarer work once, for `dyn BoundVcpu`.
 
+mod build;
 mod control_registers;
 mod cpuid;
 mod debugging;
@@ -13,6 +14,7 @@ mod exceptions;
 mod hooks;
 mod io;
 mod ioreq;
+mod job;
 mod lapic;
 mod msr;
 mod pvclock;
@@ -23,20 +25,20 @@ mod state;
 mod wait;
 mod world_switch;
 
-use alloc::{boxed::Box, sync::Arc};
+use alloc::{boxed::Box, format, sync::Arc};
 use core::fmt;
 
-use bulkhead_hal::{
-    ArchVcpu, BoundVcpu, NEVER, OutOfFrames, PendingEvents, PhysicalCpu, VcpuHandle, VcpuSetup,
-};
-use bulkhead_mm::World;
+pub(crate) use build::VcpuBuilder;
+use bulkhead_hal::{ArchVcpu, BoundVcpu, NEVER, PendingEvents, PhysicalCpu, VcpuHandle};
+use bulkhead_types::task::{Task, yield_now};
 use cpuid::CpuidTable;
 use debugging::Debugging;
 pub use debugging::{Debugger, Order, Thread};
-pub use dump::RegisterDump;
+pub use dump::{HexBytes, RegisterDump};
 use events::Events;
 pub use hooks::{Caller, ExitObserver, ExitRecord, Reply, VcpuHooks};
 use ioreq::Ioreq;
+use job::JobEnd;
 use lapic::Lapic;
 use msr::{Msrs, StoredMsrs};
 use secure_world::SecureWorld;
@@ -44,9 +46,19 @@ pub use state::VcpuState;
 use wait::Wait;
 
 use crate::guest_tlb::GuestTlb;
-use crate::percpu::Kick;
+use crate::percpu::{Kick, Slice};
 use crate::vcpu_shared::{Requests, State, VcpuShared};
 use crate::vm::{self, ShutdownReason, Vm};
+
+/// What has come of [`Vcpu::serve`].
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Served {
+    /// That took next to no time.
+    Quickly,
+    /// That has used up the slice.
+    Slowly,
+    VmIsDestroyed,
+}
 
 pub(crate) struct Vcpu {
     vm: Arc<Vm>,
@@ -55,6 +67,12 @@ pub(crate) struct Vcpu {
     /// The back end's vCPU of the world that is running.
     handle: VcpuHandle,
     wait: Option<Wait>,
+    /// Long work that must be done before its guest goes on.
+    job: Option<Task<JobEnd>>,
+    /// Of the instruction that waits for that job, if it is a hypercall.
+    hypercall_length: u8,
+    /// When an emulated REP instruction must next return to the guest, once it has begun.
+    repeat_until: Option<u64>,
     ram: GuestTlb,
     cpuid: CpuidTable,
     stored_msrs: StoredMsrs,
@@ -68,54 +86,6 @@ pub(crate) struct Vcpu {
 }
 
 impl Vcpu {
-    pub fn new<A: ArchVcpu>(
-        pcpu: &mut PhysicalCpu<A>,
-        vm: Arc<Vm>,
-        index: usize,
-        debugger: Option<&'static dyn Debugger>,
-    ) -> Result<Box<Self>, OutOfFrames> {
-        let shared = vm.vcpus[index].clone();
-        let cpuid = CpuidTable::new(&vm, shared.apic_id);
-        let setup = |nested_root| VcpuSetup {
-            nested_root,
-            apic_page: shared.apic_page.clone(),
-            may_hypercall: vm.config.may_hypercall(),
-            allowed_cr4: control_registers::allowed_cr4(&cpuid).bits(),
-            clos: vm.config.scenario.clos(vm.config.settings, shared.cpu),
-        };
-        let normal_root =
-            vm.memory.nested_root(World::Normal).expect("every VM has a normal world");
-        let handle = pcpu.create(setup(normal_root))?;
-        let mut secure_world = None;
-        if index == 0
-            && let Some(root) = vm.memory.nested_root(World::Secure)
-        {
-            match pcpu.create(setup(root)) {
-                Ok(parked) => secure_world = Some(Box::new(SecureWorld::new(parked))),
-                Err(error) => {
-                    pcpu.destroy(handle);
-                    return Err(error);
-                }
-            }
-        }
-        shared.enter(State::Free);
-        Ok(Box::new(Self {
-            kick: shared.kick,
-            handle,
-            wait: None,
-            ram: GuestTlb::new(vm.memory.clone(), cpuid.address_bits(), vm.env.capabilities),
-            cpuid,
-            stored_msrs: StoredMsrs::default(),
-            lapic: Lapic::new(vm.clone(), shared.clone()),
-            events: Events::new(vm.clone(), shared.clone()),
-            ioreq: vm.config.is_post_launched().then(Box::default),
-            secure_world,
-            debugging: Debugging::new(debugger, index),
-            vm,
-            shared,
-        }))
-    }
-
     pub fn destroy<A: ArchVcpu>(self: Box<Self>, pcpu: &mut PhysicalCpu<A>) {
         pcpu.destroy(self.handle);
         if let Some(world) = self.secure_world {
@@ -128,34 +98,55 @@ impl Vcpu {
         &self.shared
     }
 
-    /// Acts on what other CPUs have asked for, and lets time pass. Returns whether the vCPU still
-    /// has a VM. It is bound only if its registers are needed.
+    /// Whether it has work that does not need its guest to run, and that someone may be waiting for.
     #[inline]
-    pub fn serve<A: ArchVcpu>(&mut self, pcpu: &mut PhysicalCpu<A>, now: u64) -> bool {
+    pub fn has_chore(&self) -> bool {
+        self.job.is_some() || self.shared.pending_requests().intersects(Requests::AWAITED)
+    }
+
+    #[inline]
+    pub fn wants_cpu(&self) -> bool {
+        self.shared.state() == State::Ready
+            || !self.shared.pending_requests().is_empty()
+            || self.job.is_some()
+            || self.has_init_or_sipi()
+    }
+
+    /// Goes on with its job, or else acts on what other CPUs have asked for. It is bound only if its
+    /// registers are needed.
+    #[inline(always)]
+    pub fn serve<A: ArchVcpu>(&mut self, pcpu: &mut PhysicalCpu<A>, slice: &Slice) -> Served {
         const NEED_REGISTERS: Requests = Requests::FOLLOW_VM.union(Requests::DEBUGGER);
-        let requests = self.shared.take_requests();
+        if self.job.is_some() {
+            self.go_on_with_job(pcpu, slice);
+            return Served::Slowly;
+        }
+        let (requests, mut served) = (self.shared.take_requests(), Served::Quickly);
         if requests.intersects(NEED_REGISTERS) {
             core::hint::cold_path();
             if requests.contains(Requests::FOLLOW_VM)
                 && self.follow_vm(pcpu) == vm::State::Destroyed
             {
-                return false;
+                return Served::VmIsDestroyed;
             }
             if self.debugging.has_debugger() {
                 self.follow_debugger(pcpu.bind(&self.handle));
             }
+            served = Served::Slowly;
         }
         if !requests.is_empty() {
-            self.note(requests - NEED_REGISTERS);
+            self.note(requests - NEED_REGISTERS - Requests::WAKE);
+            self.end_wait_if_over();
         }
-        self.poll(now);
-        if self.has_init_or_sipi() {
+        if served == Served::Quickly && self.has_init_or_sipi() {
             self.take_init_and_sipi(pcpu.bind(&self.handle));
+            served = Served::Slowly;
         }
-        true
+        served
     }
 
     /// Starts or stops with the VM, and gives the state that the VM was in.
+    #[inline(never)]
     fn follow_vm<A: ArchVcpu>(&mut self, pcpu: &mut PhysicalCpu<A>) -> vm::State {
         let state = self.vm.state();
         let should_run = state == vm::State::Running && !self.shared.is_offline();
@@ -187,6 +178,10 @@ impl Vcpu {
         if self.shared.state() == State::Free {
             return;
         }
+        if requests.contains(Requests::INIT) {
+            // INIT is taken first, so a SIPI from before it must not remain.
+            self.events.take(Requests::SIPI);
+        }
         self.events.add(requests - Requests::INTERRUPT);
         if requests.contains(Requests::INTERRUPT) {
             self.lapic.accept_sent_vectors();
@@ -194,8 +189,14 @@ impl Vcpu {
     }
 
     /// Lets time pass, and ends a wait that is over.
-    fn poll(&mut self, now: u64) {
+    #[inline]
+    pub fn poll(&mut self, now: u64) {
         self.lapic.tick(now);
+        self.end_wait_if_over();
+    }
+
+    #[inline]
+    fn end_wait_if_over(&mut self) {
         let is_over = match self.wait {
             None | Some(Wait::Sipi | Wait::Debugger | Wait::Shutdown) => false,
             Some(Wait::Event(events)) => self.events.raised(&self.lapic).intersects(events),
@@ -260,8 +261,17 @@ impl Vcpu {
     #[cold]
     fn crash(&mut self, cpu: &dyn BoundVcpu, reason: fmt::Arguments) {
         if self.vm.stop(ShutdownReason::Crash) {
-            let (index, dump) = (self.shared.index, self.dump(cpu));
-            self.vm.report_crash(format_args!("{reason} (vCPU {index})\n{dump}"));
+            let (vm, dump) = (self.vm.clone(), self.dump(cpu));
+            let mut report = format!("{reason} (vCPU {})", self.shared.index);
+            self.start_job(async move {
+                for line in dump.lines() {
+                    report += "\n";
+                    report += &line;
+                    yield_now().await;
+                }
+                vm.report_crash(format_args!("{report}"));
+                JobEnd::Nothing
+            });
         }
         self.block(Wait::Shutdown);
     }

@@ -9,7 +9,7 @@ use x86_64::registers::control::Cr0Flags;
 
 use super::control_registers::{CACHE_MODE, ControlRegisters};
 use super::state::{StateParts, VcpuState};
-use super::{Vcpu, msr::StoredMsrs, wait::Wait};
+use super::{Vcpu, job::JobEnd, msr::StoredMsrs, wait::Wait};
 use crate::vcpu_shared::{Requests, State};
 use crate::vm::ShutdownReason;
 
@@ -32,10 +32,10 @@ impl Vcpu {
         if let Some(entry) = entry {
             self.load(cpu, &entry, SET_BY_INIT);
         }
-        if let Some(world) = &self.secure_world
-            && let Err(error) = world.start(&self.vm)
-        {
-            self.crash(cpu, format_args!("cannot map its secure memory: {error}"));
+        // A saved world waits in its secure RAM, which then stays shut.
+        if self.secure_world.as_ref().is_some_and(|world| !world.is_saved()) {
+            let memory = self.vm.memory.clone();
+            self.start_job(async move { JobEnd::Opened(memory.open_secure_ram().await) });
         }
     }
 
@@ -51,13 +51,21 @@ impl Vcpu {
 
     /// Leaves the CPU and its APIC fit for any other VM. The normal world must be the one running.
     pub(super) fn stop(&mut self, cpu: &mut dyn BoundVcpu) {
-        if let Some(world) = &mut self.secure_world
-            && let Err(error) = world.stop(&self.vm)
-        {
-            let message = format_args!("lost the RAM that held its trusted OS: {error}");
-            self.vm.log.ratelimited(Level::Error, message);
-        }
         self.lapic.power_on(cpu);
+        if !self.secure_world.as_mut().is_some_and(|world| world.deactivate()) {
+            return self.finish_stop();
+        }
+        let vm = self.vm.clone();
+        self.start_job(async move {
+            if let Err(error) = vm.memory.unseal().await {
+                let message = format_args!("lost the RAM that held its trusted OS: {error}");
+                vm.log.ratelimited(Level::Error, message);
+            }
+            JobEnd::Stopped
+        });
+    }
+
+    pub(super) fn finish_stop(&mut self) {
         self.events.keep_only(Requests::empty());
         self.wait = None;
         self.shared.enter(State::Free);

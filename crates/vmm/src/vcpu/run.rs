@@ -2,7 +2,7 @@
 //!
 //! Whatever needs more than a handler does (an interrupt to inject, a wait, another vCPU's turn)
 //! kicks the CPU, which ends the loop. The loop itself takes no lock and allocates nothing. Some
-//! devices do both: `docs/architecture.md` lists the locks that VMs share.
+//! devices do both: `docs/interference.md` lists the locks that VMs share.
 
 use bulkhead_emulator::{self as emulator, GateEvent, Stop, Suspended};
 use bulkhead_hal::{ArchVcpu, BoundVcpu, Event, Exit, Permissions, PhysicalCpu};
@@ -291,12 +291,30 @@ impl Vcpu {
         length: u8,
     ) -> Outcome {
         let (id, parameters) = (cpu.gpr(R8), [cpu.gpr(RDI), cpu.gpr(RSI)]);
-        match hooks.hypercall(Caller(self), cpu.privilege(), id, parameters) {
+        let reply = hooks.hypercall(Caller(self), cpu.privilege(), id, parameters);
+        self.apply_reply(cpu, reply, length)
+    }
+
+    /// The job that a hypercall started is over.
+    pub(super) fn finish_hypercall(&mut self, cpu: &mut impl BoundVcpu, reply: Reply) {
+        if let Err(stop) = self.apply_reply(cpu, reply, self.hypercall_length) {
+            self.handle_stop(cpu, Exit::Hypercall, stop);
+        }
+    }
+
+    #[inline(always)]
+    fn apply_reply(&mut self, cpu: &mut impl BoundVcpu, reply: Reply, length: u8) -> Outcome {
+        match reply {
             Reply::Done(result) => cpu.set_gpr(RAX, result),
+            Reply::Later => {
+                self.hypercall_length = length;
+                return Ok(());
+            }
             Reply::Fault(exception) => return Err(Stop::Exception(exception)),
             Reply::Again => {
                 // The call may be waiting for work of this CPU's own loop, such as a VM's next step.
                 self.kick.set_here();
+                core::hint::spin_loop();
                 return Ok(());
             }
         }

@@ -4,14 +4,15 @@
 //! much as a switch between VMs does. Only the local APIC is common to both. A VM's secure world
 //! runs on its first vCPU.
 
-use alloc::boxed::Box;
+use alloc::{boxed::Box, sync::Arc};
 use core::{mem, ops::Range};
 
 use bulkhead_abi::Errno;
 use bulkhead_abi::secure::{KeyInfo, SECURE_MEMORY_BASE, SecureBoot, SecureStartup};
-use bulkhead_hal::VcpuHandle;
-use bulkhead_mm::{MapError, World};
-use bulkhead_types::{GuestPhys, ensure};
+use bulkhead_hal::{Permissions, VcpuHandle};
+use bulkhead_mm::{SECURE_RAM, World};
+use bulkhead_types::task::{Task, yield_now};
+use bulkhead_types::{GuestPhys, PAGE_SIZE, ensure};
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::{msr::StoredMsrs, state::VcpuState};
@@ -28,6 +29,14 @@ pub enum Step {
     Save,
     Restore(Box<VcpuState>),
 }
+
+/// A trusted OS that the normal world no longer reaches.
+pub struct Sealed {
+    image: Range<GuestPhys>,
+    step: Step,
+}
+
+pub type Sealing = Task<Result<Sealed, Errno>>;
 
 pub struct SecureWorld {
     /// The back end's vCPU and the MSRs of the world that is not running.
@@ -67,8 +76,14 @@ impl SecureWorld {
         self.parked
     }
 
-    /// Seals the trusted OS that the structure at `address` describes, and gives it its keys.
-    pub fn initialize(&mut self, vm: &Vm, ram: &GuestTlb, address: GuestPhys) -> Result<(), Errno> {
+    /// Checks the trusted OS that the structure at `address` describes, and gives the work of
+    /// sealing it.
+    pub fn initialize(
+        &self,
+        vm: &Arc<Vm>,
+        ram: &GuestTlb,
+        address: GuestPhys,
+    ) -> Result<Sealing, Errno> {
         ensure(!self.is_active, Errno::NotPermitted)?;
         let boot = read_boot(ram, address)?;
         let join = |high: u32, low: u32| u64::from(high) << 32 | u64::from(low);
@@ -76,28 +91,18 @@ impl SecureWorld {
         let image =
             vm.memory.secure_image(GuestPhys::new(base), size as usize).ok_or(Errno::Fault)?;
         let entry = join(boot.entry_high, boot.entry).wrapping_sub(base);
-        ensure(entry < size && ram.is_writable(image.start, size as usize), Errno::Fault)?;
+        ensure(entry < size, Errno::Fault)?;
+        let vm = vm.clone();
+        Ok(Box::pin(async move {
+            seal_new_image(&vm, &boot, image.clone()).await?;
+            let (rip, rsp) = (SECURE_MEMORY_BASE + entry, SECURE_MEMORY_BASE + size);
+            Ok(Sealed { image, step: Step::Enter { rip, rsp } })
+        }))
+    }
 
-        vm.memory.seal(image.clone())?;
-        if base != SECURE_MEMORY_BASE {
-            vm.memory.move_secure_image(image.start)?;
-        }
-        let mut keys = vm.env.seed.keys_for(vm.name());
-        keys.rpmb_keys[0] = boot.rpmb_key;
-        let startup = SecureStartup {
-            own_size: size_of::<SecureStartup>() as u32,
-            memory_size: boot.memory_size,
-            tsc_per_ms: vm.env.host.ticks_per_second() / 1000,
-            memory_base: SECURE_MEMORY_BASE,
-            reserved: 0,
-        };
-        vm.memory.write_secure_ram(0, keys.as_bytes())?;
-        vm.memory.write_secure_ram(size_of::<KeyInfo>(), startup.as_bytes())?;
-
+    pub fn activate(&mut self, Sealed { image, step }: Sealed) {
         (self.is_active, self.image, self.saved) = (true, image, None);
-        self.next_step =
-            Some(Step::Enter { rip: SECURE_MEMORY_BASE + entry, rsp: SECURE_MEMORY_BASE + size });
-        Ok(())
+        self.next_step = Some(step);
     }
 
     pub fn switch(&mut self) -> Result<(), Errno> {
@@ -106,18 +111,20 @@ impl SecureWorld {
         Ok(())
     }
 
-    /// Saves an active secure world. Restores one that was saved before the VM last started.
-    pub fn save_or_restore(&mut self, vm: &Vm) -> Result<(), Errno> {
+    /// Saves an active secure world. For one that was saved before the VM last started, gives the
+    /// work of restoring it.
+    pub fn save_or_restore(&mut self, vm: &Arc<Vm>) -> Result<Option<Sealing>, Errno> {
         ensure(!self.is_running(), Errno::NotPermitted)?;
         if self.is_active {
             self.next_step = Some(Step::Save);
-            return Ok(());
+            return Ok(None);
         }
         let state = self.saved.take().ok_or(Errno::Invalid)?;
-        vm.memory.seal(self.image.clone())?;
-        self.is_active = true;
-        self.next_step = Some(Step::Restore(state));
-        Ok(())
+        let (memory, image) = (vm.memory.clone(), self.image.clone());
+        Ok(Some(Box::pin(async move {
+            memory.seal(image.clone()).await?;
+            Ok(Sealed { image, step: Step::Restore(state) })
+        })))
     }
 
     #[inline]
@@ -137,15 +144,40 @@ impl SecureWorld {
         self.running
     }
 
-    /// The VM starts. Unless a saved world waits in its secure RAM, it gets that RAM, scrubbed.
-    pub fn start(&self, vm: &Vm) -> Result<(), MapError> {
-        if self.saved.is_some() { Ok(()) } else { vm.memory.open_secure_ram() }
+    pub fn is_saved(&self) -> bool {
+        self.saved.is_some()
     }
 
-    /// The VM has stopped. A secure world outlives that only if it was saved.
-    pub fn stop(&mut self, vm: &Vm) -> Result<(), MapError> {
-        if mem::take(&mut self.is_active) { vm.memory.unseal() } else { Ok(()) }
+    /// The VM has stopped, which a secure world outlives only if it was saved. Says whether it was
+    /// active, and so has to be unsealed.
+    pub fn deactivate(&mut self) -> bool {
+        mem::take(&mut self.is_active)
     }
+}
+
+/// Seals a trusted OS in the secure world's RAM, and gives it its keys.
+async fn seal_new_image(vm: &Vm, boot: &SecureBoot, image: Range<GuestPhys>) -> Result<(), Errno> {
+    for offset in (0..image.end - image.start).step_by(PAGE_SIZE) {
+        vm.memory
+            .page(World::Normal, image.start + offset, Permissions::WRITE)
+            .ok_or(Errno::Fault)?;
+        yield_now().await;
+    }
+    vm.memory.seal(image.clone()).await?;
+    if image.start != SECURE_RAM.start {
+        vm.memory.move_secure_image(image.start).await?;
+    }
+    let mut keys = vm.env.keys.of_vm(vm.config.id);
+    keys.rpmb_keys[0] = boot.rpmb_key;
+    let startup = SecureStartup {
+        own_size: size_of::<SecureStartup>() as u32,
+        memory_size: boot.memory_size,
+        tsc_per_ms: vm.env.host.ticks_per_second() / 1000,
+        memory_base: SECURE_MEMORY_BASE,
+        reserved: 0,
+    };
+    vm.memory.write_secure_ram(0, keys.as_bytes())?;
+    Ok(vm.memory.write_secure_ram(size_of::<KeyInfo>(), startup.as_bytes())?)
 }
 
 /// Reads either version of the structure, and no byte beyond it.

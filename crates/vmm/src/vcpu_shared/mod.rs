@@ -2,6 +2,9 @@
 //!
 //! They leave requests and interrupts here and kick the vCPU's physical CPU, which does the rest.
 //! Sending an interrupt takes no lock.
+//!
+//! The CPU takes a vCPU's requests only when the scheduler picks that vCPU, and only the first
+//! request kicks. So a storm of interrupts for a vCPU that waits for its turn disturbs nobody.
 
 mod counts;
 mod requests;
@@ -9,7 +12,7 @@ mod set;
 mod state;
 
 use alloc::{boxed::Box, sync::Arc};
-use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering::SeqCst, fence};
 
 use bulkhead_abi::VcpuRegs;
 use bulkhead_types::apic::*;
@@ -68,7 +71,7 @@ impl VcpuShared {
     }
 
     pub fn state(&self) -> State {
-        State::ALL[usize::from(self.state.load(SeqCst))]
+        State::ALL.get(usize::from(self.state.load(SeqCst))).copied().unwrap_or(State::Invalid)
     }
 
     /// Only the vCPU's own CPU calls this. A step that the state machine lacks makes it invalid.
@@ -78,13 +81,29 @@ impl VcpuShared {
     }
 
     pub fn request(&self, requests: Requests) {
-        self.requests.fetch_or(requests.bits(), SeqCst);
-        self.kick.send();
+        let earlier = Requests::from_bits_retain(self.requests.fetch_or(requests.bits(), SeqCst));
+        if earlier.is_empty() || (requests - earlier).intersects(Requests::AWAITED) {
+            self.kick.send();
+        }
+    }
+
+    #[inline]
+    pub(crate) fn pending_requests(&self) -> Requests {
+        Requests::from_bits_retain(self.requests.load(SeqCst))
+    }
+
+    /// Takes one request, if it is there, and leaves the others.
+    pub(crate) fn take_request(&self, request: Requests) -> Requests {
+        if !self.pending_requests().contains(request) {
+            return Requests::empty();
+        }
+        self.requests.fetch_and(!request.bits(), SeqCst);
+        request
     }
 
     /// Makes the vCPU look again at whatever it may be waiting for.
     pub fn wake(&self) {
-        self.kick.send();
+        self.request(Requests::WAKE);
     }
 
     /// Whether the vCPU has taken these requests. If so, it runs no guest code before it acts on them.
@@ -128,6 +147,11 @@ impl VcpuShared {
 
     pub(crate) fn send(&self, message: Message) {
         self.request(match message.delivery {
+            // As in a real APIC, it merges with one that the guest has yet to take. So a storm kicks
+            // no faster than the guest runs.
+            Delivery::Fixed | Delivery::LowestPriority if self.is_already_requested(message) => {
+                return;
+            }
             Delivery::Fixed | Delivery::LowestPriority => {
                 let vectors = if message.level_triggered { &self.level } else { &self.edge };
                 vectors.insert(message.vector);
@@ -135,8 +159,10 @@ impl VcpuShared {
             }
             Delivery::Nmi => {
                 let add = |bits| Requests::from_bits_retain(bits).then(Requests::NMI).bits();
-                self.requests.update(SeqCst, SeqCst, add);
-                return self.wake();
+                if self.requests.update(SeqCst, SeqCst, add) == 0 {
+                    self.kick.send();
+                }
+                return;
             }
             Delivery::ExtInt => Requests::EXTINT,
             Delivery::Init => {
@@ -149,6 +175,16 @@ impl VcpuShared {
                 Requests::SIPI
             }
         });
+    }
+
+    fn is_already_requested(&self, message: Message) -> bool {
+        let is_set = |first| self.apic_page.has_vector(first, message.vector);
+        if message.level_triggered || !is_set(IRR) {
+            return false;
+        }
+        // What the sender has written must be visible before the guest's handler can begin.
+        fence(SeqCst);
+        is_set(IRR) && !is_set(TMR)
     }
 
     /// Empties the vectors that have been sent, and says of each whether it is level-triggered.

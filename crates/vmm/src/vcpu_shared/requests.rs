@@ -22,6 +22,11 @@ bitflags! {
         /// Another NMI has come before the first was delivered. A real CPU would have taken the
         /// first at once, and latched this one.
         const SECOND_NMI = 1 << 8;
+        /// What it waits for may have come.
+        const WAKE = 1 << 9;
+
+        /// Those that another CPU waits for. They are served even while the vCPU cannot run.
+        const AWAITED = Self::FOLLOW_VM.bits() | Self::FLUSH_TLB.bits() | Self::DEBUGGER.bits();
     }
 }
 

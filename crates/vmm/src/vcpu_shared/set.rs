@@ -58,13 +58,11 @@ impl VcpuTlbs for VcpuSet {
 
     /// A vCPU on this CPU takes its requests before it runs again, and one that has yet to start
     /// flushes when it does.
-    fn await_flush(&self) {
+    fn are_flushed(&self) -> bool {
         let here = self.host.current_cpu();
-        for vcpu in self.iter().filter(|vcpu| vcpu.cpu != here) {
-            let has_started = || !matches!(vcpu.state(), State::Created | State::Free);
-            while has_started() && !vcpu.has_taken(Requests::FLUSH_TLB) {
-                self.host.relax();
-            }
-        }
+        self.iter().filter(|vcpu| vcpu.cpu != here).all(|vcpu| {
+            matches!(vcpu.state(), State::Created | State::Free)
+                || vcpu.has_taken(Requests::FLUSH_TLB)
+        })
     }
 }

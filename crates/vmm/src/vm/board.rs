@@ -1,9 +1,9 @@
 //! The VM as its devices see it, and the way of an interrupt to its vCPUs.
 
-use alloc::{sync::Arc, vec::Vec};
+use alloc::sync::Arc;
 
 use bulkhead_devices::{Board, PowerRequest};
-use bulkhead_mm::{AddressSpace, MmioKind, MmioMapping};
+use bulkhead_mm::AddressSpace;
 use bulkhead_passthrough::{Destination, Guest};
 use bulkhead_types::{IoRange, Msi, apic::FIRST_LEGAL_VECTOR};
 
@@ -37,16 +37,16 @@ impl Vm {
         }
     }
 
-    /// Does what its devices have due, and gives the state that the VM was in.
-    pub(crate) fn tick_devices(&self) -> State {
+    /// Does what its devices have due, and says whether the VM still exists.
+    pub(crate) fn tick_devices(&self) -> bool {
         // Cleared first, so that a change of state cannot be missed together with its wake-up.
         self.devices.clear_deadline();
-        let state = self.state();
-        if state == State::Running {
-            self.devices.tick(self);
-            self.pci.tick(self);
+        if !self.lifecycle.is_running() {
+            return self.state() != State::Destroyed;
         }
-        state
+        self.devices.tick(self);
+        self.pci.tick(self);
+        true
     }
 
     /// The console has input for this VM, or room for its output.
@@ -96,8 +96,8 @@ impl Board for Vm {
         }
     }
 
-    fn ioapic_entry_changed(&self, _pin: u8) {
-        self.pci.assignment.retarget();
+    fn ioapic_entry_changed(&self, pin: u8) {
+        self.pci.assignment.retarget_pin(pin);
     }
 
     fn ioapic_pin_ended(&self, pin: u8) {
@@ -117,19 +117,25 @@ impl Guest for Vm {
         &self.memory
     }
 
-    fn set_mmio(&self, kind: MmioKind, mut wanted: Vec<MmioMapping>) -> bool {
-        wanted.retain(|it| {
-            !self.devices.emulate_any_of(IoRange::mmio(it.start.as_u64(), it.size as u64))
-        });
-        self.memory.set_mmio(kind, &wanted)
+    fn emulates_any_of(&self, range: IoRange) -> bool {
+        self.devices.emulate_any_of(range)
+    }
+
+    fn is_outranked(&self) -> bool {
+        let here = self.env.host.current_cpu();
+        let vcpu = self.vcpus.iter().find(|vcpu| vcpu.cpu == here);
+        vcpu.is_some_and(|vcpu| vcpu.kick.running_priority() > self.config.settings.priority)
     }
 
     fn destination(&self, message: Msi) -> Option<Destination> {
-        self.vcpus.addressees(Message::from_msi(message)?).next().map(destination)
+        self.vcpus
+            .addressees(Message::from_msi(message)?)
+            .next()
+            .map(|vcpu| destination(self, vcpu))
     }
 
     fn first_vcpu(&self) -> Destination {
-        destination(&self.vcpus[0])
+        destination(self, &self.vcpus[0])
     }
 
     fn ioapic_message(&self, pin: u8) -> Option<Msi> {
@@ -138,6 +144,10 @@ impl Guest for Vm {
     }
 }
 
-fn destination(vcpu: &VcpuShared) -> Destination {
-    Destination { cpu: vcpu.cpu, direct: vcpu.has_real_apic() }
+fn destination(vm: &Vm, vcpu: &VcpuShared) -> Destination {
+    Destination {
+        cpu: vcpu.cpu,
+        direct: vcpu.has_real_apic(),
+        is_critical: vm.config.is_critical(),
+    }
 }

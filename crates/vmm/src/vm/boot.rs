@@ -3,7 +3,7 @@
 use alloc::{string::String, vec::Vec};
 
 use bulkhead_loader::{
-    self as loader, Cpu, Image, MemoryMap, Module, Plan, Platform, Raw, Region, SerialPort,
+    self as loader, Cpu, Image, MemoryMap, Module, Platform, Raw, Region, SerialPort,
     layout::{LEGACY_HOLE, LOW_RAM_END},
 };
 use bulkhead_mm::{MapError, Memory, Owner, World};
@@ -94,8 +94,8 @@ impl Vm {
         ensure(wanted.0 <= available.0, LoadError::TooLittleLeft { wanted, available })
     }
 
-    /// How the VM would be loaded. This touches no memory.
-    pub fn plan(&self) -> Result<Plan<'static>, LoadError> {
+    /// Works out how the VM is loaded, once it has its RAM and devices. This touches no memory.
+    pub fn plan_load(&self) -> Result<(), LoadError> {
         let config = self.config.settings;
         let module =
             |tag: &str| self.env.host.module(tag).ok_or_else(|| LoadError::NoModule(tag.into()));
@@ -113,7 +113,8 @@ impl Vm {
         let ram = ram.map(|range| Region::ram(range.start.as_u64()..range.end.as_u64()));
         let error_page = self.config.error_handler().map(|it| it.page..it.page + PAGE_SIZE as u64);
         let map = MemoryMap::new(ram.chain(error_page.map(Region::reserved)));
-        Ok(loader::plan(&image, &map, &self.platform())?)
+        self.plan.try_call_once(|| loader::plan(&image, &map, &self.platform()))?;
+        Ok(())
     }
 
     fn platform(&self) -> Platform {
@@ -134,12 +135,11 @@ impl Vm {
     }
 
     /// Copies the kernel into scrubbed RAM, and leaves the first vCPU its entry state.
-    pub(super) fn load(&self) -> Result<(), LoadError> {
-        let plan = self.plan()?;
+    pub(super) async fn load(&self) {
+        let plan = self.plan.get().expect("no VM is powered on without a plan");
         for chunk in &plan.chunks {
-            self.memory.load(GuestPhys::new(chunk.address), &chunk.bytes);
+            self.memory.load(GuestPhys::new(chunk.address), &chunk.bytes).await;
         }
         self.vcpus[0].set_entry(Some(plan.entry));
-        Ok(())
     }
 }

@@ -7,6 +7,7 @@ use bulkhead_devices::{BusError, Chipset};
 use bulkhead_hal::Capabilities;
 use bulkhead_mm::{AddressSpace, MapError, Memory, Owner, Ram};
 use bulkhead_scenario::{Scenario, VmKind};
+use bulkhead_types::task::yield_now;
 use log::Level;
 use spin::Once;
 
@@ -56,7 +57,7 @@ impl VmBuilder {
     }
 
     /// Builds a VM with a vCPU for each of `cpus`. It has no RAM yet.
-    pub fn build(&self, mut config: VmConfig, cpus: &[usize]) -> Result<Arc<Vm>, BuildError> {
+    pub async fn build(&self, mut config: VmConfig, cpus: &[usize]) -> Result<Arc<Vm>, BuildError> {
         let (id, host, log) = (config.id, self.env.host, self.log.of_vm(config.id));
         let wants_real_apic = config.flags.contains(GuestFlags::LAPIC_PASSTHROUGH);
         if wants_real_apic && let Some(obstacle) = self.apic_obstacle() {
@@ -69,7 +70,7 @@ impl VmBuilder {
         let mut secure_ram = None;
         if config.has_secure_world() {
             secure_ram = Some(self.secure_ram(id)?);
-            if !self.env.seed.is_present() {
+            if !self.env.keys.exist_for(id) {
                 log.ratelimited(
                     Level::Warn,
                     format_args!("there is no platform seed, so its secure world gets no keys"),
@@ -79,11 +80,16 @@ impl VmBuilder {
 
         // A real APIC cannot change its ID, and Linux's driver names CPUs by their real ones.
         let has_real_ids = config.kind != VmKind::PreLaunched || wants_real_apic;
-        let vcpus = cpus.iter().enumerate().map(|(index, &cpu)| {
+        let mut vcpus = Vec::new();
+        for (index, &cpu) in cpus.iter().enumerate() {
+            yield_now().await;
             let apic_id = if has_real_ids { host.apic_ids()[cpu] } else { index as u32 };
-            VcpuShared::new(index, cpu, apic_id, &self.kicks[cpu])
-        });
-        let vcpus = Arc::new(VcpuSet::new(vcpus, host));
+            vcpus.push(VcpuShared::new(index, cpu, apic_id, &self.kicks[cpu]));
+        }
+        let vcpus = Arc::new(VcpuSet::new(vcpus.into_iter(), host));
+        yield_now().await;
+        let memory = AddressSpace::new(self.memory, id, secure_ram, vcpus.clone())?;
+        yield_now().await;
 
         // A CPU whose guest has the real APIC has no timer left for devices.
         let has_real_apic = config.flags.contains(GuestFlags::LAPIC_PASSTHROUGH);
@@ -95,17 +101,21 @@ impl VmBuilder {
             self.console.channel(id).clone(),
             pci.static_devices(),
             (timer_cpu, &self.kicks[timer_cpu]),
-        )?;
+        )
+        .await?;
+        self.console.set_severity(id, config.severity());
         Ok(Arc::new(Vm {
             config,
             log,
-            memory: AddressSpace::new(self.memory, id, secure_ram, vcpus.clone())?,
+            memory,
             vcpus,
             devices,
             pci,
             clock: VmClock::new(host, self.epoch),
             lifecycle: Lifecycle::new(config.is_post_launched()),
             ioreqs: IoreqPage::new(config.polls_for_completion(), self.env.events),
+            plan: Once::new(),
+            housekeeper: self.housekeeper,
             env: self.env,
         }))
     }

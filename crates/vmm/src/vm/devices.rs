@@ -1,7 +1,7 @@
 //! The devices that the hypervisor emulates for a VM, outside of PCI, and when they next need a tick.
 
-use alloc::{sync::Arc, vec::Vec};
-use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use alloc::{sync::Arc, vec, vec::Vec};
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use bulkhead_abi::GuestFlags;
 use bulkhead_devices::chardev::{self, CharDevice, Mapped};
@@ -10,7 +10,7 @@ use bulkhead_devices::{
 };
 use bulkhead_hal::NEVER;
 use bulkhead_scenario::{self as scenario, DeviceKind, FarEnd};
-use bulkhead_types::{IoRange, PAGE_SIZE};
+use bulkhead_types::{IoRange, PAGE_SIZE, task::yield_now};
 
 use crate::config::VmConfig;
 use crate::console::Channel;
@@ -27,13 +27,15 @@ pub struct Devices {
     pub(crate) timer_cpu: usize,
     timer_kick: &'static Kick,
     deadline: AtomicU64,
+    /// That CPU has been kicked for an earlier deadline, and has yet to read it.
+    has_news: AtomicBool,
     /// Level-triggered vectors that went to a real APIC, whose EOI the hypervisor will not see.
     unseen_eois: VectorSet,
 }
 
 impl Devices {
     /// A post-launched VM has no `chipset` here, because its device model provides that.
-    pub(super) fn new(
+    pub(super) async fn new(
         config: &VmConfig,
         chipset: Option<Chipset>,
         console: Arc<Channel>,
@@ -41,11 +43,10 @@ impl Devices {
         (timer_cpu, timer_kick): (usize, &'static Kick),
     ) -> Result<Self, BusError> {
         let (mut bus, controllers) = (Bus::default(), InterruptControllers::default());
-        bus.add(controllers.ioapic.clone())?;
-        bus.add(controllers.pic.clone())?;
-        for device in chipset.into_iter().flat_map(Chipset::into_devices) {
-            bus.add(device)?;
-        }
+        let mut devices: Vec<Arc<dyn Device>> =
+            vec![controllers.ioapic.clone(), controllers.pic.clone()];
+        devices.extend(chipset.into_iter().flat_map(Chipset::into_devices));
+        yield_now().await;
         let mut console_uart = None;
         for settings in uarts(config) {
             let far_end: Option<Arc<dyn CharDevice>> = match settings.far_end {
@@ -58,10 +59,13 @@ impl Devices {
             if settings.far_end == FarEnd::Console {
                 console_uart = Some(uart.clone());
             }
-            bus.add(uart)?;
+            devices.push(uart);
+            yield_now().await;
         }
-        for device in config.settings.devices.iter().filter_map(listed_device).chain(others) {
+        let listed = config.settings.devices.iter().filter_map(listed_device);
+        for device in devices.into_iter().chain(listed).chain(others) {
             bus.add(device)?;
+            yield_now().await;
         }
         Ok(Self {
             bus,
@@ -71,6 +75,7 @@ impl Devices {
             timer_cpu,
             timer_kick,
             deadline: AtomicU64::new(NEVER),
+            has_news: AtomicBool::new(false),
             unseen_eois: VectorSet::default(),
         })
     }
@@ -90,6 +95,20 @@ impl Devices {
         self.deadline.load(SeqCst)
     }
 
+    /// For the CPU that ticks them, which is kicked if the deadline moves up after this.
+    #[inline]
+    pub(crate) fn watch_deadline(&self) -> u64 {
+        if self.has_news.load(SeqCst) {
+            self.has_news.store(false, SeqCst);
+        }
+        self.deadline()
+    }
+
+    /// Likewise, while that CPU does not want to be kicked again: news counts as due.
+    pub(crate) fn deadline_or_news(&self) -> u64 {
+        if self.has_news.load(SeqCst) { 0 } else { self.deadline() }
+    }
+
     /// Asks for a tick at `deadline` or before.
     pub(super) fn tick_by(&self, deadline: u64) {
         // Mostly an earlier one is set, and a load costs far less than an update.
@@ -97,7 +116,7 @@ impl Devices {
             return;
         }
         let previous = self.deadline.fetch_min(deadline, SeqCst);
-        if deadline < previous {
+        if deadline < previous && !self.has_news.swap(true, SeqCst) {
             self.timer_kick.send();
         }
     }

@@ -8,7 +8,7 @@
 //!                                                     `-> Destroyed
 //! ```
 
-use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use bulkhead_hal::NEVER;
 use spin::Mutex;
@@ -47,7 +47,7 @@ pub enum Halt {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
     Created,
-    /// Its RAM is being zeroed.
+    /// Its RAM is being zeroed, and its kernel loaded.
     Scrubbing,
     Running,
     /// Some of its vCPUs may still run.
@@ -76,7 +76,7 @@ pub enum Event {
     Stop(ShutdownReason),
     Halt(Halt),
     VcpusStopped,
-    /// Its devices are reset. After a `Stop`, its console is empty too.
+    /// Its devices are reset. Unless it restarts or was halted, its console is empty too.
     Drained {
         restart: bool,
     },
@@ -121,26 +121,36 @@ pub fn transition(state: State, event: Event, post_launched: bool) -> Option<Sta
 
 struct Progress {
     state: State,
-    /// How many bytes of its RAM are zero, while it is being scrubbed.
-    scrubbed: usize,
     restarts_in_a_row: u32,
 }
 
 pub struct Lifecycle {
     post_launched: bool,
     progress: Mutex<Progress>,
+    /// For its timers, which must not wait for whoever else asks for its state.
+    is_running: AtomicBool,
     /// When the next step is due.
     deadline: AtomicU64,
 }
 
 impl Lifecycle {
     pub(super) fn new(post_launched: bool) -> Self {
-        let progress = Progress { state: State::Created, scrubbed: 0, restarts_in_a_row: 0 };
-        Self { post_launched, progress: Mutex::new(progress), deadline: AtomicU64::new(NEVER) }
+        let progress = Progress { state: State::Created, restarts_in_a_row: 0 };
+        Self {
+            post_launched,
+            progress: Mutex::new(progress),
+            is_running: AtomicBool::new(false),
+            deadline: AtomicU64::new(NEVER),
+        }
     }
 
     pub fn state(&self) -> State {
         self.progress.lock().state
+    }
+
+    #[inline]
+    pub fn is_running(&self) -> bool {
+        self.is_running.load(SeqCst)
     }
 
     /// Gives the new state, if the event is legal now.
@@ -152,17 +162,9 @@ impl Lifecycle {
     pub(super) fn apply_and(&self, event: Event, then: impl FnOnce()) -> Option<State> {
         let mut progress = self.progress.lock();
         progress.state = transition(progress.state, event, self.post_launched)?;
-        progress.scrubbed = 0;
+        self.is_running.store(progress.state == State::Running, SeqCst);
         then();
         Some(progress.state)
-    }
-
-    pub(super) fn scrubbed(&self) -> usize {
-        self.progress.lock().scrubbed
-    }
-
-    pub(super) fn set_scrubbed(&self, bytes: usize) {
-        self.progress.lock().scrubbed = bytes;
     }
 
     /// Counts a restart, and gives the ticks to wait before it.

@@ -18,15 +18,19 @@ use alloc::sync::Arc;
 pub use boot::LoadError;
 pub use build::{BuildError, VmBuilder};
 use bulkhead_hal::{Capabilities, Host};
+use bulkhead_loader::Plan;
 use bulkhead_mm::AddressSpace;
+use bulkhead_types::task::Task;
 pub use clock::VmClock;
 pub use devices::Devices;
 pub use ioreq::{Access, IoreqPage, IoreqSlot};
 pub use lifecycle::{Event, Halt, Lifecycle, ShutdownReason, State, transition};
+pub(crate) use power::CHECKS_PER_SECOND;
+use spin::Once;
 
 use crate::config::VmConfig;
 use crate::guest_tlb::GuestTlb;
-use crate::keys::PlatformSeed;
+use crate::keys::Keys;
 use crate::log::VmLog;
 use crate::vcpu_shared::VcpuSet;
 use crate::vpci::VirtualPci;
@@ -41,8 +45,8 @@ pub trait VmEvents: Sync {
     fn starting(&self, vm: &Vm);
     /// All of its vCPUs have stopped.
     fn stopped(&self, vm: &Vm, reason: ShutdownReason);
-    /// Goes on ending whatever uses a stopped VM's RAM, and says whether that is done.
-    fn release_memory(&self, vm: &Vm) -> bool;
+    /// The Service VM has stopped, so the VMs that use its RAM must end.
+    fn end_borrowers(&'static self) -> Task<()>;
     /// It has a new ioreq for the Service VM.
     fn upcall(&self);
     /// A VM that starts at boot can never run.
@@ -54,7 +58,7 @@ pub trait VmEvents: Sync {
 pub struct Env {
     pub host: &'static dyn Host,
     pub capabilities: Capabilities,
-    pub seed: &'static PlatformSeed,
+    pub keys: &'static Keys,
     pub events: &'static dyn VmEvents,
 }
 
@@ -69,6 +73,10 @@ pub struct Vm {
     pub lifecycle: Lifecycle,
     /// Only a post-launched VM is given a page for these.
     pub ioreqs: IoreqPage,
+    /// How a VM that starts at boot is loaded. Working that out takes too long for a restart.
+    plan: Once<Plan<'static>>,
+    /// The CPU that ticks the devices of VMs with `lapic-passthrough`.
+    pub(crate) housekeeper: usize,
     pub(crate) env: Env,
 }
 

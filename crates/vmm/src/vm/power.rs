@@ -1,21 +1,19 @@
 //! The work of starting and stopping a VM.
 //!
 //! Anyone may ask a VM to stop, at any time. All the work that follows is done in steps by the CPU
-//! of its first vCPU, between that CPU's guests, and no step waits for another CPU or a device. The
-//! longest copies the kernel and the initrd.
+//! of its first vCPU, in that vCPU's own share of the CPU. No step spins for another CPU or a device.
 
 use core::fmt;
 
 use bulkhead_hal::NEVER;
 use bulkhead_scenario::OnCrash;
+use bulkhead_types::task::{select, wait_until, yield_now};
 use log::Level;
 
 use super::{Event, Halt, ShutdownReason, State, Vm};
 
-/// RAM is scrubbed in pieces of this size, which take about a millisecond.
-const SCRUB_STEP: usize = 8 << 20;
 /// How often a VM that is stopping looks whether its vCPUs, devices and console have finished.
-const CHECKS_PER_SECOND: u64 = 1000;
+pub(crate) const CHECKS_PER_SECOND: u64 = 1000;
 
 impl Vm {
     /// Loads and starts a VM that starts at boot, unless it is on already.
@@ -45,26 +43,27 @@ impl Vm {
     }
 
     /// Makes a paused VM as it was when it was created, but for its memory.
-    pub fn reset(&self) -> bool {
+    pub async fn reset(&self) -> bool {
         let accepted = self.lifecycle.apply(Event::Reset).is_some();
         if accepted {
             self.vcpus.iter().for_each(|vcpu| vcpu.set_entry(None));
             self.ioreqs.free_slots();
-            self.reset_devices();
+            self.reset_devices().await;
         }
         accepted
     }
 
     /// Puts every device in the state that it has at power-on.
-    pub fn reset_devices(&self) {
+    pub async fn reset_devices(&self) {
         self.devices.bus.reset(self);
-        self.pci.reset();
+        yield_now().await;
+        self.pci.reset().await;
     }
 
     /// Whether the VM runs, and may not be stopped or changed by the Service VM.
     pub fn is_protected(&self) -> bool {
         self.config.is_critical()
-            && self.state() == State::Running
+            && self.lifecycle.is_running()
             && self.ioreqs.requested_shutdown().is_none()
     }
 
@@ -80,7 +79,7 @@ impl Vm {
 
     fn schedule_step(&self) {
         self.lifecycle.step_by(0);
-        self.vcpus[0].wake();
+        self.vcpus[0].kick.send();
     }
 
     fn start_vcpus(&self, event: Event) -> bool {
@@ -105,60 +104,50 @@ impl Vm {
         accepted
     }
 
-    /// Takes the step that is due, and gives the state that the VM is in afterwards.
-    #[cold]
-    pub(crate) fn step(&self, now: u64) -> State {
+    /// Takes the step that is due.
+    pub(crate) async fn step(&self) {
         self.lifecycle.clear_deadline();
-        let soon = now + self.env.host.ticks_per_second() / CHECKS_PER_SECOND;
+        let host = self.env.host;
         let next = match self.state() {
-            State::Scrubbing => Some(self.scrub_or_boot(now)),
-            State::Stopping(_) | State::Halting(_) => self.stop_devices(now),
-            State::Draining(reason) => self.drain(reason, now),
+            State::Scrubbing => Some(self.boot().await),
+            State::Stopping(_) | State::Halting(_) => self.stop_devices().await,
+            State::Draining(reason) => self.drain(reason).await,
             State::Quiescing(_) => self.quiesce(),
             State::Ended(reason) => self.report_end(reason),
             State::Created | State::Running | State::Off | State::Paused | State::Destroyed => {
                 Some(NEVER)
             }
         };
-        self.lifecycle.step_by(next.unwrap_or(soon));
-        self.state()
+        let soon = || host.now() + host.ticks_per_second() / CHECKS_PER_SECOND;
+        self.lifecycle.step_by(next.unwrap_or_else(soon));
     }
 
     // Each step says when the next is due, or gives `None` if it has to wait for something.
 
-    fn scrub_or_boot(&self, now: u64) -> u64 {
-        let done = self.lifecycle.scrubbed();
-        let count = self.memory.scrub(done, SCRUB_STEP);
-        if count > 0 {
-            self.lifecycle.set_scrubbed(done + count);
-            // Those who share the CPU get as much time again.
-            return if self.config.settings.shares_cpus() {
-                2 * self.env.host.now() - now
-            } else {
-                now
-            };
+    async fn boot(&self) -> u64 {
+        // Scrubbing can take seconds, and the operator may stop the VM meanwhile.
+        let is_stopped = || self.state() != State::Scrubbing;
+        select(self.memory.scrub(), wait_until(is_stopped)).await;
+        if !is_stopped() {
+            self.load().await;
+            self.vcpus.bring_online();
+            self.reset_devices().await;
+            self.start_vcpus(Event::Loaded);
         }
-        if let Err(error) = self.load() {
-            self.report_crash(format_args!("{error}"));
-            self.stop(ShutdownReason::Crash);
-            return NEVER;
-        }
-        self.vcpus.bring_online();
-        self.reset_devices();
-        self.start_vcpus(Event::Loaded);
         NEVER
     }
 
-    fn stop_devices(&self, now: u64) -> Option<u64> {
+    async fn stop_devices(&self) -> Option<u64> {
         // A device that has just been assigned may still be in its first reset.
         if !self.vcpus.have_stopped() || !self.pci.assignment.advance_reset() {
             return None;
         }
-        self.pci.begin_stop();
+        self.pci.begin_stop().await;
         if let Some(State::Draining(reason)) = self.lifecycle.apply(Event::VcpusStopped) {
             self.env.events.stopped(self, reason);
         }
-        Some(now)
+        yield_now().await;
+        Some(0)
     }
 
     fn quiesce(&self) -> Option<u64> {
@@ -173,14 +162,18 @@ impl Vm {
         Some(NEVER)
     }
 
-    fn drain(&self, reason: ShutdownReason, now: u64) -> Option<u64> {
-        let devices_are_reset = self.pci.assignment.advance_reset();
-        let console_is_empty = self.devices.drain_console(self);
-        let memory_is_released = self.env.events.release_memory(self);
-        if !(devices_are_reset && console_is_empty && memory_is_released) {
-            return None;
+    async fn drain(&self, reason: ShutdownReason) -> Option<u64> {
+        if self.config.is_service() {
+            self.env.events.end_borrowers().await;
         }
         let restart = self.restarts_after(reason);
+        let devices_are_reset = self.pci.assignment.advance_reset();
+        // A restart never waits for the console. What is left stays queued, ahead of the new output.
+        let console_is_done = self.devices.drain_console(self) || restart;
+        if !(devices_are_reset && console_is_done) {
+            return None;
+        }
+        let now = self.env.host.now();
         let Some(next) = self.lifecycle.apply(Event::Drained { restart }) else {
             return Some(NEVER);
         };

@@ -6,10 +6,10 @@ use bulkhead_abi::{Errno, VirtualDevice, VirtualDeviceKind, padded_text};
 use bulkhead_devices::pci::{self, BarRegisters, Ivshmem, NoRoom, Occupied, PciUart, RootBus};
 use bulkhead_devices::{Device, Uart};
 use bulkhead_loader::SerialPort;
-use bulkhead_mm::{MmioKind, MmioMapping, MmioSource};
-use bulkhead_passthrough::{RateLimitedLog, VmHandle};
+use bulkhead_mm::{MmioMapping, MmioSource};
+use bulkhead_passthrough::RateLimitedLog;
 use bulkhead_scenario::{Bdf, LinkEnd, PciFunction, Scenario};
-use bulkhead_types::{GuestPhys, VmSet};
+use bulkhead_types::{GuestPhys, VmSet, task::yield_now};
 use spin::Mutex;
 
 use crate::links::{End, Links, Region};
@@ -45,7 +45,6 @@ pub struct LinkFunctions {
     vm: usize,
     links: &'static Links,
     bus: Arc<RootBus>,
-    handle: &'static VmHandle,
     log: &'static Log,
     plugged: Mutex<Vec<Plugged>>,
 }
@@ -56,10 +55,9 @@ impl LinkFunctions {
         vm: usize,
         links: &'static Links,
         bus: Arc<RootBus>,
-        handle: &'static VmHandle,
         log: &'static Log,
     ) -> Self {
-        Self { scenario, vm, links, bus, handle, log, plugged: Mutex::default() }
+        Self { scenario, vm, links, bus, log, plugged: Mutex::default() }
     }
 
     fn vm_name(&self) -> &'static str {
@@ -92,14 +90,17 @@ impl LinkFunctions {
         ends.map(|(port, irq)| SerialPort { port, irq }).collect()
     }
 
-    pub fn hang_up(&self) {
-        self.serial_ends().for_each(|(_, _, end)| end.hang_up());
+    pub async fn hang_up(&self) {
+        for (_, _, end) in self.serial_ends() {
+            end.hang_up().await;
+        }
     }
 
     /// Plugs in what the scenario lists, and says why for each that does not fit.
-    pub fn plug_listed(&self) -> Vec<String> {
+    pub async fn plug_listed(&self) -> Vec<String> {
         let mut problems = Vec::new();
         for (slot, what) in self.scenario.pci_functions(&self.scenario.vms[self.vm]) {
+            yield_now().await;
             let link = match what {
                 // A region that has no RAM has been named already.
                 PciFunction::SharedMemory { region, .. } if self.region(region).is_some() => {
@@ -161,15 +162,16 @@ impl LinkFunctions {
         Ok(Arc::new(function))
     }
 
-    pub fn unplug_all(&self) {
-        for plugged in core::mem::take(&mut *self.plugged.lock()) {
+    pub async fn unplug_all(&self) {
+        let all = core::mem::take(&mut *self.plugged.lock());
+        for plugged in all {
             self.bus.unplug(plugged.slot.0);
+            yield_now().await;
         }
-        self.remap();
     }
 
-    /// Maps shared memory where its BARs are now, and says whether anything was unmapped.
-    pub fn remap(&self) -> bool {
+    /// Where the BARs of shared memory are now.
+    pub fn mmio_mappings(&self) -> Vec<MmioMapping> {
         let mapping = |plugged: &Plugged| {
             let LinkId::Memory(index) = plugged.link else { return None };
             let bar = plugged.function.config().decoded(Ivshmem::MEMORY_BAR)?;
@@ -181,10 +183,7 @@ impl LinkFunctions {
                 offset: 0,
             })
         };
-        // Held until the mappings are made, so that two vCPUs cannot make them in the wrong order.
-        let plugged = self.plugged.lock();
-        let wanted = plugged.iter().filter_map(mapping).collect();
-        self.handle.with(|guest| guest.set_mmio(MmioKind::Shared, wanted)).unwrap_or(false)
+        self.plugged.lock().iter().filter_map(mapping).collect()
     }
 
     pub fn add(&self, request: &VirtualDevice) -> Result<(), Errno> {

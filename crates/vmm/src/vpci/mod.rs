@@ -4,19 +4,19 @@
 
 mod link_functions;
 
-use alloc::{boxed::Box, string::String, string::ToString, sync::Arc, vec::Vec};
-use core::fmt::{self, Write};
+use alloc::{boxed::Box, format, string::String, string::ToString, sync::Arc, vec::Vec};
 
 use bulkhead_abi::{Errno, VirtualDevice};
-use bulkhead_devices::pci::{Inert, RootBus};
+use bulkhead_devices::pci::{Inert, RootBus, reset_function};
 use bulkhead_devices::{Board, Device};
 use bulkhead_hal::Host;
 use bulkhead_loader::{BarPlacer, Ecam, PciRoot, SerialPort};
-use bulkhead_mm::Memory;
+use bulkhead_mm::{Memory, MmioKind};
 use bulkhead_passthrough::{
     Assignment, Guest, Handover, Inventory, Passthrough, PhysicalDevices, Refusal, VmHandle,
 };
 use bulkhead_scenario::{Bdf, Scenario, VmKind};
+use bulkhead_types::task::{TaskLock, block_on, yield_now};
 use bulkhead_types::{Space, Width};
 use link_functions::LinkFunctions;
 
@@ -65,8 +65,8 @@ impl PciBuses {
 
         let complete = |(vm, (root, bus)): (usize, (PciRoot, Arc<RootBus>))| {
             let (assignment, handle) = (passthrough.assignment(vm), inventory.handle(vm));
-            let links = LinkFunctions::new(scenario, vm, links, bus.clone(), handle, log);
-            problems.extend(links.plug_listed());
+            let links = LinkFunctions::new(scenario, vm, links, bus.clone(), log);
+            problems.extend(block_on(links.plug_listed()));
             let starts_at_boot = scenario.vms[vm].starts_at_boot();
             if starts_at_boot {
                 // The Service VM has the board's own.
@@ -75,7 +75,16 @@ impl PciBuses {
             }
             let root = PciRoot { intx: assignment.intx_routes().into(), ..root };
             let handover = passthrough.handover(vm);
-            VirtualPci { assignment, handover, starts_at_boot, handle, bus, root, links }
+            VirtualPci {
+                assignment,
+                handover,
+                starts_at_boot,
+                handle,
+                bus,
+                root,
+                links,
+                settling: TaskLock::default(),
+            }
         };
         let buses = roots.into_iter().zip(buses).enumerate().map(complete).collect();
         if !problems.is_empty() {
@@ -91,16 +100,14 @@ impl PciBuses {
         &self.buses[vm]
     }
 
-    /// Lists the board's PCI functions, and then each VM's.
-    pub fn describe(&self, out: &mut dyn Write) -> fmt::Result {
-        self.passthrough.describe_devices(out)?;
-        writeln!(out, "VM               SLOT     KIND")?;
-        for (vm, pci) in self.scenario.vms.iter().zip(&self.buses) {
-            for (slot, function) in pci.bus.bus.functions() {
-                writeln!(out, "{:15}  {}  {}", vm.name, Bdf(slot), function.kind())?;
-            }
-        }
-        Ok(())
+    /// Lists the board's PCI functions, and then each VM's. Each line is made when it is asked for.
+    pub fn describe(&self) -> impl Iterator<Item = String> {
+        let virtual_rows = self.scenario.vms.iter().zip(&self.buses).flat_map(|(vm, pci)| {
+            let functions = pci.bus.bus.functions();
+            functions.map(|(slot, it)| format!("{:15}  {}  {}", vm.name, Bdf(slot), it.kind()))
+        });
+        let heading = "VM               SLOT     KIND".into();
+        self.passthrough.describe_devices().chain([heading]).chain(virtual_rows)
     }
 }
 
@@ -114,6 +121,8 @@ pub struct VirtualPci {
     bus: Arc<RootBus>,
     root: PciRoot,
     links: LinkFunctions,
+    /// Keeps two vCPUs from making mappings in the wrong order.
+    settling: TaskLock,
 }
 
 impl VirtualPci {
@@ -131,17 +140,21 @@ impl VirtualPci {
         &self.root
     }
 
+    pub fn function_count(&self) -> usize {
+        self.bus.bus.functions().count()
+    }
+
     /// The links that are UARTs on ports.
     pub fn serial_ports(&self) -> Vec<SerialPort> {
         self.links.serial_ports()
     }
 
     /// Hands everything to a VM that has just been built.
-    pub fn connect(&self, guest: Arc<dyn Guest>) -> Result<(), Refusal> {
+    pub async fn connect(&self, guest: Arc<dyn Guest>) -> Result<(), Refusal> {
         self.handle.set(Some(guest));
-        let connected = self.assignment.connect();
+        let connected = self.assignment.connect().await;
         if connected.is_ok() {
-            self.links.remap();
+            self.settle().await;
         } else {
             self.handle.set(None);
         }
@@ -149,51 +162,62 @@ impl VirtualPci {
     }
 
     /// Puts everything in its state at power-on, for a VM that is about to start.
-    pub fn reset(&self) {
-        self.handle.with(|guest| self.bus.bus.reset(guest));
-        self.assignment.start();
-        self.remap();
+    pub async fn reset(&self) {
+        self.bus.bus.reset_address_port();
+        for (_, function) in self.bus.bus.functions() {
+            self.handle.with(|guest| reset_function(&*function, guest));
+            yield_now().await;
+        }
+        self.assignment.start().await;
+        self.settle().await;
     }
 
     /// See [`Assignment::begin_stop`].
-    pub fn begin_stop(&self) {
-        self.assignment.begin_stop();
-        self.links.hang_up();
+    pub async fn begin_stop(&self) {
+        self.assignment.begin_stop().await;
+        self.links.hang_up().await;
     }
 
     /// Takes everything from a post-launched VM that has stopped for good, and leaves what the
     /// scenario lists ready for the next in its place.
-    pub fn release(&self) {
+    pub async fn release(&self) {
         if let Some(handover) = self.handover {
-            handover.release();
-            self.links.unplug_all();
+            handover.release().await;
+            self.links.unplug_all().await;
             self.handle.set(None);
             self.bus.free_windows();
             // The same links fitted at boot.
-            self.links.plug_listed();
+            self.links.plug_listed().await;
         }
     }
 
     /// Puts the VM's end of a link in a slot. If it was in another, it moves.
-    pub fn add_link(&self, request: &VirtualDevice) -> Result<(), Errno> {
+    pub async fn add_link(&self, request: &VirtualDevice) -> Result<(), Errno> {
         let added = self.links.add(request);
-        self.remap();
+        self.settle().await;
         added
     }
 
-    pub fn remove_link(&self, request: &VirtualDevice) -> Result<(), Errno> {
+    pub async fn remove_link(&self, request: &VirtualDevice) -> Result<(), Errno> {
         let removed = self.links.remove(request);
-        self.remap();
+        self.settle().await;
         removed
     }
 
-    /// Makes the VM's address space follow its BARs. A BAR that the guest has laid over anything
-    /// else stays unmapped, and the thing beneath stays as it was.
-    fn remap(&self) {
-        self.assignment.remap();
-        if self.links.remap() {
-            // Shared memory may have moved from under a device's BAR.
-            self.assignment.remap();
+    /// Whether a write here is to configuration space, after which the writer must [`settle`](Self::settle).
+    pub fn is_config_access(&self, space: Space, address: u64) -> bool {
+        self.bus.bus.register_at(space, address).is_some()
+    }
+
+    /// Makes the hardware and the VM's address space follow its configuration space.
+    pub async fn settle(&self) {
+        yield_now().await;
+        let _settling = self.settling.lock().await;
+        // Shared memory leaves first and comes last, so that it can trade places with a device's BAR.
+        let shared = self.handle.retain_mmio(MmioKind::Shared, self.links.mmio_mappings()).await;
+        self.assignment.settle().await;
+        if self.handle.add_mmio(&shared).await.is_err() {
+            self.assignment.warn_of_quota("shared memory");
         }
     }
 
@@ -222,11 +246,7 @@ impl VirtualPci {
             ports.write(offset, width, value);
             return true;
         }
-        let claimed = self.bus.bus.write(board, space, address, width, value);
-        if claimed && self.bus.bus.register_at(space, address).is_some() {
-            self.remap();
-        }
-        claimed
+        self.bus.bus.write(board, space, address, width, value)
     }
 
     pub fn tick(&self, board: &dyn Board) {

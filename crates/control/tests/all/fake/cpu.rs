@@ -26,6 +26,8 @@ pub struct Guest {
     pub interrupts_off: bool,
     /// The exit to make when it next runs. With none, it runs until the host interrupts it.
     pub next_exit: Option<Exit>,
+    /// What other CPUs do while it next runs.
+    pub meanwhile: Option<Box<dyn FnOnce()>>,
     /// The event whose delivery that exit interrupts.
     pub undelivered: Option<Event>,
     /// Every event that has reached it.
@@ -183,6 +185,8 @@ impl BoundVcpu for FakeVcpu {
     }
 
     fn run(&mut self) -> Exit {
+        let meanwhile = self.guest().meanwhile.take();
+        meanwhile.into_iter().for_each(|act| act());
         let accepted = self.accepts();
         let guest = &mut *self.guest();
         guest.entries += 1;

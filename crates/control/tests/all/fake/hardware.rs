@@ -1,5 +1,6 @@
 //! A board for host tests. The default one has no PCI function and no IOMMU.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::{Mutex, MutexGuard};
@@ -24,6 +25,17 @@ const RAM: [Range<HostPhys>; 2] = [
     HostPhys::new(0x10_0000)..HostPhys::new(0x8000_0000),
 ];
 
+thread_local!(static ACCESSES: Cell<u64> = const { Cell::new(0) });
+
+/// How often this thread has reached a device's registers or has waited for the IOMMU.
+pub fn accesses() -> u64 {
+    ACCESSES.get()
+}
+
+fn count_access() {
+    ACCESSES.set(ACCESSES.get() + 1);
+}
+
 #[derive(Default)]
 pub struct FakeHardware {
     pub functions: BTreeMap<Bdf, ConfigSpace>,
@@ -46,10 +58,12 @@ struct BoardRegisters(Mutex<BoardState>);
 
 impl IoAccess for BoardRegisters {
     unsafe fn read(&self, _space: Space, address: u64, _width: Width) -> u64 {
+        count_access();
         *self.0.lock().unwrap().registers.get(&address).unwrap_or(&0)
     }
 
     unsafe fn write(&self, _space: Space, address: u64, width: Width, value: u64) {
+        count_access();
         let state = &mut *self.0.lock().unwrap();
         state.writes.push((address, width, value));
         state.registers.insert(address, value);
@@ -84,6 +98,7 @@ impl Hardware for FakeHardware {
     }
 
     fn read_config(&self, function: u16, offset: u16, width: Width) -> u32 {
+        count_access();
         let function = Bdf(function);
         match (self.functions.get(&function), offset) {
             (None, _) => width.mask() as u32,
@@ -93,6 +108,7 @@ impl Hardware for FakeHardware {
     }
 
     fn write_config(&self, function: u16, offset: u16, width: Width, value: u32) {
+        count_access();
         let function = Bdf(function);
         assert!(offset < registers::LEGACY_SIZE, "an extended write");
         if self.state().writes_to_drop > 0 {
@@ -125,6 +141,7 @@ impl Hardware for FakeHardware {
     }
 
     fn route_line(&self, line: Line, route: Option<(IrqTarget, Msi)>) {
+        count_access();
         match route {
             Some((target, _)) => self.state().lines.insert(line.gsi, (target, true)),
             None => self.state().lines.remove(&line.gsi),
@@ -132,6 +149,7 @@ impl Hardware for FakeHardware {
     }
 
     fn mask_line(&self, line: Line, masked: bool) {
+        count_access();
         (self.state().lines.entry(line.gsi)).and_modify(|entry| entry.1 = masked);
     }
 
@@ -206,6 +224,7 @@ impl Iommu for FakeIommu {
     }
 
     fn flush_iotlb(&self, domain: DomainId) {
+        count_access();
         for attached in self.state().attached.values_mut().filter(|it| it.domain == domain) {
             attached.iotlb = walk(&attached.table);
         }
@@ -223,6 +242,7 @@ impl Iommu for FakeIommu {
     }
 
     fn detach(&self, _: u16, requester: u16) {
+        count_access();
         self.state().attached.remove(&requester);
     }
 
@@ -239,11 +259,13 @@ impl Iommu for FakeIommu {
 
     /// The message's data is the entry.
     fn set_irte(&self, entry: Irte, origin: Origin, apic_id: u32, vector: u8) -> Option<Msi> {
+        count_access();
         (self.state().entries).insert(entry, Some((origin, apic_id, vector)));
         Some(Msi { address: Msi::ADDRESS_BASE | 0x10, data: entry.into() })
     }
 
     fn free_irte(&self, entry: Irte) {
+        count_access();
         self.state().entries.remove(&entry).unwrap();
     }
 

@@ -18,7 +18,11 @@ pub struct Finished(pub bool);
 
 pub struct Board {
     pub now: u64,
+    /// How far each access to the fake hardware moves the clock.
+    pub ticks_per_access: u64,
     pub cpu: usize,
+    /// How many IPIs each CPU has been sent.
+    pub kicks: [usize; CPUS],
     pub timers: [u64; CPUS],
     pub events: VecDeque<HostEvent>,
     pub sent: Vec<u8>,
@@ -44,7 +48,9 @@ impl Default for FakeHost {
     fn default() -> Self {
         Self(Mutex::new(Board {
             now: TICKS_PER_SECOND,
+            ticks_per_access: 0,
             cpu: 0,
+            kicks: [0; CPUS],
             timers: [NEVER; CPUS],
             events: VecDeque::new(),
             sent: Vec::new(),
@@ -114,7 +120,8 @@ impl Host for FakeHost {
     }
 
     fn now(&self) -> u64 {
-        self.board().now
+        let board = self.board();
+        board.now + board.ticks_per_access * super::hardware::accesses()
     }
 
     fn ticks_per_second(&self) -> u64 {
@@ -135,7 +142,9 @@ impl Host for FakeHost {
         self.board().wall_clock = seconds;
     }
 
-    fn kick(&self, _cpu: usize) {}
+    fn kick(&self, cpu: usize) {
+        self.board().kicks[cpu] += 1;
+    }
 
     fn idle(&self) {}
 
@@ -208,8 +217,8 @@ impl Maintenance for FakeHost {
         self.board().counters[cpu].1
     }
 
-    fn ioapic_entries(&self) -> Vec<(u32, u64)> {
-        Vec::new()
+    fn ioapic_entries(&self) -> Box<dyn Iterator<Item = (u32, u64)>> {
+        Box::new(std::iter::empty())
     }
 
     fn arm_counter_interrupt(&self, armed: bool) {

@@ -7,6 +7,7 @@ pub mod host;
 pub mod ram;
 pub mod tables;
 
+use std::task::{Context, Poll, Waker};
 use std::{cell::Cell, cell::RefCell, panic::AssertUnwindSafe, rc::Rc, sync::Arc};
 
 use bulkhead_abi::Id;
@@ -17,7 +18,7 @@ use bulkhead_passthrough::PhysicalDevices;
 use bulkhead_scenario::{self as scenario, Scenario, Size, VmKind};
 use bulkhead_types::{GuestPhys, cpu_state::gpr::*};
 use bulkhead_vmm::vm::{State, Vm};
-use bulkhead_vmm::{guest_tlb::GuestTlb, sched::Cpu};
+use bulkhead_vmm::{guest_tlb::GuestTlb, sched::Cpu, vcpu_shared};
 use cpu::{FakeVcpu, Handle};
 use hardware::FakeHardware;
 use host::{CPUS, FakeHost, Finished, KERNEL, TICKS_PER_SECOND};
@@ -31,7 +32,8 @@ type Cpus = Rc<Vec<RefCell<Cpu<FakeVcpu, Hooks>>>>;
 
 thread_local! {
     static LOOPS: RefCell<Option<Cpus>> = const { RefCell::new(None) };
- static HYPERVISOR: RefCell<Option<&'static Hypervisor>> = const { RefCell::new(None) };
+    static HYPERVISOR: RefCell<Option<&'static Hypervisor>> = const { RefCell::new(None) };
+    static MOST_ACCESSES: Cell<u64> = const { Cell::new(0) };
     static FORWARDS_LOG: Cell<bool> = const { Cell::new(false) };
     static LOG: RefCell<String> = const { RefCell::new(String::new()) };
 }
@@ -43,7 +45,9 @@ fn run_idle_cpus(host: &FakeHost) -> bool {
     for (index, cpu) in cpus.iter().enumerate() {
         if let Ok(mut cpu) = cpu.try_borrow_mut() {
             host.board().cpu = index;
+            let before = hardware::accesses();
             cpu.turn();
+            MOST_ACCESSES.set(MOST_ACCESSES.get().max(hardware::accesses() - before));
         }
     }
     host.board().cpu = caller;
@@ -129,8 +133,19 @@ impl Rig {
         let vmm = &hypervisor.vmm;
         let mut rig = Self { vmm, host, memory, pages, hardware, success: None };
         rig.until(|| vmm.vms.iter().all(|vm| vm.state() == State::Running));
-        rig.settle();
+        rig.await_vcpus();
         Ok(rig)
+    }
+
+    /// Lets time pass until the VMs that run have started their vCPUs, which takes turns of their own.
+    pub fn await_vcpus(&mut self) {
+        use vcpu_shared::State::{Created, Free};
+        let has_started = |vm: Arc<Vm>| {
+            vm.state() != State::Running || !matches!(vm.vcpus[0].state(), Created | Free)
+        };
+        let vms = self.vmm.vms;
+        self.until(|| vms.iter().all(has_started));
+        self.settle();
     }
 
     /// Gives every CPU a turn.
@@ -148,13 +163,25 @@ impl Rig {
 
     /// Lets whatever is under way finish, with no time passing.
     pub fn settle(&mut self) {
-        (0..3).for_each(|_| self.turn());
+        // Setting a vCPU up and starting it take the most turns.
+        (0..8).for_each(|_| self.turn());
+    }
+
+    /// Does work as a CPU would, while the CPUs turn.
+    pub fn finish<T>(&mut self, work: impl Future<Output = T>) -> T {
+        let mut work = std::pin::pin!(work);
+        loop {
+            match work.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+                Poll::Ready(output) => return output,
+                Poll::Pending => self.turn(),
+            }
+        }
     }
 
     pub fn pass(&mut self, milliseconds: u64) {
         for _ in 0..milliseconds {
             self.host.board().now += MILLISECOND;
-            self.settle();
+            (0..3).for_each(|_| self.turn());
         }
     }
 
@@ -168,6 +195,11 @@ impl Rig {
             self.turn();
         }
         panic!("it never happened; the log is:\n{}", self.log());
+    }
+
+    /// The most accesses to the hardware in one turn of a CPU, since the last call.
+    pub fn most_accesses_in_a_turn(&self) -> u64 {
+        MOST_ACCESSES.take()
     }
 
     /// From now on the log also goes to the console and the Service VM, as on a real machine.

@@ -8,6 +8,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use bulkhead_hal::{DmaRoot, PagingHandler, TableMemory};
 use memory_addr::{PhysAddr, VirtAddr};
 
+/// What the quotas are divided from: 64 MiB.
+const POOL: usize = 16 << 10;
+
 thread_local!(static FRAMES: Cell<usize> = const { Cell::new(0) });
 
 /// How many frames this thread's page tables have.
@@ -41,6 +44,10 @@ impl PagingHandler for HeapTables {
 
 // SAFETY: a frame is a zeroed block of the heap, and its "physical" address is its pointer.
 unsafe impl TableMemory for HeapTables {
+    fn available() -> usize {
+        POOL.saturating_sub(FRAMES.get())
+    }
+
     fn write_back(_: &[AtomicU64]) {}
 }
 

@@ -3,6 +3,7 @@
 use bulkhead_devices::pci::registers::{self, COMMAND};
 use bulkhead_devices::{Space, Width};
 use bulkhead_scenario::{Bdf, MmioPassthrough, PortPassthrough, Size, VmKind};
+use bulkhead_types::task::block_on;
 use bulkhead_vmm::vm::{ShutdownReason, State};
 use proptest::prelude::*;
 
@@ -33,7 +34,7 @@ fn registers_and_pending_bits_beside_the_table_are_real_but_the_table_is_not() {
     for offset in [TABLE - 4, TABLE, TABLE + 60, TABLE + 64] {
         vm.write(bar + offset, 0xfee0_0000);
     }
-    vm.pci.write(&*vm, Space::Mmio, bar + TABLE - 4, Width::Qword, u64::MAX);
+    vm.access(Space::Mmio, bar + TABLE - 4, Width::Qword, u64::MAX);
     assert_eq!(vm.read(bar + TABLE), Some(0xfee0_0000));
     let expected = [(TABLE - 4, 0xfee0_0000), (TABLE + 64, 0xfee0_0000), (PENDING, 5)];
     let expected = expected.map(|(offset, value)| (CARD_BAR + offset, value));
@@ -118,7 +119,7 @@ fn dma_reaches_the_vms_ram_as_it_is_now_and_nothing_else() {
     let (rig, vm) = Rig::with_card();
     assert_eq!(rig.iommu().translate(CARD, 0x5000), Some(ram_of(0) + 0x5000));
     assert_eq!(rig.iommu().translate(CARD, ram_of(1)), None);
-    vm.memory.clear();
+    block_on(vm.memory.clear());
     assert_eq!(rig.iommu().translate(CARD, 0x5000), None);
     vm.add_ram(claim(rig.memory, 0, ram_of(7)));
     assert_eq!(rig.iommu().translate(CARD, 0x5000), Some(ram_of(7) + 0x5000));
@@ -137,7 +138,7 @@ fn listed_ports_and_registers_reach_the_board_and_others_do_not() {
     let rig = Rig::new(scenario([control]), board([]));
     let vm = rig.boot(0);
     assert_eq!(vm.mapped(), [(0xd000_0000..0xd000_5000, 0xfed4_0000)]);
-    let out = |port| vm.pci.write(&*vm, Space::Port, port, Width::Word, 9);
+    let out = |port| vm.access(Space::Port, port, Width::Word, 9);
     assert_eq!([0x2ff, 0x302, 0x303].map(out), [false, true, false]);
     assert_eq!(rig.hardware.state().registers, [(0x302, 9)].into());
 }
@@ -146,9 +147,8 @@ fn listed_ports_and_registers_reach_the_board_and_others_do_not() {
 fn the_shell_lists_owners_and_interrupts() {
     let (rig, vm) = Rig::with_card();
     vm.route_msi(SLOT, message(1, 0x40));
-    let mut text = String::new();
-    rig.passthrough.describe_devices(&mut text).unwrap();
-    rig.passthrough.describe_interrupts(&mut text).unwrap();
+    let lines = rig.passthrough.describe_devices().chain(rig.passthrough.describe_interrupts());
+    let text: String = lines.map(|line| line + "\n").collect();
     assert!(text.contains("00:04.0  1234:5678  020000  control\n"), "{text}");
     let route = "control: 00:04.0 MSI -> CPU 1 vector 0x30 -> vector 0x40, 0 taken";
     assert!(text.contains(route), "{text}");
@@ -171,7 +171,7 @@ proptest! {
                 ..0x1000 => 0xe000_0000 + (u64::from(SLOT.0) << 12),
                 _ => vm.bar(SLOT, 0),
             };
-            vm.pci.write(&*vm, Space::Mmio, base + offset, width, value);
+            vm.access(Space::Mmio, base + offset, width, value);
             vm.pci.read(&*vm, Space::Mmio, base + offset, width);
             let real_bar = u64::from(rig.physical(CARD, registers::bar(0)) & !0xf);
             prop_assert!(real_bar == CARD_BAR || rig.physical(CARD, COMMAND) & 0b10 == 0);

@@ -163,7 +163,7 @@ fn with_the_real_apic_a_line_follows_the_guests_ioapic() {
     vm.state().ioapic.insert(20, message(1, 0x55));
     vm.pci.assignment.retarget();
     let (cpu, vector, direct) = (1, 0x55, true);
-    assert_eq!(rig.line(20), (IrqTarget { cpu, vector, direct }, false));
+    assert_eq!(rig.line(20), (IrqTarget { cpu, vector, direct, is_critical: false }, false));
     assert!(rig.line(5).1, "its pin is masked");
 }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use bulkhead_abi::{Errno, VirtualDevice, VirtualDeviceKind, pad_text};
 use bulkhead_scenario::VmKind::{PostLaunched, Service};
 use bulkhead_scenario::{Bdf, LinkEnd, Peer, SerialLink, SharedMemory, Size};
+use bulkhead_types::task::block_on;
 
 use super::rig::*;
 
@@ -126,24 +127,24 @@ fn hypercalls_move_and_remove_the_links_that_the_scenario_lists() {
         ..VirtualDevice::default()
     };
     for wrong in [memory("hv:/other", SIZE, slot), memory("plant", 1, slot), uart("\u{1}", slot)] {
-        assert_eq!(guest.pci.add_link(&wrong), Err(Errno::Invalid));
+        assert_eq!(block_on(guest.pci.add_link(&wrong)), Err(Errno::Invalid));
     }
     let taken = memory("plant", SIZE, UART_SLOT);
-    assert_eq!(guest.pci.add_link(&taken), Err(Errno::Busy));
+    assert_eq!(block_on(guest.pci.add_link(&taken)), Err(Errno::Busy));
 
     let moved = memory("hv:/plant", SIZE, slot);
-    assert_eq!(guest.pci.add_link(&moved), Ok(()));
+    assert_eq!(block_on(guest.pci.add_link(&moved)), Ok(()));
     assert_eq!(guest.config(SLOT, 0), None);
     assert_eq!(guest.mapped()[0].0, 0x8200_0000..0x8210_0000);
     listen(&guest, slot);
     service.write(service.bar(SLOT, 0) + 12, 1 << 16);
     assert_eq!(guest.state().messages.len(), 1);
 
-    assert_eq!(guest.pci.remove_link(&moved), Ok(()));
-    assert_eq!(guest.pci.remove_link(&moved), Err(Errno::NoDevice));
+    assert_eq!(block_on(guest.pci.remove_link(&moved)), Ok(()));
+    assert_eq!(block_on(guest.pci.remove_link(&moved)), Err(Errno::NoDevice));
     assert_eq!(guest.mapped(), []);
-    assert_eq!(guest.pci.remove_link(&uart("", UART_SLOT)), Ok(()));
+    assert_eq!(block_on(guest.pci.remove_link(&uart("", UART_SLOT))), Ok(()));
     assert_eq!(guest.config(UART_SLOT, 0), None);
-    assert_eq!(guest.pci.add_link(&uart("", UART_SLOT)), Ok(()));
+    assert_eq!(block_on(guest.pci.add_link(&uart("", UART_SLOT))), Ok(()));
     assert_eq!(guest.config(UART_SLOT, 0), Some(0x9900_9710));
 }

@@ -1,19 +1,18 @@
 //! A fake board with fake VMs on it.
 
 use std::collections::BTreeMap;
-use std::ops::{Deref, Range};
+use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::task::Poll;
 
-use bulkhead_abi::{Errno, PciDevice};
+use bulkhead_abi::{Errno, InterruptMonitor, MmioDevice, PassthroughInterrupt, PciDevice};
 use bulkhead_devices::pci::{ConfigSpace, Identity, MsiCapability, Msix, registers};
 use bulkhead_devices::{Board, PowerRequest};
-use bulkhead_mm::{
-    ADDRESS_LIMIT, AddressSpace, Memory, MmioKind, MmioMapping, Owner, Ram, VcpuTlbs,
-};
+use bulkhead_mm::{ADDRESS_LIMIT, AddressSpace, Memory, Owner, Ram, VcpuTlbs};
 use bulkhead_passthrough::{Destination, Guest, Handover, Passthrough, PhysicalDevices};
 use bulkhead_scenario::{Bdf, PciPassthrough, Scenario, Vm, VmKind};
-use bulkhead_types::{GuestPhys, HostPhys, Msi, Space, Width, pci::bridge};
+use bulkhead_types::task::block_on;
+use bulkhead_types::{GuestPhys, HostPhys, IoRange, Msi, Space, Width, pci::bridge};
 use bulkhead_vmm::log::Log;
 use bulkhead_vmm::vpci::{PciBuses, VirtualPci};
 
@@ -86,14 +85,14 @@ impl Rig {
             state: Mutex::default(),
         });
         vm.add_ram(self.ram[index]);
-        vm.pci.connect(vm.clone()).unwrap();
+        block_on(vm.pci.connect(vm.clone())).unwrap();
         vm
     }
 
     /// Takes everything from a post-launched VM, as destroying it does.
     pub fn release(&self, index: usize) {
         stop(self.host, self.buses.of_vm(index));
-        self.buses.of_vm(index).release();
+        block_on(self.buses.of_vm(index).release());
     }
 
     pub fn handover(&self, index: usize) -> WaitingHandover {
@@ -102,7 +101,7 @@ impl Rig {
 
     pub fn boot(&self, index: usize) -> Arc<FakeVm> {
         let vm = self.create(index);
-        vm.pci.reset();
+        block_on(vm.pci.reset());
         vm
     }
 
@@ -127,7 +126,7 @@ fn finish_reset(host: &FakeHost, pci: &VirtualPci) {
 }
 
 fn stop(host: &FakeHost, pci: &VirtualPci) {
-    pci.begin_stop();
+    block_on(pci.begin_stop());
     finish_reset(host, pci);
 }
 
@@ -138,9 +137,33 @@ pub struct WaitingHandover {
 }
 
 impl WaitingHandover {
+    fn handover(&self) -> Handover<'static> {
+        self.pci.handover.unwrap()
+    }
+
+    pub fn deassign_function(&self, request: &PciDevice) -> Result<(), Errno> {
+        block_on(self.handover().deassign_function(request))
+    }
+
+    pub fn route_intx(&self, request: &PassthroughInterrupt, connect: bool) -> Result<(), Errno> {
+        block_on(self.handover().route_intx(request, connect))
+    }
+
+    pub fn assign_mmio(&self, request: &MmioDevice) -> Result<(), Errno> {
+        block_on(self.handover().assign_mmio(request))
+    }
+
+    pub fn deassign_mmio(&self, request: &MmioDevice) -> Result<(), Errno> {
+        block_on(self.handover().deassign_mmio(request))
+    }
+
+    pub fn monitor(&self, request: &mut InterruptMonitor) -> Result<(), Errno> {
+        self.handover().monitor(request)
+    }
+
     pub fn assign_function(&self, request: &PciDevice) -> Result<(), Errno> {
         loop {
-            match Handover::assign_function(**self, request) {
+            match block_on(self.handover().assign_function(request)) {
                 Poll::Ready(result) => return result,
                 Poll::Pending => finish_reset(self.host, self.pci),
             }
@@ -148,19 +171,14 @@ impl WaitingHandover {
     }
 }
 
-impl Deref for WaitingHandover {
-    type Target = Handover<'static>;
-
-    fn deref(&self) -> &Self::Target {
-        self.pci.handover.as_ref().unwrap()
-    }
-}
-
 struct NoVcpus;
 
 impl VcpuTlbs for NoVcpus {
     fn request_flush(&self) {}
-    fn await_flush(&self) {}
+
+    fn are_flushed(&self) -> bool {
+        true
+    }
 }
 
 /// Where a VM's RAM is on the host.
@@ -180,6 +198,7 @@ pub struct FakeVm {
 pub struct VmState {
     pub now: u64,
     pub has_real_apic: bool,
+    pub is_outranked: bool,
     pub ioapic: BTreeMap<u8, Msi>,
     pub messages: Vec<Msi>,
     pub irqs: Vec<(u8, bool)>,
@@ -222,7 +241,16 @@ impl FakeVm {
     }
 
     pub fn write(&self, address: u64, value: u32) {
-        assert!(self.pci.write(self, Space::Mmio, address, Width::Dword, value.into()));
+        assert!(self.access(Space::Mmio, address, Width::Dword, value.into()));
+    }
+
+    /// Writes as a vCPU does, and says whether anything claimed that.
+    pub fn access(&self, space: Space, address: u64, width: Width, value: u64) -> bool {
+        let is_claimed = self.pci.write(self, space, address, width, value);
+        if is_claimed && self.pci.is_config_access(space, address) {
+            block_on(self.pci.settle());
+        }
+        is_claimed
     }
 
     fn register(&self, slot: Bdf, offset: u16) -> u64 {
@@ -295,13 +323,17 @@ impl Guest for FakeVm {
         &self.memory
     }
 
-    fn set_mmio(&self, kind: MmioKind, wanted: Vec<MmioMapping>) -> bool {
-        self.memory.set_mmio(kind, &wanted)
+    fn emulates_any_of(&self, _: IoRange) -> bool {
+        false
+    }
+
+    fn is_outranked(&self) -> bool {
+        self.state().is_outranked
     }
 
     fn first_vcpu(&self) -> Destination {
         let direct = self.state().has_real_apic;
-        Destination { cpu: 0, direct }
+        Destination { cpu: 0, direct, is_critical: false }
     }
 
     /// It has CPUs 0 and 1.

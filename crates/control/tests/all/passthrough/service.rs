@@ -9,6 +9,7 @@ use bulkhead_loader::IntxRoute;
 use bulkhead_scenario::VmKind::{PostLaunched, PreLaunched, Service};
 use bulkhead_scenario::{Bdf, MmioPassthrough, PortPassthrough, Size};
 use bulkhead_types::pci::bridge;
+use bulkhead_types::task::block_on;
 
 use super::rig::*;
 
@@ -113,7 +114,7 @@ fn a_lent_device_leaves_the_service_vm_and_comes_back_reset() {
         assert_eq!(service.config(CARD, 0), None);
         assert!(!lending.service_maps(CARD_BAR));
         assert_eq!(rig.physical(CARD, COMMAND) & 0b100, 0);
-        guest.pci.reset();
+        block_on(guest.pci.reset());
         assert_eq!(guest.config(SLOT, 0), ID);
         assert_eq!(guest.mapped()[0], (0x9000_0000..0x9000_2000, CARD_BAR));
         assert_eq!(rig.iommu().translate(CARD, 0), Some(ram_of(1)));
@@ -162,7 +163,7 @@ fn a_line_is_lent_only_once_no_other_vm_uses_it() {
     assert_eq!(route(true), Err(Errno::Busy));
     (lending.to(1).assign_function(&request(OTHER_CARD, Bdf(0x50)))).unwrap();
     assert_eq!(route(true), Ok(()));
-    lending.guest.pci.reset();
+    block_on(lending.guest.pci.reset());
     let line = || lending.rig.hardware.state().lines.get(&11).copied();
     lending.rig.passthrough.interrupt(line().unwrap().0.vector);
     assert_eq!(lending.guest.state().irqs, [(17, true)]);

@@ -8,6 +8,7 @@ use alloc::collections::BTreeMap;
 
 use bulkhead_abi::{CPUID_SIGNATURE, GuestFlags};
 use bulkhead_types::cpu_state::{CpuState, Register, gpr};
+use bulkhead_types::task::yield_now;
 pub use feature::Feature;
 use feature::{EAX, EBX, ECX, EDX};
 use x86_64::registers::control::Cr4Flags;
@@ -52,7 +53,7 @@ fn slot(leaf: u32) -> usize {
 }
 
 impl CpuidTable {
-    pub fn new(vm: &Vm, apic_id: u32) -> Self {
+    pub async fn new(vm: &Vm, apic_id: u32) -> Self {
         let mut table = Self { constants: [(0, [0; 4]); SLOTS], leaves: BTreeMap::new(), apic_id };
         // Intel CPUs return the highest basic leaf for an out-of-range leaf, so return zeros instead.
         let host = |leaf: u32, subleaf| {
@@ -64,10 +65,14 @@ impl CpuidTable {
         }
         table.leaf(0, 0)[EAX] = LAST_BASIC;
         table.leaf(EXTENDED, 0)[EAX] = LAST_EXTENDED;
-        table.add_features(vm, host);
+        yield_now().await;
+        table.add_features(vm, host).await;
+        yield_now().await;
         table.add_xsave(host);
+        yield_now().await;
         table.add_topology(vm, host);
         table.add_clocks_and_hypervisor(vm);
+        yield_now().await;
 
         // Where two leaves want one slot, the lower gets it. Leaf 0 marks the slots that are unused.
         for (&(leaf, _), &values) in table.leaves.iter().rev() {
@@ -90,11 +95,12 @@ impl CpuidTable {
         self.leaf(feature.leaf, feature.subleaf)[feature.register] |= feature.mask() & bits;
     }
 
-    fn add_features(&mut self, vm: &Vm, host: impl Fn(u32, u32) -> Values) {
+    async fn add_features(&mut self, vm: &Vm, host: impl Fn(u32, u32) -> Values) {
         let capabilities = vm.env.capabilities;
         let supported = feature::PASSED.iter().filter(|(needs, _)| capabilities.contains(*needs));
         for &feature in supported.flat_map(|(_, features)| *features) {
             self.show(feature, host(feature.leaf, feature.subleaf)[feature.register]);
+            yield_now().await;
         }
         feature::EMULATED.iter().for_each(|&feature| self.show(feature, u32::MAX));
         if !vm.config.flags.contains(GuestFlags::HIDE_MTRR) {
