@@ -176,3 +176,23 @@ fn a_batch_of_changes_ends_with_one_flush_that_it_waits_for() {
     assert_eq!(target(&borrower, LOW), None);
     assert!(target(&borrower, LOW + PAGE_SIZE).is_some());
 }
+
+#[test]
+fn nothing_is_lent_in_the_place_of_a_sealed_image() {
+    let (memory, _) = ram::memory();
+    let (lender, (ram, all)) = (space_of(memory, 0), claim(memory, Owner::Vm(0)));
+    lender.add_ram(LOW, ram, all).unwrap();
+    let secure_ram = memory.claim(Owner::SecureWorld(1), SECURE_RAM.end - SECURE_RAM.start, None);
+    let borrower = AddressSpace::new(memory, 1, secure_ram, Arc::new(Flushes::default())).unwrap();
+    let lend_at = |start| {
+        let permissions = Permissions::all();
+        let loan = LoanChange::Lend { start, size: PAGE_SIZE, source: LOW, permissions };
+        block_on(borrower.change_loans::<MapError>(&lender, 1, |_| Ok(loan)))
+    };
+    lend_at(HIGH).unwrap();
+    block_on(borrower.seal(HIGH..HIGH + PAGE_SIZE)).unwrap();
+    assert_eq!(lend_at(HIGH), Err(MapError::Occupied { start: HIGH, size: PAGE_SIZE }));
+    assert_eq!([HIGH - PAGE_SIZE, HIGH + PAGE_SIZE].map(lend_at), [Ok(()); 2]);
+    block_on(borrower.unseal()).unwrap();
+    assert_eq!(lend_at(HIGH), Ok(()));
+}

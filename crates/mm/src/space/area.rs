@@ -80,7 +80,8 @@ impl MappingBackend for Linear {
 pub struct Layout {
     pub areas: MemorySet<Linear>,
     pub tables: Tables,
-    /// The normal world's pages that held its trusted OS. They are unmapped while that is sealed.
+    /// The normal world's pages that held its trusted OS, in order. They are unmapped while that
+    /// is sealed.
     pub hidden: Vec<Run>,
 }
 
@@ -115,6 +116,11 @@ impl Layout {
 
     pub fn has_area_in(&self, range: &Range<GuestPhys>) -> bool {
         self.areas.overlaps(AddrRange::new(range.start, range.end))
+    }
+
+    pub fn has_hidden_in(&self, range: &Range<GuestPhys>) -> bool {
+        let first = self.hidden.partition_point(|run| run.range().end <= range.start);
+        self.hidden.get(first).is_some_and(|run| run.start < range.end)
     }
 
     /// Whether an area other than the VM's own RAM touches the range.

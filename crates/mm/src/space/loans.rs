@@ -79,8 +79,12 @@ impl AddressSpace {
         self.layout.lock().tables.nested.extent(range)
     }
 
+    /// The place of a sealed image is taken too. Its pages come back when it is unsealed, so a loan
+    /// there would only seem to have replaced them.
     fn between_areas(&self, range: Range<GuestPhys>) -> Result<Range<GuestPhys>, MapError> {
-        ensure(!self.layout.lock().has_area_in(&range), MapError::occupied(&range))?;
+        let layout = self.layout.lock();
+        let is_taken = layout.has_area_in(&range) || layout.has_hidden_in(&range);
+        ensure(!is_taken, MapError::occupied(&range))?;
         Ok(range)
     }
 

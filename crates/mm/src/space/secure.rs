@@ -121,13 +121,16 @@ impl AddressSpace {
         change.set(image, None, Pass::Apply).await
     }
 
+    fn hidden(&self) -> impl Iterator<Item = Run> {
+        (0..).map_while(|index| self.layout.lock().hidden.get(index).copied())
+    }
+
     /// Moves a sealed image that was loaded outside the secure world's RAM to the start of that
     /// RAM, and scrubs the rest of it and the pages that the image has left.
     pub async fn move_secure_image(&self, image_start: GuestPhys) -> Result<(), MapError> {
         let secure = self.secure_ram()?;
         secure.scrub().await;
-        let hidden = (0..).map_while(|index| self.layout.lock().hidden.get(index).copied());
-        for Run { start, size, mapping } in hidden {
+        for Run { start, size, mapping } in self.hidden() {
             let source = self.memory.ledger.ram_at(mapping.target).ok_or(MapError::NotOwned)?;
             let destination = secure.frames().start() + (start - image_start);
             for offset in (0..size).step_by(PAGE_SIZE) {
@@ -148,13 +151,10 @@ impl AddressSpace {
     /// Gives the normal world the image's pages back. The secure world's RAM stays shut.
     pub async fn unseal(&self) -> Result<(), MapError> {
         let mut change = self.change();
-        let hidden = change.edit(|layout| {
-            layout.tables.is_sealed = false;
-            core::mem::take(&mut layout.hidden)
-        });
+        change.edit(|layout| layout.tables.is_sealed = false);
         change.sweep(Which::Secure, EVERYTHING).await;
         let mut outcome = Ok(());
-        for run in hidden {
+        for run in self.hidden() {
             match change.set(run.range(), Some(run.mapping), Pass::Apply).await {
                 // The guest may have moved a BAR into the hole.
                 Ok(()) | Err(MapError::Occupied { .. }) => {}
@@ -162,6 +162,8 @@ impl AddressSpace {
             }
             yield_now().await;
         }
+        // Only now may a loan take their place.
+        change.edit(|layout| layout.hidden = Vec::new());
         change.commit().await;
         outcome
     }
