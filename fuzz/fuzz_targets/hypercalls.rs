@@ -47,6 +47,7 @@ fn run(rig: &mut Rig, bytes: &[u8]) {
             script::play(rig, script);
         }
     }
+    rig.passes_audit();
 }
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| RIG.with_borrow_mut(|rig| run(rig, bytes)));

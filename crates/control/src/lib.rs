@@ -8,6 +8,7 @@
 
 extern crate alloc;
 
+mod audit;
 mod debugger;
 mod diagnostics;
 mod events;
@@ -23,6 +24,7 @@ mod status;
 mod system;
 mod table;
 
+pub use audit::{AuditReport, audit};
 pub use hooks::Hooks;
 pub use start::{Hal, Hypervisor};
 pub use system::Vmm;

@@ -1,6 +1,6 @@
 //! The board's IOMMUs, taken together.
 
-use alloc::vec::Vec;
+use alloc::{boxed::Box, vec::Vec};
 use core::ops::Range;
 
 use bulkhead_types::{HostPhys, Msi};
@@ -39,6 +39,23 @@ pub enum FaultKind {
     Interrupt,
 }
 
+/// A context entry that is present, as the hardware reads it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DmaContext {
+    Translated {
+        requester: u16,
+        domain: DomainId,
+        root: HostPhys,
+        levels: u8,
+    },
+    /// The requester can use the host's own addresses.
+    Untranslated {
+        requester: u16,
+    },
+    /// A unit is off, or is led to a root or context table that the hypervisor did not make.
+    Unknown,
+}
+
 /// Functions and requesters are named by their requester IDs.
 pub trait Iommu: Sync {
     fn covers(&self, function: u16) -> bool;
@@ -63,6 +80,8 @@ pub trait Iommu: Sync {
     fn detach(&self, function: u16, requester: u16);
     /// From now on, all DMA and interrupts are blocked that these methods have not allowed.
     fn enable(&self);
+    /// Reads every unit's context entries back, a few each time that the iterator is asked.
+    fn contexts(&self) -> Box<dyn Iterator<Item = Vec<DmaContext>> + '_>;
 
     fn alloc_irte(&self) -> Option<Irte>;
     /// Points an IRTE at a vector of an APIC, and gives the message that `origin` must send.

@@ -131,6 +131,12 @@ impl Ledger {
         self.ram.iter().find(|ram| ram.frames.range().contains(&address))
     }
 
+    /// The pages of a device range that holds `address`, and that `vm` owns.
+    pub fn registers_of(&self, vm: usize, address: HostPhys) -> Option<Range<HostPhys>> {
+        let owned = self.devices.iter().filter(|device| device.owner() == Some(vm));
+        owned.filter_map(DeviceRange::pages).find(|pages| pages.contains(&address))
+    }
+
     pub fn owner(&self, address: HostPhys) -> Option<Owner> {
         if let Some(ram) = self.ram_at(address) {
             return Some(ram.owner);

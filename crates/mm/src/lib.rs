@@ -8,6 +8,7 @@
 
 extern crate alloc;
 
+mod audit;
 mod dma;
 mod ledger;
 mod mapping;
@@ -16,6 +17,7 @@ mod quota;
 mod space;
 mod table;
 
+pub use audit::{Allowance, DmaTable, Offence, Tally, Violation, Walker};
 pub use dma::{DmaDomain, FirmwareDomain};
 pub use ledger::{DeviceRange, Owner, Ram};
 pub use mapping::{ADDRESS_LIMIT, Caching, MapError, Mapping, Run, whole_pages};

@@ -1,9 +1,13 @@
 //! The machine's memory: the pool, and the ledger of what has left it.
 
-use alloc::{boxed::Box, vec::Vec};
+use alloc::{boxed::Box, sync::Weak, vec::Vec};
 
-use bulkhead_hal::{IoRegion, OutOfFrames, RamPool, TableLayout, TableMemory};
+use bulkhead_hal::{
+    DomainId, IoRegion, OutOfFrames, RamPool, TableFormat, TableLayout, TableMemory,
+};
 use bulkhead_types::{HostPhys, VmSet};
+use memory_addr::{PhysAddr, VirtAddr};
+use spin::{Mutex, Once};
 
 use crate::ledger::{DeviceRange, Ledger, Owner, Ram};
 use crate::quota::Quota;
@@ -11,15 +15,20 @@ use crate::table::{self, PageTable};
 
 type NewTable = fn(TableLayout, &'static Quota) -> Result<Box<dyn PageTable>, OutOfFrames>;
 
+type SharedTable = Mutex<Box<dyn PageTable>>;
+
 pub struct Memory {
     pool: &'static dyn RamPool,
     pub(crate) ledger: Ledger,
     pub(crate) nested_layout: TableLayout,
     pub(crate) new_table: NewTable,
+    pub(crate) phys_to_virt: fn(PhysAddr) -> VirtAddr,
     available_frames: fn() -> usize,
     quotas: [Quota; VmSet::CAPACITY],
     /// For the table of the devices that firmware still uses, which is built once.
     pub(crate) firmware_quota: Quota,
+    /// That table, for the audit. It lives as long as a device uses it.
+    pub(crate) firmware_table: Once<(DomainId, TableFormat, Weak<SharedTable>)>,
 }
 
 impl Memory {
@@ -30,9 +39,11 @@ impl Memory {
             ledger: Ledger::new(),
             nested_layout: nested,
             new_table: table::new::<M>,
+            phys_to_virt: M::phys_to_virt,
             available_frames: M::available,
             quotas: [const { Quota::unlimited() }; _],
             firmware_quota: Quota::unlimited(),
+            firmware_table: Once::new(),
         }))
     }
 

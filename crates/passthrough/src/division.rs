@@ -18,7 +18,7 @@ use crate::source::Source;
 use crate::{assign, dma};
 
 pub struct Passthrough {
-    inventory: &'static Inventory,
+    pub(crate) inventory: &'static Inventory,
     /// One for each VM of the scenario.
     assignments: Vec<Assignment>,
 }

@@ -14,6 +14,7 @@ extern crate alloc;
 
 mod assign;
 mod assignment;
+mod audit;
 mod division;
 mod dma;
 mod function;

@@ -3,17 +3,19 @@
 //! All units share one page table for each domain and one interrupt remapping table, so those use
 //! only what every unit supports. Locks are taken only to change something, never for an interrupt.
 
+mod contexts;
 mod error;
 mod memory;
 mod remapping;
 mod unit;
 
-use alloc::vec::Vec;
+use alloc::{boxed::Box, vec::Vec};
 use core::ops::Range;
 
 use bulkhead_devices::pci::registers;
 use bulkhead_hal::{
-    DmaRoot, DomainId, Fault, Iommu, Irte, Origin, OutOfFrames, PageSize, TableFormat, TableLayout,
+    DmaContext, DmaRoot, DomainId, Fault, Iommu, Irte, Origin, OutOfFrames, PageSize, TableFormat,
+    TableLayout,
 };
 use bulkhead_platform::acpi::{self, Acpi, Madt, dmar::Dmar};
 use bulkhead_types::{HostPhys, Msi, Width, pci::bridge};
@@ -145,6 +147,10 @@ impl Iommu for Vtd {
         let remapping = if irta.is_some() { "with" } else { "without" };
         let count = self.units.len();
         log::info!("{count} x VT-d IOMMU, {remapping} interrupt remapping");
+    }
+
+    fn contexts(&self) -> Box<dyn Iterator<Item = Vec<DmaContext>> + '_> {
+        Box::new(self.units.iter().flat_map(Unit::contexts))
     }
 
     fn alloc_irte(&self) -> Option<Irte> {

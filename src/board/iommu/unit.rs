@@ -2,16 +2,18 @@
 //! tables and its fault records (VT-d specification, chapters 6, 7, 9 and 11).
 
 use alloc::collections::btree_map::{BTreeMap, Entry};
+use alloc::vec::Vec;
 use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use bitflags::bitflags;
-use bulkhead_hal::{DmaRoot, DomainId, Fault, FaultKind, Irte, OutOfFrames};
+use bulkhead_hal::{DmaContext, DmaRoot, DomainId, Fault, FaultKind, Irte, OutOfFrames};
 use bulkhead_platform::PAGE;
 use bulkhead_scenario::MAX_CPUS;
 use bulkhead_types::HostPhys;
 use spin::Mutex;
 
+use super::contexts;
 use super::error::Error;
 use super::memory::{Frame, WORDS, publish};
 use crate::{cpu::tsc, memory::paging};
@@ -260,6 +262,16 @@ impl Unit {
         let table = self.tables.lock().remove(&requester);
         // Freeing a table takes long, so it waits until the locks are free again.
         drop(table);
+    }
+
+    /// The context entries of each bus, as the unit finds them from its own registers.
+    pub fn contexts(&self) -> impl Iterator<Item = Vec<DmaContext>> {
+        // The low bits of RTADDR are clear in legacy mode.
+        let is_ours = Control::from_bits_truncate(self.read(GSTS)).contains(Control::TE)
+            && self.read::<u64>(RTADDR) == self.root.address().as_u64();
+        let buses = (0..=u8::MAX).filter(move |_| is_ours);
+        let entries = buses.map(|bus| contexts::of_bus(&self.root, &self.contexts.lock(), bus));
+        entries.chain((!is_ours).then(|| [DmaContext::Unknown].into()))
     }
 
     pub fn next_fault(&self) -> Option<Fault> {

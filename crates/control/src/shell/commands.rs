@@ -2,7 +2,7 @@
 
 use alloc::format;
 
-use super::answer::{Answer, Outcome, lines};
+use super::answer::{Answer, Outcome, later, lines};
 use super::arguments::{Arguments, Error};
 use super::{machine, vms};
 
@@ -30,6 +30,7 @@ const COMMANDS: &[Command] = &[
     ("dump_ioapic", "show the physical IOAPICs", machine::ioapic),
     ("memory", "show how much RAM the hypervisor keeps", machine::memory_use),
     ("quotas", "show each VM's use of its quota for page tables", machine::quotas),
+    ("audit", "check every page table against the owners of its pages", audit),
     ("loglevel [CONSOLE [RINGS [HUB]]]", "show or set the log's levels", machine::log_levels),
     ("trace", "dump the latest exits, for `bulkhead trace`", machine::trace),
     ("stretches", "show each CPU's longest time without a look at interrupts", machine::stretches),
@@ -68,4 +69,9 @@ fn help(_: &mut Arguments) -> Outcome {
 
 fn version(_: &mut Arguments) -> Outcome {
     Ok(lines([format!("Bulkhead {}", env!("CARGO_PKG_VERSION"))]))
+}
+
+fn audit(arguments: &mut Arguments) -> Outcome {
+    let vmm = arguments.vmm;
+    Ok(later(async move { lines(crate::audit::audit(vmm).await.into_lines()) }))
 }

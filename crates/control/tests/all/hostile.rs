@@ -16,5 +16,6 @@ proptest! {
             launch(&mut rig, "b");
         }
         play(&mut rig, &script);
+        rig.passes_audit();
     }
 }

@@ -1,6 +1,7 @@
 //! The whole hypervisor above `src`, on fakes of the machine and of a back end.
 
 mod apic;
+mod audit;
 mod console;
 mod cpu_model;
 mod diagnostics;

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bulkhead_abi::{Id, PassthroughInterrupt, PciDevice, io::IoRequest};
 use bulkhead_devices::{Space, Width, pci::registers};
-use bulkhead_hal::{Exit, Permissions};
+use bulkhead_hal::{Exit, Permissions, TableFormat};
 use bulkhead_hal::{Host, HostEvent};
 use bulkhead_mm::{ADDRESS_LIMIT, Run, World};
 use bulkhead_scenario::{
@@ -35,6 +35,10 @@ const BAR_STRIDE: u64 = 0x10_0000;
 
 /// A Service VM with two VMs to launch, a VM with a secure world, and one that must stay safe.
 pub fn rig() -> Rig {
+    rig_with(TableFormat::Ept)
+}
+
+pub fn rig_with(nested: TableFormat) -> Rig {
     let with = |flags: &[Flag], vm| bulkhead_scenario::Vm { flags: flags.into(), ..vm };
     let mut vms = vec![
         config("service", Service, &[0]),
@@ -48,7 +52,8 @@ pub fn rig() -> Rig {
         vm.passthrough.pci = vec![PciPassthrough { address: *address, ..Default::default() }];
     }
     let cards = (0..).zip(CARDS).map(|(index, at)| (at, card(CARD_BAR + index * BAR_STRIDE)));
-    let rig = Rig::on_board(Scenario { vms, ..Default::default() }, board(cards)).unwrap();
+    let rig =
+        Rig::with_format(Scenario { vms, ..Default::default() }, board(cards), nested).unwrap();
     rig.poke(SAFETY, WORK, &CANARY);
     rig
 }

@@ -4,6 +4,7 @@
 //! flushes the IOTLB and the vCPUs' TLBs. Whatever can take long is done in pieces.
 
 mod area;
+mod audit;
 mod change;
 mod loans;
 mod mmio;

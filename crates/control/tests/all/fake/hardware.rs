@@ -7,8 +7,8 @@ use std::sync::{Mutex, MutexGuard};
 
 use bulkhead_devices::pci::{ConfigSpace, registers};
 use bulkhead_hal::{
-    DmaRoot, DomainId, Fault, Hardware, IoAccess, IoRegion, Iommu, IrqTarget, Irte, Line,
-    OpenError, Origin, OutOfFrames, PageSize, Rmrr, TableFormat, TableLayout, check_openable,
+    DmaContext, DmaRoot, DomainId, Fault, Hardware, IoAccess, IoRegion, Iommu, IrqTarget, Irte,
+    Line, OpenError, Origin, OutOfFrames, PageSize, Rmrr, TableFormat, TableLayout, check_openable,
 };
 use bulkhead_scenario::Bdf;
 use bulkhead_types::{HostPhys, IoRange, Msi, Space, Width, ranges::overlap};
@@ -248,6 +248,20 @@ impl Iommu for FakeIommu {
 
     fn enable(&self) {
         self.state().enabled = true;
+    }
+
+    fn contexts(&self) -> Box<dyn Iterator<Item = Vec<DmaContext>> + '_> {
+        let state = self.state();
+        if !state.enabled {
+            return Box::new([vec![DmaContext::Unknown]].into_iter());
+        }
+        let contexts = state.attached.iter().map(|(&requester, it)| DmaContext::Translated {
+            requester,
+            domain: it.domain,
+            root: it.table.address(),
+            levels: 4,
+        });
+        Box::new([contexts.collect()].into_iter())
     }
 
     fn alloc_irte(&self) -> Option<Irte> {

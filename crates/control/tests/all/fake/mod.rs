@@ -12,7 +12,7 @@ use std::{cell::Cell, cell::RefCell, panic::AssertUnwindSafe, rc::Rc, sync::Arc}
 
 use bulkhead_abi::Id;
 use bulkhead_control::{Hal, Hooks, Hypervisor, Vmm};
-use bulkhead_hal::{Capabilities, Event, Exit, Host, PhysicalCpu};
+use bulkhead_hal::{Capabilities, Event, Exit, Host, PhysicalCpu, TableFormat};
 use bulkhead_mm::{Memory, World};
 use bulkhead_passthrough::PhysicalDevices;
 use bulkhead_scenario::{self as scenario, Scenario, Size, VmKind};
@@ -105,8 +105,16 @@ impl Rig {
         Self::on_board(scenario, FakeHardware::default())
     }
 
-    /// Boots a scenario until its VMs run. A thread has one rig at a time.
     pub fn on_board(scenario: Scenario, board: FakeHardware) -> Result<Self, Vec<String>> {
+        Self::with_format(scenario, board, TableFormat::Ept)
+    }
+
+    /// Boots a scenario until its VMs run. A thread has one rig at a time.
+    pub fn with_format(
+        scenario: Scenario,
+        board: FakeHardware,
+        nested: TableFormat,
+    ) -> Result<Self, Vec<String>> {
         _ = log::set_logger(&Logger);
         log::set_max_level(log::LevelFilter::Info);
         LOOPS.take();
@@ -114,7 +122,7 @@ impl Rig {
         HYPERVISOR.take();
         FORWARDS_LOG.set(false);
         let host: &FakeHost = Box::leak(Box::default());
-        let (memory, pages) = ram::memory();
+        let (memory, pages) = ram::memory_with(nested);
         let hardware = &*Box::leak(Box::new(board));
         let hal = Hal {
             host,
@@ -176,6 +184,27 @@ impl Rig {
                 Poll::Pending => self.turn(),
             }
         }
+    }
+
+    /// What the shell's `audit` prints. Time passes only if it takes long, so that it stays cheap.
+    pub fn audit(&mut self) -> Vec<String> {
+        const PIECES_IN_MILLISECOND: usize = 4096;
+        let mut audit = std::pin::pin!(bulkhead_control::audit(self.vmm));
+        loop {
+            for _ in 0..PIECES_IN_MILLISECOND {
+                let context = &mut Context::from_waker(Waker::noop());
+                if let Poll::Ready(report) = audit.as_mut().poll(context) {
+                    return report.into_lines();
+                }
+            }
+            self.pass(1);
+        }
+    }
+
+    #[track_caller]
+    pub fn passes_audit(&mut self) {
+        let lines = self.audit();
+        assert!(lines[0].starts_with("audit: passed"), "{lines:#?}");
     }
 
     pub fn pass(&mut self, milliseconds: u64) {

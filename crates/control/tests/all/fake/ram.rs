@@ -81,12 +81,13 @@ impl RamPool for Pool {
 }
 
 pub fn memory() -> (&'static Memory, &'static Pages) {
+    memory_with(TableFormat::Ept)
+}
+
+pub fn memory_with(format: TableFormat) -> (&'static Memory, &'static Pages) {
     let pages = &*Box::leak(Box::default());
     let pool = Box::leak(Box::new(Pool { pages, free: Mutex::new(0..RAM) }));
-    let layout = TableLayout {
-        format: TableFormat::Ept,
-        largest_page: PageSize::Size2M,
-        largest_code_page: PageSize::Size2M,
-    };
+    let layout =
+        TableLayout { format, largest_page: PageSize::Size2M, largest_code_page: PageSize::Size2M };
     (Memory::new::<HeapTables>(pool, layout), pages)
 }
