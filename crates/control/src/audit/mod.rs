@@ -4,7 +4,7 @@ mod report;
 
 use bulkhead_hal::{DmaContext, TableFormat};
 use bulkhead_mm::{Allowance, DmaTable, Walker};
-use bulkhead_scenario::Bdf;
+use bulkhead_scenario::{Bdf, VmKind};
 use bulkhead_types::VmSet;
 use bulkhead_types::task::{wait_until, yield_now};
 use bulkhead_vmm::vm::State;
@@ -83,7 +83,10 @@ fn check_context(vmm: &Vmm, context: DmaContext, report: &mut AuditReport) {
     let owners = vmm.pci.passthrough.owners_of(requester);
     let sole_owner = owners.iter().next().filter(|&vm| owners == VmSet::only(vm));
     let own_table = sole_owner.and_then(|vm| vmm.vms.get(vm)?.memory.dma_table());
-    if ![own_table, vmm.memory.firmware_table()].into_iter().flatten().any(is_it) {
+    // Firmware's table has the RMRRs, which no VM but the Service VM may be given.
+    let is_service = |vm: usize| vmm.scenario.vms[vm].kind == VmKind::Service;
+    let firmware_table = vmm.memory.firmware_table().filter(|_| owners.iter().all(is_service));
+    if ![own_table, firmware_table].into_iter().flatten().any(is_it) {
         let owner = sole_owner.map_or("no single VM", |vm| &vmm.scenario.vms[vm].name);
         report.add(format_args!(
             "{requester} belongs to {owner}, but has another's DMA table or domain ({domain})"

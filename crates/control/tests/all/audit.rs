@@ -1,17 +1,18 @@
 //! The audit, against entries that are planted in the real tables.
 
 use std::pin::pin;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::task::{Context, Poll, Waker};
 
 use bulkhead_abi::{PciDevice, secure::SECURE_MEMORY_BASE};
-use bulkhead_hal::{Iommu, Permissions, TableFormat};
+use bulkhead_hal::{DmaRoot, Iommu, Permissions, TableFormat};
 use bulkhead_mm::{LoanChange, SECURE_RAM, World};
 use bulkhead_scenario::VmKind::{PreLaunched, Service};
-use bulkhead_scenario::{Bdf, Peer, Scenario, SharedMemory, Size};
+use bulkhead_scenario::{Bdf, PciPassthrough, Peer, Scenario, SharedMemory, Size};
 use bulkhead_types::{GuestPhys, PAGE_SIZE};
 
-use crate::fake::cards::{CARD, CARD_BAR, board, card};
+use crate::fake::cards::{CARD, CARD_BAR, OTHER_BAR, OTHER_CARD, board, card};
 use crate::fake::hardware::{FakeHardware, FakeIommu};
 use crate::fake::{Rig, config, ram::RAM, tables::table_frames};
 use crate::post_launched::{LENT, create, launch};
@@ -196,6 +197,29 @@ fn shared_memory_is_for_its_peers_cpus_and_rmrrs_for_the_service_vms_devices() {
     allows(rig, dma_root(rig, SERVICE), RMRR | ALL_RIGHTS);
     violation(rig, dma_root(rig, SERVICE), (RMRR + 4096) | ALL_RIGHTS);
     violation(rig, root(rig, SERVICE, World::Normal), RMRR | ALL_RIGHTS);
+}
+
+#[test]
+fn a_function_that_firmware_keeps_reaches_only_rmrrs() {
+    const RMRR: u64 = 0x9000_0000;
+    let mut vm = config("driver", PreLaunched, &[1]);
+    vm.passthrough.pci = vec![PciPassthrough { address: OTHER_CARD, ..Default::default() }];
+    let iommu = FakeIommu { reserved: vec![(CARD, RMRR..RMRR + 4096)], ..Default::default() };
+    let iommu = &*Box::leak(Box::new(iommu));
+    let cards = board([(CARD, card(CARD_BAR)), (OTHER_CARD, card(OTHER_BAR))]);
+    let board = FakeHardware { iommu: Some(iommu), ..cards };
+    let rig = &mut Rig::on_board(Scenario { vms: vec![vm], ..Default::default() }, board).unwrap();
+
+    let firmware = rig.memory.firmware_table().unwrap();
+    allows(rig, firmware.root.as_u64(), RMRR | ALL_RIGHTS);
+    let line = violation(rig, firmware.root.as_u64(), host(rig, 0, 0) | ALL_RIGHTS);
+    assert!(line.starts_with("violation: firmware: its DMA table maps a page of driver"), "{line}");
+    violation(rig, dma_root(rig, 0), RMRR | ALL_RIGHTS);
+
+    // SAFETY: the other function's context keeps the table alive.
+    let root = unsafe { DmaRoot::new(firmware.root, Arc::new(())) };
+    iommu.attach(OTHER_CARD.0, OTHER_CARD.0, firmware.domain, root).unwrap();
+    assert!(rig.audit()[0].starts_with("violation: 00:05.0 belongs to driver"));
 }
 
 #[test]
