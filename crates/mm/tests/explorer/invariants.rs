@@ -109,8 +109,7 @@ impl<'a> Watch<'a> {
         let Some(&Loan::Lend { start, size, .. }) = loans.last() else { return };
         let users = machine.users.iter().filter(|user| user.vm == self.vm);
         for User { walker, view, .. } in users.filter(|it| it.walker != Walker::SecureWorld) {
-            let rights = after.rights(self.vm, *walker);
-            let mut lent = rights.iter().filter_map(|span| span.within(start..start + size));
+            let mut lent = after.vms[self.vm].ram.within(start..start + size).into_iter();
             assert!(lent.all(|span| allow(&view.reach.0, span)), "{walker:?} lacks the loan");
         }
     }

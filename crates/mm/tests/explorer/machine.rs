@@ -238,7 +238,11 @@ impl RamAccess for Board {
 
     unsafe fn zero(&self, start: HostPhys, size: usize) {
         let range = start.as_u64()..start.as_u64() + size as u64;
-        MACHINE.with_borrow_mut(|machine| machine.unscrubbed.remove(range));
+        MACHINE.with_borrow_mut(|machine| {
+            if machine.is_watching {
+                machine.unscrubbed.remove(range);
+            }
+        });
     }
 
     unsafe fn write(&self, _: HostPhys, _: &[u8]) {}

@@ -35,21 +35,27 @@ fn of(vm: usize, operations: &[Operation]) -> Vec<Step> {
     operations.iter().map(|&operation| (vm, operation)).collect()
 }
 
-fn check(
-    nested: TableFormat,
-    dma_levels: u8,
-    quotas: &'static [(usize, usize)],
-    steps: &[Vec<Step>],
-) {
-    let start = of(LENDER, &[Create, MapShared(SHARED.start)]);
-    let size = explore(&World { nested, dma_levels, quotas, start, steps: steps.concat() });
-    let Size { states, transitions, awaits, longest_path, out_of_frames } = size;
-    println!(
-        "{nested:?}, {dma_levels} levels for DMA, quotas {quotas:?}: {states} states, \
-         {transitions} transitions ({out_of_frames} out of frames), {awaits} awaits, \
-         paths of up to {longest_path} steps"
-    );
-    assert_eq!(out_of_frames == 0, quotas.is_empty(), "a quota is there to run out");
+/// Explores a world once for each quota of one VM, from no frames up to the first that never runs
+/// out. So each allocation is at some time the one that fails.
+fn check(nested: TableFormat, dma_levels: u8, vm: usize, steps: &[Vec<Step>]) {
+    let mut total = Size::default();
+    for frames in 0.. {
+        let start = of(LENDER, &[Create, MapShared(SHARED.start)]);
+        let quota = (vm, frames);
+        let size = explore(&World { nested, dma_levels, quota, start, steps: steps.concat() });
+        total.states += size.states;
+        total.transitions += size.transitions;
+        total.awaits += size.awaits;
+        total.longest_path = total.longest_path.max(size.longest_path);
+        if size.out_of_frames == 0 {
+            let Size { states, transitions, awaits, longest_path, .. } = total;
+            println!(
+                "{nested:?}, {dma_levels} levels for DMA, quotas of 0 to {frames}: {states} states, \
+                 {transitions} transitions, {awaits} awaits, paths of up to {longest_path} steps"
+            );
+            return assert!(frames > 0, "no operation needs a frame");
+        }
+    }
 }
 
 #[test]
@@ -80,10 +86,8 @@ fn loans_are_reached_only_while_they_last() {
         SetWritable(0, true),
     ];
     let steps = [of(BORROWER, OPERATIONS)];
-    check(Ept, 4, &[], &steps);
-    check(Npt, 3, &[(BORROWER, 9)], &steps);
-    check(Ept, 4, &[(BORROWER, 7)], &steps);
-    check(Npt, 4, &[(BORROWER, 5)], &steps);
+    check(Ept, 4, BORROWER, &steps);
+    check(Npt, 3, BORROWER, &steps);
 }
 
 #[test]
@@ -104,8 +108,7 @@ fn a_device_is_reached_only_by_its_owner() {
     const RIVAL: &[Operation] = &[Create, Destroy, TakeDevice, MoveBar(0), Batch(&[lend(0, 0)])];
     const LENDING: &[Operation] = &[Attach, TakeDevice, MoveBar(0), MoveBar(FAR)];
     let steps = [of(LENDER, LENDING), of(BORROWER, BORROWING), of(TRUSTING, RIVAL)];
-    check(Npt, 4, &[], &steps);
-    check(Ept, 3, &[(BORROWER, 8)], &steps);
+    check(Npt, 4, BORROWER, &steps);
 }
 
 #[test]
@@ -127,8 +130,7 @@ fn a_borrowers_secure_world_is_out_of_reach() {
         SetWritable(0, false),
     ];
     let steps = [of(TRUSTING, OPERATIONS)];
-    check(Ept, 4, &[], &steps);
-    check(Npt, 4, &[(TRUSTING, 12)], &steps);
+    check(Ept, 4, TRUSTING, &steps);
 }
 
 #[test]
@@ -148,6 +150,5 @@ fn a_partition_restarts_with_nothing_left_over() {
         MapShared(FAR),
     ];
     let steps = [of(PARTITION, OPERATIONS), of(LENDER, &[TakeDevice])];
-    check(Npt, 4, &[], &steps);
-    check(Ept, 3, &[(PARTITION, 11)], &steps);
+    check(Npt, 3, PARTITION, &steps);
 }

@@ -19,8 +19,8 @@ pub type Step = (usize, Operation);
 pub struct World {
     pub nested: TableFormat,
     pub dma_levels: u8,
-    /// VMs, and their frames. The others have no limit.
-    pub quotas: &'static [(usize, usize)],
+    /// A VM, and its frames. The others have no limit.
+    pub quota: (usize, usize),
     /// Leads to the first state.
     pub start: Vec<Step>,
     pub steps: Vec<Step>,
@@ -117,7 +117,7 @@ fn take(system: &mut System, model: &Model, step: Step, size: &mut Size) -> Stat
 /// Takes every possible step in every state, until no new state appears.
 pub fn explore(world: &World) -> Size {
     let (mut system, mut size) = (System::new(world.nested, world.dma_levels), Size::default());
-    world.quotas.iter().for_each(|&(vm, frames)| system.memory.quota(vm).set_limit(frames));
+    system.memory.quota(world.quota.0).set_limit(world.quota.1);
     let mut current = replay(&mut system, &world.start);
     let mut seen = HashSet::from([current.clone()]);
     let mut queue = VecDeque::from([(current.clone(), world.start.clone())]);
