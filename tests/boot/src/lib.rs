@@ -29,7 +29,7 @@ pub use board::Board;
 pub use boot::{Backend, Boot};
 pub use overlay::Overlay;
 pub use project::{code_blocks, guest, output_of, repository, scratch, tool};
-pub use run::{HYPERVISOR, Run, wait_for};
+pub use run::{BYSTANDER, HYPERVISOR, Run, wait_for};
 
 /// Makes the tests `NAME::vmx` and `NAME::svm` of each `fn NAME(backend: Backend)`.
 #[macro_export]

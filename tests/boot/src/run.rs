@@ -11,6 +11,14 @@ use tempfile::TempDir;
 
 /// The name of the hypervisor's own log, where its shell also prints.
 pub const HYPERVISOR: &str = "hypervisor";
+/// A VM for the end of a scenario. It only waits, on CPU 2, so that the run lasts until an audit.
+pub const BYSTANDER: &str = r#"
+[[vm]]
+name = "bystander"
+cpus = [2]
+memory = "8M"
+kernel = "guests/talk"
+"#;
 const POLL: Duration = Duration::from_millis(20);
 const TIMEOUT: Duration = Duration::from_secs(300);
 /// How many lines a failure shows of the whole output, of the hypervisor's log and of each VM's.
@@ -135,6 +143,30 @@ impl Run {
 
     pub fn focus_hypervisor(&mut self) {
         self.type_keys(&format!("{CTRL_A}s"));
+    }
+
+    /// Has the hypervisor's shell audit all page tables, which must pass, and leaves it the focus.
+    /// Gives the numbers of tables, pages and DMA contexts.
+    #[track_caller]
+    pub fn audit(&mut self) -> [u64; 3] {
+        // This leaves alone what `expect` has yet to find.
+        let (file, start) = (format!("logs/{HYPERVISOR}.log"), self.log(HYPERVISOR).len());
+        self.focus_hypervisor();
+        self.type_keys("audit\r");
+        let violations = self.wait_in(&file, start, "audit: ");
+        let verdict = self.wait_in(&file, start + violations.len(), "\n");
+        assert!(verdict.starts_with("audit: passed"), "{violations}{verdict}");
+        let counts: Vec<_> = verdict.split(' ').flat_map(str::parse).collect();
+        counts.try_into().expect(&verdict)
+    }
+
+    /// Audits, and then ends the [`BYSTANDER`].
+    #[track_caller]
+    pub fn audit_and_dismiss_bystander(&mut self) -> [u64; 3] {
+        self.expect("bystander", "say: ");
+        let counts = self.audit();
+        self.type_keys("vm_stop bystander\r");
+        counts
     }
 
     /// Runs a command in the BusyBox shell of `vm`, which must have the focus. The command must

@@ -1,6 +1,6 @@
 //! Shared memory, doorbells and serial links between VMs.
 
-use bulkhead_boot_tests::{Backend, Boot, HYPERVISOR, on_both_backends};
+use bulkhead_boot_tests::{BYSTANDER, Backend, Boot, HYPERVISOR, on_both_backends};
 
 on_both_backends!(links_lose_nothing_and_outlive_a_peers_crash);
 
@@ -59,7 +59,10 @@ fn shared_memory_keeps_clear_of_ram_at_a_fixed_address() {
         host_address = 0xd80_0000
         kernel = "guests/ping_pong"
     "#;
-    Boot::new(Backend::Svm, scenario).succeeds().expect("client", "5 squared is 25");
+    let mut run = Boot::new(Backend::Svm, &[scenario, BYSTANDER].concat()).start();
+    run.expect("client", "5 squared is 25");
+    run.audit_and_dismiss_bystander();
+    run.succeeds();
 }
 
 /// Each VM with the region writes to it, sends a file down the cable, and checks the other's.

@@ -1,6 +1,6 @@
 //! VMs that own devices of the emulated board. Only QEMU has an IOMMU.
 
-use bulkhead_boot_tests::{Backend, Boot, HYPERVISOR, Run};
+use bulkhead_boot_tests::{BYSTANDER, Backend, Boot, HYPERVISOR, Run};
 
 const DISK_AND_NETWORK: &str = r#"
 [[emulator.device]]
@@ -51,9 +51,12 @@ fn linux(name: &str, kind: &str, cpu: usize, megabytes: u32, options: &str) -> S
 }
 
 fn run_linux(parts: &[&str]) -> Run {
+    boot_linux(parts).succeeds()
+}
+
+fn boot_linux(parts: &[&str]) -> Boot {
     let scenario = format!("version = 1\n{}", parts.join("\n"));
-    let boot = Boot::new(Backend::Svm, &scenario);
-    (boot.overlay("etc/bulkhead.d/drive", USE_DISK_AND_NETWORK)).succeeds()
+    Boot::new(Backend::Svm, &scenario).overlay("etc/bulkhead.d/drive", USE_DISK_AND_NETWORK)
 }
 
 /// Returns the PCI devices that the VM saw.
@@ -99,14 +102,26 @@ fn a_pre_launched_linux_and_the_service_vm_each_use_a_disk_and_a_network_card() 
 
 #[test]
 fn a_post_launched_linux_uses_a_disk_and_a_network_card() {
-    let mut run = run_linux(&[
+    let mut run = boot_linux(&[
         &linux("service", "service", 0, 320, ""),
         &linux("guest", "post-launched", 1, 96, "drives=yes"),
         BOTH_PASSED_THROUGH,
         "[emulator]\niommu = true",
         DISK_AND_NETWORK,
-    ]);
+        BYSTANDER,
+    ])
+    .start();
+    // The audits meet the loans and the handovers while they are under way, and the guest after them.
+    run.expect("bystander", "say: ");
+    let mut most_tables = 0;
+    while !run.log("guest").contains("the gateway answers") {
+        most_tables = most_tables.max(run.audit()[0]);
+    }
+    assert_eq!(most_tables, 5, "a nested table for each VM, and a DMA table for each Linux");
     expect_io(&mut run, "guest", "MSI");
+    run.audit();
+    run.type_keys("vm_stop bystander\r");
+    run.succeeds();
 }
 
 #[test]
@@ -167,11 +182,14 @@ const DRIVER_AND_NEIGHBOUR: &str = r#"
 
 #[test]
 fn a_guest_drives_its_devices_but_their_dma_does_not_reach_a_neighbour() {
-    let mut run = Boot::new(Backend::Svm, DRIVER_AND_NEIGHBOUR).succeeds();
+    let mut run = Boot::new(Backend::Svm, &[DRIVER_AND_NEIGHBOUR, BYSTANDER].concat()).start();
     run.expect("driver", "ok dma_does_not_reach_the_neighbour");
     run.expect("neighbour", "2 checks passed");
     let report = "the IOMMU blocked a DMA write to 0x4800000 by 00:04.0 of driver";
     run.expect(HYPERVISOR, report);
+    let [tables, _, contexts] = run.audit_and_dismiss_bystander();
+    assert_eq!((tables, contexts), (4, 3));
+    run.succeeds();
 }
 
 #[test]

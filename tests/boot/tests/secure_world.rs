@@ -1,6 +1,6 @@
 //! The secure world, from inside.
 
-use bulkhead_boot_tests::{Backend, Boot, HYPERVISOR, on_both_backends};
+use bulkhead_boot_tests::{BYSTANDER, Backend, Boot, HYPERVISOR, on_both_backends};
 
 on_both_backends!(
     the_example_signs_with_a_key_that_it_cannot_read,
@@ -32,9 +32,17 @@ fn the_worlds_are_kept_apart_across_switches_and_reboots(backend: Backend) {
     let vms =
         [("calls", flag, ""), ("unflagged", "", "mode=unflagged"), ("escape", flag, "mode=escape")];
     let settings = "version = 1\nhypervisor = { seed = \"file\", seed_file = \"seed\" }\n";
-    let mut run = Boot::new(backend, &(settings.to_owned() + &vms.map(vm).concat()))
+    let mut run = Boot::new(backend, &(settings.to_owned() + &vms.map(vm).concat() + BYSTANDER))
         .file("seed", [7; 32])
         .start();
+    // The audits meet the worlds while they are opened, sealed, saved and restored.
+    run.expect("bystander", "say: ");
+    while !run.log("calls").contains("checks passed") {
+        run.audit();
+    }
+    run.expect(HYPERVISOR, "calls: exited");
+    assert_eq!(run.audit()[0], 6, "a table for each VM, and one for each secure world");
+    run.type_keys("vm_stop bystander\r");
     assert_eq!(run.status(), 1);
     for (name, ..) in vms {
         assert!(!run.log(name).contains("FAILED"), "{}", run.log(name));

@@ -1,6 +1,8 @@
 //! Drives the hypervisor's shell through the console.
 
-use bulkhead_boot_tests::{Backend, Boot, HYPERVISOR, Run, on_both_backends, tool, wait_for};
+use bulkhead_boot_tests::{
+    BYSTANDER, Backend, Boot, HYPERVISOR, Run, on_both_backends, tool, wait_for,
+};
 
 /// Two guests that wait for input, and stop when they get an empty line.
 fn boot(backend: Backend, settings: &str) -> Run {
@@ -58,6 +60,8 @@ fn the_shell_shows_and_controls_the_system(backend: Backend) {
         run.type_keys(command);
         run.expect("right", "say: ");
     }
+    // Two VMs of 8 MiB.
+    assert_eq!(run.audit(), [2, 4096, 0]);
     run.type_keys("vm_stop left\rvm_console right\r");
     run.expect(HYPERVISOR, "input goes to right");
     run.type_keys("abc\r\r");
@@ -144,6 +148,7 @@ fn the_host_is_out_of_reach_by_default_and_reboot_resets_the_machine() {
         check(run, command, "error: this needs `shell_host_access = true`");
     }
     check(run, "trace", "error: this needs `tracing = true`");
+    run.audit();
     run.type_keys("reboot\r");
     run.succeeds();
 }
@@ -154,4 +159,21 @@ fn a_scenario_can_turn_the_shell_off() {
     run.expect(HYPERVISOR, "the scenario turns the shell off");
     run.type_keys("reboot\r");
     run.expect("left", "reboot (6 keys)");
+}
+
+/// Only Bochs counts instructions.
+#[test]
+fn an_audit_of_small_pages_goes_on_looking_at_interrupts() {
+    const MOST_INSTRUCTIONS: u64 = 20_000;
+    // No large page fits RAM at this address.
+    let scenario =
+        format!("version = 1\nhypervisor.tracing = true\n{BYSTANDER}host_address = 0x400_1000\n");
+    let run = &mut Boot::new(Backend::Vmx, &scenario.replace("[2]", "[1]")).start();
+    run.expect("bystander", "say: ");
+    run.focus_hypervisor();
+    ask(run, "stretches");
+    assert_eq!(run.audit(), [1, 2048, 0]);
+    let longest: u64 = field(run, "stretches", "DOING\n0").parse().unwrap();
+    println!("the longest stretch took {longest} instructions");
+    assert!((1..=MOST_INSTRUCTIONS).contains(&longest), "{longest}");
 }

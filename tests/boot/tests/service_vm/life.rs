@@ -135,6 +135,8 @@ fn soak_a_vm_ends_cleanly_however_its_device_model_does() {
 
     run.shell("service", "bulkhead-dm small & true");
     run.expect("small", "rebooted");
+    run.audit();
+    run.focus(SERVICE);
     run.type_keys("poweroff -f\r");
     run.expect(HYPERVISOR, "small: destroyed, because its memory is the Service VM's");
     run.expect(HYPERVISOR, "service: powered off");
@@ -158,6 +160,7 @@ fn the_service_vms_crashes_and_reboots_leave_the_safety_vm_running() {
     run.expect(HYPERVISOR, "service: crashed: triple fault");
     run.expect(HYPERVISOR, "service: exited with status 0");
     expect_a_new_beat(&mut run);
+    run.audit();
     run.focus(SAFETY);
     run.type_keys("\r");
     run.succeeds();
