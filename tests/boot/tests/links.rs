@@ -61,7 +61,9 @@ fn shared_memory_keeps_clear_of_ram_at_a_fixed_address() {
     "#;
     let mut run = Boot::new(Backend::Svm, &[scenario, BYSTANDER].concat()).start();
     run.expect("client", "5 squared is 25");
-    run.audit_and_dismiss_bystander();
+    // In MiB: the three VMs' RAM, and the region once for each peer.
+    let [_, pages, _] = run.audit_and_dismiss_bystander();
+    assert_eq!(pages / 256, 16 + 16 + 8 + 2 * 32);
     run.succeeds();
 }
 
