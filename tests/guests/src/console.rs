@@ -22,6 +22,15 @@ impl Serial {
         outb(self.0, byte);
     }
 
+    /// Says whether the transmitter had room.
+    pub fn try_send(self, byte: u8) -> bool {
+        let has_room = inb(self.0 + LINE_STATUS) & HOLDING_REGISTER_EMPTY != 0;
+        if has_room {
+            outb(self.0, byte);
+        }
+        has_room
+    }
+
     pub fn try_receive(self) -> Option<u8> {
         (inb(self.0 + LINE_STATUS) & DATA_READY != 0).then(|| inb(self.0))
     }

@@ -11,8 +11,10 @@
 #![cfg(feature = "bare-metal")]
 
 pub mod apic;
+pub mod attack;
 pub mod boot;
 pub mod check;
+pub mod clocks;
 pub mod cmos;
 pub mod console;
 pub mod cpu;
