@@ -5,6 +5,7 @@
 
 pub mod device_model;
 pub mod exits;
+pub mod interference;
 pub mod kvm;
 pub mod latency;
 pub mod linux;

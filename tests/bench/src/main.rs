@@ -3,6 +3,7 @@
 use std::{env, fs, process::ExitCode};
 
 use bulkhead_bench::exits::{self, OPERATIONS};
+use bulkhead_bench::interference::{self, AGGRESSORS, Cell, Victim, stretches};
 use bulkhead_bench::linux::BootCost;
 use bulkhead_bench::trace::Trace;
 use bulkhead_bench::{cost, device_model, kvm, latency, scaling};
@@ -14,6 +15,7 @@ const SECTIONS: &[(&str, fn())] = &[
     ("svm", print_svm),
     ("scaling", print_scaling),
     ("latency", print_latency),
+    ("interference", print_interference),
     ("boot", print_boot),
     ("device-model", print_device_model),
 ];
@@ -112,6 +114,59 @@ fn print_latency() {
         let latency = latency::of_timer(apic, neighbour);
         row(title, [latency.worst, latency.mean, latency.arming]);
     }
+}
+
+fn print_interference() {
+    print_lateness();
+    print_lost_time();
+    print_restarts();
+    print_stretches();
+}
+
+fn print_lateness() {
+    println!("\nThe worst lateness of an interrupt on VMX, in instructions");
+    let columns = [Victim::RealApic, Victim::RealTime, Victim::Safety].map(interference::measure);
+    row("", ["real APIC", "", "", "real-time", "", "", "safety"]);
+    row("", ["RTC", "PIT", "COM2"].repeat(columns.len()));
+    for (index, aggressor) in AGGRESSORS.iter().enumerate() {
+        let figures = |cells: &Vec<Cell>| ["rtc", "pit", "line"].map(|it| cells[index].figure(it));
+        row(aggressor.title, columns.iter().flat_map(figures));
+    }
+}
+
+fn print_lost_time() {
+    println!("\nWhat a VM of high priority loses in its worst 20 ms, and its longest gap");
+    let columns = [Victim::AlwaysReady, Victim::AboveTheServiceVm].map(interference::measure);
+    row("The Service VM is on", ["other CPU", "", "same CPU"]);
+    row("", ["lost", "gap"].repeat(columns.len()));
+    for (index, aggressor) in AGGRESSORS.iter().enumerate() {
+        let figures = |cells: &Vec<Cell>| {
+            let percent = cells[index].figure("lost-ppm") as f64 / 10_000.0;
+            [format!("{percent:.2}%"), cells[index].figure("gap").to_string()]
+        };
+        row(aggressor.title, columns.iter().flat_map(figures));
+    }
+}
+
+fn print_restarts() {
+    println!("\nInstructions for the slowest restart of a safety VM that has printed 3 KiB");
+    let cells = interference::measure(Victim::Restarting);
+    let alone = interference::restart_alone(&cells);
+    row("", ["restart", "change"]);
+    for cell in &cells {
+        let change = (cell.figure("restart") as f64 / alone as f64 - 1.0) * 100.0;
+        row(cell.aggressor.title, [cell.figure("restart").to_string(), format!("{change:+.1}%")]);
+    }
+}
+
+fn print_stretches() {
+    println!("\nThe longest stretch in the hypervisor with no look at interrupts, in instructions");
+    let measured = stretches::measure();
+    row("", ["CPU 0", "CPU 1"]);
+    for (title, cpus) in &measured.rows {
+        row(title, cpus.iter().map(|stretch| stretch.instructions));
+    }
+    println!("  audit: {}", measured.audit);
 }
 
 fn print_boot() {
