@@ -92,6 +92,17 @@ impl Message {
     }
 }
 
+/// The ID in an xAPIC's ID register, which a guest may have changed.
+fn xapic_id(register: u32) -> u32 {
+    // Low bits mean that it is becoming an x2APIC, whose ID fills the register.
+    if register << 8 == 0 { register >> 24 } else { register }
+}
+
+/// The LDR in x2APIC mode: a cluster, and one bit within it.
+pub(super) fn logical_x2apic_id(id: u32) -> u32 {
+    (id >> 4) << 16 | 1 << (id & 0xf)
+}
+
 /// An 8-bit destination as a 32-bit one.
 pub(super) fn widen(destination: u8) -> u32 {
     if destination == u8::MAX { BROADCAST } else { destination.into() }
@@ -102,16 +113,20 @@ impl Destination {
         if logical { Self::Logical(target) } else { Self::Physical(target) }
     }
 
-    /// Whether this addresses vCPU `index`, whose APIC has this mode and these registers.
-    pub fn includes(self, index: usize, mode: Mode, page: &ApicPage) -> bool {
-        let (id, logical) = (page.get(ID), page.get(LDR));
+    /// Whether this addresses vCPU `index`, whose APIC has this initial ID, this mode and these
+    /// registers.
+    ///
+    /// The vCPU's own CPU may be rewriting the page, for an INIT or a change of mode. So an
+    /// x2APIC's IDs, which a guest cannot change, are not read from there.
+    pub fn includes(self, index: usize, id: u32, mode: Mode, page: &ApicPage) -> bool {
+        let logical = if mode == Mode::X2Apic { logical_x2apic_id(id) } else { page.get(LDR) };
         let is_flat = page.get(DFR) & FLAT_MODEL == FLAT_MODEL;
         match (self, mode) {
             (_, Mode::Disabled) => false,
             (Self::Only(vcpu), _) => vcpu == index,
             (Self::AllBut(vcpu), _) => vcpu != index,
             (Self::Physical(BROADCAST) | Self::Logical(BROADCAST), _) => true,
-            (Self::Physical(target), Mode::XApic) => target == id >> 24,
+            (Self::Physical(target), Mode::XApic) => target == xapic_id(page.get(ID)),
             (Self::Physical(target), Mode::X2Apic) => target == id,
             (Self::Logical(target), Mode::X2Apic) => {
                 target >> 16 == logical >> 16 && target & logical & 0xffff != 0

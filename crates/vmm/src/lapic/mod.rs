@@ -99,7 +99,7 @@ impl LocalApic {
     fn assign_ids(&self) {
         if self.mode() == Mode::X2Apic {
             self.page.set(ID, self.id);
-            self.page.set(LDR, (self.id >> 4) << 16 | 1 << (self.id & 0xf));
+            self.page.set(LDR, message::logical_x2apic_id(self.id));
         } else {
             self.page.set(ID, self.id << 24);
         }

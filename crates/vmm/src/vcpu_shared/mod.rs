@@ -127,7 +127,7 @@ impl VcpuShared {
     }
 
     fn is_addressed_by(&self, destination: Destination) -> bool {
-        destination.includes(self.index, self.apic_mode(), &self.apic_page)
+        destination.includes(self.index, self.apic_id, self.apic_mode(), &self.apic_page)
     }
 
     fn apic_mode(&self) -> Mode {
