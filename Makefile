@@ -20,9 +20,10 @@ endif
 TOOL := target/release/bulkhead
 BOOT_TESTS := bulkhead-boot-tests bulkhead-bench
 SHELL_SCRIPTS := .ci/run fuzz/run packaging/build $(wildcard scripts/* tools/bulkhead/assets/busybox/*)
+PROTOCOLS := --locked --manifest-path tests/protocols/Cargo.toml --target-dir target/protocols
 export BULKHEAD_GUESTS := $(CURDIR)/target/bare-metal/x86_64-hv/quick
 
-.PHONY: build run setup lint test host-tests boot-tests soak bench package
+.PHONY: build run setup lint test host-tests protocol-tests boot-tests soak bench package
 .PHONY: build-setup run-setup guests builtins
 .NOTPARALLEL:
 
@@ -34,15 +35,18 @@ build: guests
 run: run-setup build
 	$(TOOL) run $(SCENARIO) $(if $(ON),--on $(ON))
 
-test: lint host-tests boot-tests
+test: lint host-tests protocol-tests boot-tests
 
 lint: setup
 	cargo fmt --all --check
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
+	cargo fmt --manifest-path tests/protocols/Cargo.toml --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	scripts/bare-metal-cargo clippy --locked --features bare-metal --package bulkhead-hv -- -D warnings
 	scripts/bare-metal-cargo clippy --locked --features bare-metal --package bulkhead-guests -- -D warnings
 	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
+	cargo clippy $(PROTOCOLS) --package bulkhead-schedules --all-targets -- -D warnings
+	cargo clippy $(PROTOCOLS) --package bulkhead-orderings --all-targets -- -D warnings
 	shellcheck $(SHELL_SCRIPTS)
 	cd tools/config/web && npm ci --silent --no-audit --no-fund && npm run --silent lint
 
@@ -52,6 +56,13 @@ host-tests: setup
 	cargo test --locked --doc --package bulkhead-hal
 	$(if $(ACRN_SAMPLES),ACRN_SAMPLES="$(abspath $(ACRN_SAMPLES))" cargo nextest run --locked --workspace \
 		$(addprefix --exclude ,$(BOOT_TESTS)) --run-ignored only acrns_samples)
+
+# Two at a time, because each test keeps the memory of every hypervisor that it has booted.
+protocol-tests: setup
+	for package in bulkhead-schedules bulkhead-orderings; do \
+		cargo nextest run $(PROTOCOLS) --test-threads 2 --package $$package \
+			$(if $(ONLY),--no-tests=pass $(ONLY)) || exit; \
+	done
 
 boot-tests: setup package builtins
 	cargo nextest run --locked --test-threads 2 $(addprefix --package ,$(BOOT_TESTS)) $(ONLY)

@@ -12,6 +12,7 @@ use core::arch::asm;
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
+use bulkhead_hal::ApicLoan;
 use bulkhead_platform::PAGE;
 use bulkhead_scenario::MAX_CPUS;
 use raw_cpuid::CpuId;
@@ -45,10 +46,7 @@ pub struct PerCpu {
     pub level_lines: Once<Vec<AtomicU32>>,
     /// A bank holds a machine check that the loop has yet to report.
     pub has_machine_check: AtomicBool,
-    /// A guest has this CPU's APIC.
-    pub apic_is_lent: AtomicBool,
-    /// CPUs that are about to kick this one, and may have seen `apic_is_lent` still clear.
-    pub kickers: AtomicU32,
+    pub apic_loan: ApicLoan,
     /// The back end's way to make the next VM entry end before the guest runs. An NMI is how a CPU
     /// with a lent APIC is kicked, and one that came just before the entry would else be lost.
     pub on_nmi: Once<fn()>,
@@ -141,8 +139,7 @@ pub unsafe fn init(index: usize) {
             interrupts: InterruptLog::new(),
             level_lines: Once::new(),
             has_machine_check: AtomicBool::new(false),
-            apic_is_lent: AtomicBool::new(false),
-            kickers: AtomicU32::new(0),
+            apic_loan: ApicLoan::default(),
             on_nmi: Once::new(),
             nmi_seen: AtomicBool::new(false),
             ignores_debug_traps: AtomicBool::new(false),

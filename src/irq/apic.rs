@@ -6,7 +6,7 @@ use core::arch::asm;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use bulkhead_hal::{COUNTER_VECTOR, KICK_VECTOR, NEVER, TIMER_VECTOR};
+use bulkhead_hal::{COUNTER_VECTOR, KICK_VECTOR, KickSignal, NEVER, TIMER_VECTOR};
 use bulkhead_types::apic::*;
 use raw_cpuid::CpuId;
 use x86::msr::{IA32_APIC_BASE, IA32_TSC_DEADLINE, rdmsr, wrmsr};
@@ -164,37 +164,35 @@ pub fn kick(index: usize) {
     let Some(target) = local::get(index) else {
         return;
     };
-    target.kickers.fetch_add(1, SeqCst);
-    let is_lent = target.apic_is_lent.load(SeqCst);
-    send(target.apic_id(), if is_lent { Ipi::Nmi } else { Ipi::Fixed(KICK_VECTOR) });
-    target.kickers.fetch_sub(1, SeqCst);
+    target.apic_loan.kick(|signal| match signal {
+        KickSignal::Interrupt => send(target.apic_id(), Ipi::Fixed(KICK_VECTOR)),
+        KickSignal::Nmi => send(target.apic_id(), Ipi::Nmi),
+    });
 }
 
 #[inline]
 pub fn is_lent() -> bool {
-    local::current().apic_is_lent.load(Relaxed)
+    local::current().apic_loan.is_lent()
 }
 
 pub fn lend() {
     /// Far longer than an IPI is under way.
     const DELIVERY_MICROS: u64 = 10;
     let this = local::current();
-    this.apic_is_lent.store(true, SeqCst);
-    while this.kickers.load(SeqCst) != 0 {
-        core::hint::spin_loop();
-    }
-    tsc::delay(DELIVERY_MICROS);
-    if quiesce() {
-        kick(this.index());
-    }
+    let empty = || {
+        tsc::delay(DELIVERY_MICROS);
+        quiesce()
+    };
+    this.apic_loan.lend(empty, || kick(this.index()));
 }
 
 pub fn reclaim() {
     let this = local::current();
-    quiesce();
-    while this.interrupts.take_pending().is_some() {}
-    take_timer();
-    this.apic_is_lent.store(false, SeqCst);
+    this.apic_loan.reclaim(|| {
+        quiesce();
+        while this.interrupts.take_pending().is_some() {}
+        take_timer();
+    });
 }
 
 /// Whether what looks like an exception is an interrupt that a guest left pending.

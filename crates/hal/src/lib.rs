@@ -52,6 +52,7 @@
 
 extern crate alloc;
 
+mod apic_loan;
 mod exit;
 mod frames;
 mod hardware;
@@ -65,6 +66,7 @@ mod paging;
 mod physical_cpu;
 mod vcpu;
 
+pub use apic_loan::*;
 pub use exit::*;
 pub use frames::*;
 pub use hardware::*;

@@ -4,8 +4,8 @@
 //! wait for that in an interrupt. It posts its change instead, and whoever holds the lock makes it.
 
 use core::sync::atomic::Ordering::SeqCst;
-use core::sync::atomic::{AtomicBool, AtomicU64, fence};
 
+use bulkhead_types::sync::{AtomicBool, AtomicU64, fence};
 use spin::Mutex;
 
 /// The most pins that an IOAPIC can have.
@@ -24,7 +24,7 @@ pub struct LineMasks<Chip> {
 
 impl<Chip: MaskRegisters> LineMasks<Chip> {
     pub fn new(chip: Chip) -> Self {
-        let wanted = [const { AtomicBool::new(true) }; PINS];
+        let wanted = core::array::from_fn(|_| AtomicBool::new(true));
         Self { chip: Mutex::new(chip), posted: Default::default(), wanted }
     }
 

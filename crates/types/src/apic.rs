@@ -1,6 +1,8 @@
 //! The local APIC's register file, after the Intel SDM, volume 3, tables 11-1 and 11-6.
 
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
+
+use crate::sync::AtomicU32;
 
 pub const ID: u16 = 0x20;
 pub const VERSION: u16 = 0x30;

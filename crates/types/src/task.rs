@@ -10,8 +10,10 @@
 use alloc::boxed::Box;
 use core::future::poll_fn;
 use core::pin::Pin;
-use core::sync::atomic::{AtomicBool, Ordering::Acquire, Ordering::Release};
+use core::sync::atomic::Ordering::{Acquire, Release};
 use core::task::Poll;
+
+use crate::sync::AtomicBool;
 
 pub use embassy_futures::{block_on, select::select, yield_now};
 

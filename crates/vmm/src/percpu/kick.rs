@@ -1,11 +1,9 @@
 //! How a physical CPU learns that there is something new to look at.
 
-use core::sync::atomic::{
-    AtomicBool, AtomicU8,
-    Ordering::{Relaxed, SeqCst},
-};
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use bulkhead_hal::Host;
+use bulkhead_types::sync::{AtomicBool, AtomicU8};
 
 /// It has a cache line to itself, because its CPU reads it before every VM entry.
 #[repr(align(64))]

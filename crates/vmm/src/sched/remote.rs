@@ -1,9 +1,10 @@
 //! Work for another CPU, such as taking on a vCPU or reading an MSR.
 
 use alloc::{boxed::Box, sync::Arc, vec::Vec};
-use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use core::sync::atomic::Ordering::SeqCst;
 
 use bulkhead_hal::Host;
+use bulkhead_types::sync::AtomicBool;
 use bulkhead_types::task::wait_until;
 use spin::{Mutex, Once};
 

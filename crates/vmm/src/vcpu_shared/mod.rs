@@ -12,10 +12,11 @@ mod set;
 mod state;
 
 use alloc::{boxed::Box, sync::Arc};
-use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering::SeqCst, fence};
+use core::sync::atomic::Ordering::SeqCst;
 
 use bulkhead_abi::VcpuRegs;
 use bulkhead_types::apic::*;
+use bulkhead_types::sync::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, fence};
 pub use counts::{ExitCounts, REASONS, reason_of};
 pub use requests::{Requests, VectorSet};
 pub use set::VcpuSet;

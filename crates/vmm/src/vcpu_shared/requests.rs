@@ -1,8 +1,9 @@
 //! What other CPUs leave for a vCPU, without a lock and without waiting for an answer.
 
-use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use core::sync::atomic::Ordering::SeqCst;
 
 use bitflags::bitflags;
+use bulkhead_types::sync::AtomicU64;
 
 bitflags! {
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,7 +1,7 @@
 //! The devices that the hypervisor emulates for a VM, outside of PCI, and when they next need a tick.
 
 use alloc::{sync::Arc, vec, vec::Vec};
-use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use core::sync::atomic::Ordering::SeqCst;
 
 use bulkhead_abi::GuestFlags;
 use bulkhead_devices::chardev::{self, CharDevice, Mapped};
@@ -10,6 +10,7 @@ use bulkhead_devices::{
 };
 use bulkhead_hal::NEVER;
 use bulkhead_scenario::{self as scenario, DeviceKind, FarEnd};
+use bulkhead_types::sync::{AtomicBool, AtomicU64};
 use bulkhead_types::{IoRange, PAGE_SIZE, task::yield_now};
 
 use crate::config::VmConfig;

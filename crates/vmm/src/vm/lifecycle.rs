@@ -8,9 +8,10 @@
 //!                                                     `-> Destroyed
 //! ```
 
-use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use core::sync::atomic::Ordering::SeqCst;
 
 use bulkhead_hal::NEVER;
+use bulkhead_types::sync::{AtomicBool, AtomicU64};
 use spin::Mutex;
 
 /// The wait before a restart starts at this part of a second, and doubles for each one in a row.
