@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bulkhead_abi::Id;
 use bulkhead_hal::Exit;
-use bulkhead_vmm::vm::{Halt, State};
+use bulkhead_vmm::vm::{Halt, ShutdownReason, State};
 use shuttle::thread;
 
 use crate::explore::begin_race;
@@ -54,6 +54,27 @@ fn a_vm_can_be_destroyed_as_another_cpu_pauses_it() {
             machine.expect(|guest| guest.must_not_run = true);
             pauser.join().unwrap();
         });
+    });
+}
+
+#[test]
+fn a_vm_can_be_paused_while_another_cpu_is_starting_it() {
+    check(|machine| {
+        let vm = machine.vm();
+        machine.queue_smp_boot();
+        machine.settle();
+        begin_race();
+        let starter = thread::spawn(move || vm.start());
+        // This has the first vCPU's CPU take a step, perhaps just as the pause begins.
+        let vm = machine.vm();
+        let stopper = thread::spawn(move || vm.stop(ShutdownReason::Stopped));
+        machine.call(Id::PauseVm);
+        machine.expect(|guest| guest.must_not_run = true);
+        for thread in [starter, stopper] {
+            thread.join().unwrap();
+        }
+        machine.pass(3);
+        assert_eq!(machine.vm().state(), State::Paused);
     });
 }
 

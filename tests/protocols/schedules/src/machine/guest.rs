@@ -8,6 +8,7 @@ use bulkhead_hal::{Event, Exit};
 use bulkhead_mm::AddressSpace;
 use bulkhead_types::apic::msr_of;
 use bulkhead_types::{GuestPhys, cpu_state::gpr::*};
+use bulkhead_vmm::vcpu_shared::{State, VcpuShared};
 
 /// The VMs' places in the scenario.
 pub const SERVICE: usize = 0;
@@ -60,6 +61,8 @@ pub struct Guest {
     pub starts: Vec<u64>,
     pub is_running: bool,
     pub must_not_run: bool,
+    /// Only in the post-launched VM.
+    pub vcpu: Option<Arc<VcpuShared>>,
     /// A page that it touches after every entry.
     pub page: Option<(Arc<AddressSpace>, GuestPhys)>,
     /// The hardware's TLB has that page, and keeps it until a flush.
@@ -68,6 +71,13 @@ pub struct Guest {
 }
 
 impl Guest {
+    /// A vCPU that starts or stops late may well never get as far as its guest.
+    pub fn check_state(&self) {
+        if let Some(vcpu) = self.vcpu.as_ref().filter(|_| self.must_not_run) {
+            assert_eq!(vcpu.state(), State::Free, "a vCPU is not free after its VM has stopped");
+        }
+    }
+
     /// Both the vCPU and the test call this after each change that they make.
     pub fn check(&self) {
         assert!(!(self.is_running && self.must_not_run), "a vCPU runs after its VM has stopped");

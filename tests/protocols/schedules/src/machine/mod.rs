@@ -89,6 +89,7 @@ fn run_cpu(hypervisor: &'static Hypervisor, board: &'static Board, index: usize)
         if state.is_off {
             return;
         }
+        state.guests[GUEST][index].check_state();
         state.cores[index].turns_since_sleep += 1;
         if state.cores[index].turns_since_sleep.is_multiple_of(TURNS_IN_A_SPIN) {
             board.pass_time(&mut state, MILLISECOND);
@@ -147,6 +148,7 @@ impl Machine {
         for guest in &mut self.board.lock().guests[GUEST] {
             change(guest);
             guest.check();
+            guest.check_state();
         }
     }
 

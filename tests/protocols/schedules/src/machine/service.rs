@@ -42,6 +42,9 @@ impl Machine {
     pub(super) fn create_vm(&self) {
         let request = VmCreation { identity: pad_text("guest").unwrap(), ..Default::default() };
         self.succeed(Id::CreateVm, self.store(ARGUMENT, &request), 0);
+        for vcpu in self.vm().vcpus.iter() {
+            self.guest(self.vcpu(GUEST, vcpu.index), |guest| guest.vcpu = Some(vcpu.clone()));
+        }
         let (service_gpa, length) = (LENT, 0x1_0000);
         self.change(MemoryRegion { attributes: 0x47, service_gpa, length, ..Default::default() });
         self.succeed(Id::SetIoRequestPage, VM_ID.into(), self.store(ARGUMENT, &IOREQS));
