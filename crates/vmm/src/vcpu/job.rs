@@ -19,7 +19,7 @@ pub enum JobEnd {
     /// The reply to the hypercall that the vCPU is at.
     Answer(Reply),
     Sealed(Result<Sealed, Errno>),
-    /// The secure world that has been sealed is to be entered or restored.
+    /// The secure world has a step to take.
     SecureStep,
     /// The secure world's RAM is ready for a guest that starts, or cannot be mapped.
     Opened(Result<(), MapError>),

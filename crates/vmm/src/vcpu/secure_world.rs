@@ -25,6 +25,12 @@ pub enum Step {
         rip: u64,
         rsp: u64,
     },
+    /// The second half of that, in the secure world's own vCPU.
+    Start {
+        caller: Box<VcpuState>,
+        rip: u64,
+        rsp: u64,
+    },
     Switch,
     Save,
     Restore(Box<VcpuState>),
@@ -130,6 +136,10 @@ impl SecureWorld {
     #[inline]
     pub fn take_step(&mut self) -> Option<Step> {
         self.next_step.take()
+    }
+
+    pub fn set_step(&mut self, step: Step) {
+        self.next_step = Some(step);
     }
 
     pub fn keep_saved(&mut self, state: VcpuState) {

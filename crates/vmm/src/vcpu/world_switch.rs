@@ -1,11 +1,13 @@
 //! The work on registers that a secure world's hypercalls leave for the end of the run loop.
 
+use alloc::boxed::Box;
+
 use bulkhead_abi::secure::{KeyInfo, SECURE_MEMORY_BASE};
 use bulkhead_hal::{ArchVcpu, PhysicalCpu};
 use bulkhead_types::cpu_state::{Register, gpr::*};
 
 use super::state::{StateParts, VcpuState};
-use super::{Vcpu, secure_world::Step};
+use super::{Vcpu, job::JobEnd, secure_world::Step};
 
 /// The registers that carry a request or an answer from one world to the other.
 const CARRIED: [usize; 4] = [RDI, RSI, RDX, RBX];
@@ -22,8 +24,14 @@ impl Vcpu {
             None => {}
             // The trusted OS starts in its caller's mode, with its caller's page tables.
             Some(Step::Enter { rip, rsp }) => {
-                let caller = VcpuState::of(pcpu.bind(&self.handle));
-                let cpu = self.switch_worlds(pcpu);
+                let caller = Box::new(VcpuState::of(pcpu.bind(&self.handle)));
+                world.set_step(Step::Start { caller, rip, rsp });
+                self.switch_worlds(pcpu);
+                // The switch and the reset take too long for one slice.
+                self.start_job(async { JobEnd::SecureStep });
+            }
+            Some(Step::Start { caller, rip, rsp }) => {
+                let cpu = pcpu.bind(&self.handle);
                 self.reset(cpu);
                 caller.load_into(cpu, StateParts::MODE | StateParts::PAT);
                 cpu.set(Register::Rip, rip);

@@ -1,4 +1,4 @@
-//! The protocols between CPUs, run under shuttle. `docs/protocol-checks.md` says what is covered.
+//! The protocols between CPUs, run under shuttle. `docs/isolation-checks.md` says what is covered.
 
 #![cfg(test)]
 
