@@ -25,6 +25,8 @@ bitflags! {
         const EVENTS_AS_EXCEPTIONS = 1 << 5;
         /// QEMU: a page walk sets the accessed bit of a PAE PDPTE, where it is reserved.
         const ACCESSED_PDPTES = 1 << 6;
+        /// QEMU: an interrupt from EVENTINJ may be delivered again, at any time before the next #VMEXIT.
+        const REPEATED_INJECTION = 1 << 7;
     }
 }
 
@@ -43,7 +45,8 @@ impl Quirks {
                     | Self::HOST_INTERRUPT_SHADOW
                     | Self::EXIT_IN_SHADOW
                     | Self::EVENTS_AS_EXCEPTIONS
-                    | Self::ACCESSED_PDPTES;
+                    | Self::ACCESSED_PDPTES
+                    | Self::REPEATED_INJECTION;
             }
             Extension::Svm(_) => {}
         }

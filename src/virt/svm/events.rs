@@ -45,7 +45,7 @@ impl Vcpu {
     /// V_IRQ either injects an interrupt or, with the VINTR intercept, asks for an interrupt-window
     /// exit. It cannot do both, so an interrupt goes by EVENTINJ while a window is wanted.
     ///
-    /// Otherwise it goes by V_IRQ, on every CPU. QEMU may deliver one from EVENTINJ twice. By the APM
+    /// Otherwise it goes by V_IRQ, on every CPU. That spares QEMU an exit. By the APM
     /// (volume 2, section 15.21.4) the two ways are the same here: the guest accepts interrupts and
     /// V_IGN_TPR is set, so it takes this one before its first instruction.
     pub(super) fn set_injection(&mut self, event: Option<Event>, window: bool) {
@@ -64,6 +64,9 @@ impl Vcpu {
             Some(event) => {
                 let (word, error_code) = event::encode(event);
                 vmcb.event_inj = EventWords { word, error_code: error_code.unwrap_or(0) };
+                // An exit right after the delivery makes QEMU forget the interrupt.
+                self.exit_at_once |= matches!(event, Event::Interrupt(_))
+                    && self.quirks.contains(Quirks::REPEATED_INJECTION);
             }
             None => {}
         }

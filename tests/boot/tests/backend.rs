@@ -35,7 +35,7 @@ fn the_boot_report_names_the_emulators_quirks_and_the_manual_explains_them(backe
         Backend::Vmx => "FALSE_DELIVERY, MASKED_HOST_INTERRUPTS",
         Backend::Svm => {
             "STICKY_BREAKPOINTS, HOST_INTERRUPT_SHADOW, EXIT_IN_SHADOW, EVENTS_AS_EXCEPTIONS, \
-             ACCESSED_PDPTES"
+             ACCESSED_PDPTES, REPEATED_INJECTION"
         }
     };
     assert_eq!(quirks, expected);

@@ -53,3 +53,16 @@ fn cpus_get_a_thread_each_only_on_request() {
         assert_eq!(count, expected, "with {options:?} and {extra:?}");
     }
 }
+
+/// QEMU would deliver the first again when its thread next turns to the other CPU.
+#[test]
+fn an_interrupt_that_comes_while_another_waits_is_delivered_once() {
+    let scenario = r#"version = 1
+        [[vm]]
+        name = "guest"
+        cpus = [1]
+        memory = "8M"
+        kernel = "guests/two_at_once"
+        device = [{ type = "exit" }, { type = "irq-lines" }]"#;
+    Boot::new(Backend::Svm, scenario).succeeds().expect("guest", "checks passed, 0 failed");
+}
