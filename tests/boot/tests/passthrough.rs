@@ -1,6 +1,6 @@
 //! VMs that own devices of the emulated board. Only QEMU has an IOMMU.
 
-use bulkhead_boot_tests::{BYSTANDER, Backend, Boot, HYPERVISOR, Run};
+use bulkhead_boot_tests::{BYSTANDER, Backend, Boot, HYPERVISOR, Run, wait_for};
 
 const DISK_AND_NETWORK: &str = r#"
 [[emulator.device]]
@@ -65,7 +65,12 @@ fn expect_io(run: &mut Run, vm: &str, interrupt_chip: &str) -> String {
     run.expect(vm, "the file reads back");
     run.expect(vm, "the gateway answers");
     let devices = run.expect_line(vm, "devices: ");
-    let log = run.log(vm);
+    // These lines may still be on their way, and come in any order.
+    let has_line = |log: &str, driver| {
+        log.split_inclusive('\n').any(|it| it.contains(driver) && it.ends_with('\n'))
+    };
+    let is_complete = |log: &String| has_line(log, "nvme0q1") && has_line(log, "eth0");
+    let log = wait_for("the counts of interrupts", || Some(run.log(vm)).filter(is_complete));
     for driver in ["nvme0q1", "eth0"] {
         let counted = |line: &str| {
             let count = line.split_whitespace().nth(1);
