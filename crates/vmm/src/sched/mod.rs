@@ -111,6 +111,11 @@ impl<A: ArchVcpu, H: CpuHooks> Cpu<A, H> {
         for vm in &self.critical_timer_vms {
             deadline = deadline.min(vm.devices.watch_deadline());
         }
+        let mut housekeeping = self.hooks.housekeeping_time();
+        if housekeeping <= now {
+            now = self.housekeep(now, deadline);
+            housekeeping = self.hooks.housekeeping_time();
+        }
         self.tenants.iter_mut().for_each(|tenant| tenant.poll(now));
         let turn = self.scheduler.choose(now, |index| self.tenants[index].wants_cpu(now));
         let priority = match turn {
@@ -126,14 +131,10 @@ impl<A: ArchVcpu, H: CpuHooks> Cpu<A, H> {
             deadline = deadline.min(tenant.wake_time(now));
             polling |= tenant.vcpu().is_some_and(Vcpu::is_polling);
         }
-        let mut housekeeping = self.hooks.housekeeping_time();
         if priority > 0 {
             housekeeping = self.housekeeping_ration.allows_at(housekeeping);
             let Some(next) = self.serve_outranked(priority, now, deadline) else { return };
             deadline = deadline.min(next);
-        }
-        if housekeeping <= now {
-            return self.housekeep(now, deadline);
         }
         deadline = deadline.min(housekeeping);
         match turn {
@@ -202,11 +203,17 @@ impl<A: ArchVcpu, H: CpuHooks> Cpu<A, H> {
         }
     }
 
+    /// Does a slice of housekeeping if its ration allows that, and gives the time.
     #[inline(never)]
-    fn housekeep(&mut self, now: u64, deadline: u64) {
+    fn housekeep(&mut self, now: u64, deadline: u64) -> u64 {
+        if self.kick.running_priority() > 0 && self.housekeeping_ration.allows_at(now) > now {
+            return now;
+        }
         self.hooks.begins(Activity::Housekeeping);
         self.hooks.housekeep(now, &self.slicer.slice(now, deadline));
         self.housekeeping_ration.charge(now, self.host.now());
+        // A tick there kicks this CPU if it sets a new deadline.
+        self.attend_again()
     }
 
     /// Does one slice for a VM below `priority` if the ration allows it, and then gives `None`.
