@@ -46,9 +46,15 @@ impl Housekeeper {
         if let Some(success) = self.vmm.status.outcome() {
             finish(self.vmm, success);
         }
+        let mut has_worked = false;
         loop {
             let duty = Duty::ALL.into_iter().min_by_key(|&duty| self.times[duty as usize]);
             let Some(duty) = duty.filter(|&duty| self.times[duty as usize] <= now) else { break };
+            // Polling the console takes longest, so it only ever begins a slice.
+            if has_worked && matches!(duty, Duty::Console) {
+                break;
+            }
+            has_worked = true;
             self.times[duty as usize] = self.perform(duty, now, slice);
             if slice.is_over() {
                 break;

@@ -32,11 +32,24 @@ impl ByteQueue {
         self.bytes.len() - self.len()
     }
 
+    /// Where `count` bytes from this position lie: up to the end of the ring, and from its start.
+    fn places(&self, position: usize, count: usize) -> (&[AtomicU8], &[AtomicU8]) {
+        let (before, onward) =
+            self.bytes.split_at(position.checked_rem(self.bytes.len()).unwrap_or(0));
+        let to_end = count.min(onward.len());
+        (&onward[..to_end], &before[..count - to_end])
+    }
+
     /// Appends as many of `bytes` as fit, and returns how many.
     pub fn push(&self, bytes: &[u8]) -> usize {
         let (start, count) = (self.pushed.load(Ordering::Relaxed), bytes.len().min(self.room()));
-        for (position, &byte) in (start..).zip(&bytes[..count]) {
-            self.bytes[position % self.bytes.len()].store(byte, Ordering::Relaxed);
+        let (to_end, from_start) = self.places(start, count);
+        let (first, second) = bytes[..count].split_at(to_end.len());
+        for (places, bytes) in [(to_end, first), (from_start, second)] {
+            places
+                .iter()
+                .zip(bytes)
+                .for_each(|(place, &byte)| place.store(byte, Ordering::Relaxed));
         }
         self.pushed.store(start + count, Ordering::SeqCst);
         count

@@ -166,6 +166,7 @@ fn print_stretches() {
     for (title, cpus) in &measured.rows {
         row(title, cpus.iter().map(|stretch| stretch.instructions));
     }
+    row("32 VMs on one CPU, and crashes", [stretches::on_a_crowded_cpu().instructions]);
     println!("  audit: {}", measured.audit);
 }
 

@@ -69,3 +69,10 @@ fn no_aggressor_keeps_the_hypervisor_from_interrupts_or_spoils_its_tables() {
     assert!(measured.audit.starts_with("passed"), "audit: {}", measured.audit);
     assert!(excesses.is_empty(), "over the bound of {MOST_INSTRUCTIONS}:\n{}", excesses.join("\n"));
 }
+
+#[test]
+fn a_crowded_cpu_looks_at_its_interrupts_as_often_though_a_vm_keeps_crashing() {
+    let stretch = stretches::on_a_crowded_cpu();
+    let (instructions, doing) = (stretch.instructions, stretch.doing);
+    assert!((1..=MOST_INSTRUCTIONS).contains(&instructions), "{instructions}: {doing}");
+}

@@ -68,6 +68,8 @@ fn a_guest_that_outruns_the_port_waits_alone_and_loses_nothing() {
     assert_eq!(rig.vm(1).vcpus[0].state(), State::Ready);
 
     rig.host.board().serial_room = usize::MAX;
+    let host = rig.host;
+    rig.until(|| host.board().sent.iter().filter(|&&byte| byte == b'x').count() >= written);
     rig.pass(100);
     assert_eq!(rig.vm(0).vcpus[0].state(), State::Ready);
     assert_eq!(wire(&rig).matches('x').count(), written);

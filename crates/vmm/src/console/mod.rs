@@ -26,8 +26,8 @@ const POLLS_PER_SECOND: u64 = 100;
 /// While output is waiting. A 16-byte FIFO lasts 1.4 ms at 115,200 baud.
 const BUSY_POLLS_PER_SECOND: u64 = 2000;
 /// These keep a poll short. An emulated port is never full, and may never be empty.
-const OUTPUT_PER_POLL: usize = 128;
-const INPUT_PER_POLL: usize = 32;
+const OUTPUT_PER_POLL: usize = 96;
+const INPUT_PER_POLL: usize = 16;
 
 #[derive(Default)]
 struct Port {

@@ -7,7 +7,6 @@
 //! cannot lock the operator out, everyone takes turns for one line after each `PRIVILEGED_BYTES`.
 
 use alloc::{collections::VecDeque, sync::Arc, vec::Vec};
-use core::cmp::Reverse;
 
 use bulkhead_scenario::Severity;
 
@@ -19,6 +18,8 @@ const CUT: u8 = 0x1f;
 const TURN: usize = 200;
 /// With lines of `TURN` bytes in between, a VM keeps 97% of the port from those below it.
 const PRIVILEGED_BYTES: usize = 32 * TURN;
+/// Finding the next channel among many takes as long as moving this many bytes.
+const COST_OF_TURN: usize = 32;
 const RANKS: usize = Severity::Safety as usize + 1;
 /// For how many polls an unfinished line must stand still before it is sent. It is then a prompt
 /// or an echo, and no longer a line that is being printed.
@@ -55,42 +56,37 @@ impl Wire {
     }
 
     /// Gives the next channel that has something to send its turn, and says whether one had.
-    /// With `hurry`, unfinished lines do not wait. No more than `budget` bytes leave the channels.
+    /// With `hurry`, unfinished lines do not wait. The work counts against `budget`, in bytes.
     pub(super) fn take_turn(
         &mut self,
         channels: &[Arc<Channel>],
         hurry: bool,
         budget: &mut usize,
     ) -> bool {
-        let count = self.lines.len();
-        let has_output =
-            |index: usize| !self.lines[index].text.is_empty() || !channels[index].is_drained();
-        // A bit for each channel, of which there are at most 34.
-        let mut waiting = (0..count)
-            .filter(|&index| has_output(index))
-            .fold(0u64, |bits, index| bits | 1 << index);
-        let is_everyones_turn = self.privileged_bytes >= PRIVILEGED_BYTES;
-        let rank = |index: usize| if is_everyones_turn { RANKS } else { channels[index].rank() };
-        while waiting != 0 && *budget > 0 {
-            let urgency = |&index: &usize| {
-                (rank(index), index >= self.next_turns[rank(index)], Reverse(index))
-            };
-            let Some(index) =
-                (0..count).filter(|index| waiting >> index & 1 != 0).max_by_key(urgency)
-            else {
-                break;
-            };
-            let line = &mut self.lines[index];
-            let complete = line.fill(&channels[index], budget);
-            let overdue = hurry || line.still_polls >= IDLE_POLLS || self.open == Some(index);
-            if complete || (overdue && channels[index].is_drained()) {
-                self.privileged_bytes =
-                    if is_everyones_turn { 0 } else { self.privileged_bytes + line.text.len() };
-                self.next_turns[rank(index)] = index + 1;
-                self.send(index, channels[index].name);
-                return true;
+        let (count, is_everyones_turn) =
+            (self.lines.len(), self.privileged_bytes >= PRIVILEGED_BYTES);
+        let ranks = if is_everyones_turn { RANKS..RANKS + 1 } else { 0..RANKS };
+        for rank in ranks.rev() {
+            let first = self.next_turns[rank];
+            for index in (first..count).chain(0..first) {
+                let (line, channel) = (&mut self.lines[index], &channels[index]);
+                if !is_everyones_turn && channel.rank() != rank {
+                    continue;
+                }
+                let complete = line.fill(channel, budget);
+                if !complete && *budget == 0 {
+                    return false;
+                }
+                let overdue = hurry || line.still_polls >= IDLE_POLLS || self.open == Some(index);
+                if complete || (overdue && !line.text.is_empty()) {
+                    let privileged = self.privileged_bytes + line.text.len();
+                    self.privileged_bytes = if is_everyones_turn { 0 } else { privileged };
+                    self.next_turns[rank] = index + 1;
+                    self.send(index, channel.name);
+                    *budget = budget.saturating_sub(COST_OF_TURN);
+                    return true;
+                }
             }
-            waiting &= !(1 << index);
         }
         false
     }

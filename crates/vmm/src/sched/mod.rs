@@ -105,7 +105,7 @@ impl<A: ArchVcpu, H: CpuHooks> Cpu<A, H> {
         self.kick.acknowledge();
         if self.queue.has_work() {
             self.queue.run(self);
-            now = self.attend_again();
+            now = self.host.now();
         }
         let mut deadline = NEVER;
         for vm in &self.critical_timer_vms {
@@ -238,6 +238,7 @@ impl<A: ArchVcpu, H: CpuHooks> Cpu<A, H> {
         match index.checked_sub(self.tenants.len()) {
             Some(index) => self.tick(index),
             None => {
+                self.attend_again();
                 let tenant = &mut self.tenants[index];
                 self.hooks.begins(Activity::Chore(tenant.vm.config.id));
                 let outcome = tenant.serve(&mut self.pcpu, &self.slicer.slice(now, deadline), now);
@@ -254,6 +255,10 @@ impl<A: ArchVcpu, H: CpuHooks> Cpu<A, H> {
     /// Gives the CPU to the tenant whose turn it is.
     #[inline(always)]
     fn give(&mut self, turn: Turn, now: u64, deadline: u64, polling: bool) {
+        if self.tenants.len() > 1 && self.tenants[turn.index].chore_time() <= now {
+            // Choosing among many takes a good part of a slice.
+            self.attend_again();
+        }
         let tenant = &mut self.tenants[turn.index];
         self.hooks.begins(Activity::Chore(tenant.vm.config.id));
         match tenant.serve(&mut self.pcpu, &self.slicer.slice(now, deadline), now) {
@@ -299,6 +304,10 @@ impl<A: ArchVcpu, H: CpuHooks> LocalCpu for Cpu<A, H> {
     fn add_timer_vm(&mut self, vm: Arc<Vm>) {
         let is_critical = vm.config.is_critical();
         if is_critical { &mut self.critical_timer_vms } else { &mut self.timer_vms }.push(vm);
+    }
+
+    fn look_at_interrupts(&mut self) {
+        self.attend_again();
     }
 
     fn dump_registers(&mut self, wanted: &Arc<VcpuShared>) -> Option<RegisterDump> {

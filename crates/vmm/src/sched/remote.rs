@@ -17,6 +17,7 @@ use crate::vm::Vm;
 pub(super) trait LocalCpu {
     fn add_vcpu(&mut self, vm: Arc<Vm>, index: usize);
     fn add_timer_vm(&mut self, vm: Arc<Vm>);
+    fn look_at_interrupts(&mut self);
     fn dump_registers(&mut self, vcpu: &Arc<VcpuShared>) -> Option<RegisterDump>;
 }
 
@@ -38,7 +39,10 @@ impl WorkQueue {
     pub fn run(&self, cpu: &mut dyn LocalCpu) {
         self.has_work.store(false, SeqCst);
         let queued = core::mem::take(&mut *self.work.lock());
-        queued.into_iter().for_each(|work| work(cpu));
+        for work in queued {
+            work(cpu);
+            cpu.look_at_interrupts();
+        }
     }
 }
 

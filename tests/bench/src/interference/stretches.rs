@@ -1,7 +1,7 @@
 //! The longest stretch that each CPU spends in the hypervisor without a look at interrupts, as the
 //! shell's `stretches` gives it after each aggressor.
 
-use bulkhead_boot_tests::{HYPERVISOR, Run};
+use bulkhead_boot_tests::{Backend, Boot, HYPERVISOR, Run};
 
 use super::aggressors::OPERATOR;
 use super::{AGGRESSORS, Aggressor, Cell, Victim, operator, scenario};
@@ -50,7 +50,25 @@ pub fn measure() -> Stretches {
     Stretches { rows, audit }
 }
 
-fn ask(run: &mut Run) -> [Stretch; CPUS] {
+/// On one CPU that the most VMs share, while they start and one of them crashes again and again.
+pub fn on_a_crowded_cpu() -> Stretch {
+    const MOST_VMS: usize = 32;
+    let vm = |name: &str, guest: &str| {
+        format!(
+            "[[vm]]\nname = {name:?}\nkernel = \"guests/{guest}\"\ncpus = [0]\nshare_cpus = true\nmemory = \"4M\"\n"
+        )
+    };
+    let sleepers: String = (1..MOST_VMS).map(|index| vm(&format!("idle{index}"), "talk")).collect();
+    let crasher = vm("crasher", "restart") + "cmdline = \"crashes=3\"\non_crash = \"restart\"\n";
+    let scenario = format!("version = 1\nhypervisor.tracing = true\n{sleepers}{crasher}");
+    let mut run = Boot::new(Backend::Vmx, &scenario).start();
+    (0..3).for_each(|_| _ = run.expect(HYPERVISOR, "crasher: restarting"));
+    run.focus_hypervisor();
+    let [stretch] = ask(&mut run);
+    stretch
+}
+
+fn ask<const CPUS: usize>(run: &mut Run) -> [Stretch; CPUS] {
     // Ctrl-C ends an answer that is still coming. The second command marks the end of this one.
     run.type_keys("\x03stretches\rend-of-answer\r");
     let answer = run.expect(HYPERVISOR, "no command \"end-of-answer\"");
