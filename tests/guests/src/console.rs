@@ -40,6 +40,8 @@ impl Serial {
             if let Some(byte) = self.try_receive() {
                 return byte;
             }
+            // On QEMU's one thread, the other CPUs would else wait 100 ms for each of their turns.
+            core::hint::spin_loop();
         }
     }
 }
