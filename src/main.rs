@@ -4,7 +4,7 @@
 //! start-up go on after a problem for as long as they can, so that one boot names every cause.
 //!
 //! Each module uses only those before it here: `causes`, `cpu`, `memory`, `irq`, `board`, `traps`,
-//! `virt`, `smp`, `hal_impl`, `scenario`.
+//! `virt`, `smp`, `prepare`, `hal_impl`, `scenario`.
 
 #![no_std]
 #![no_main]
@@ -17,12 +17,13 @@ mod cpu;
 mod hal_impl;
 mod irq;
 mod memory;
+mod prepare;
 mod scenario;
 mod smp;
 mod traps;
 mod virt;
 
-use alloc::{boxed::Box, string::ToString};
+use alloc::boxed::Box;
 use core::arch::global_asm;
 
 use board::{Board, console, termination};
@@ -80,12 +81,7 @@ fn main(info: &BootInfo) -> ! {
     }
 
     // Start-up.
-    let with_classes =
-        scenario.clone().filter(|scenario| scenario::can_allocate(scenario, &mut causes));
-    let failed_cpus = smp::start(&board.apic_ids, move || {
-        with_classes.iter().try_for_each(scenario::allocate)?;
-        backend.map_or(Ok(()), Backend::enable).map_err(|error| error.to_string())
-    });
+    let failed_cpus = prepare::all_cpus(board, scenario.as_ref(), backend, &mut causes);
     let scenario =
         scenario.map(|scenario| scenario::fit(scenario, board, failed_cpus, &mut causes));
     let (Some(scenario), Some(backend), true) = (scenario, backend, causes.is_empty()) else {

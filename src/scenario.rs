@@ -1,17 +1,10 @@
 //! Finds the scenario among the boot modules, and checks it against this machine.
 
-use alloc::{
-    boxed::Box,
-    format,
-    string::{String, ToString},
-    vec::Vec,
-};
+use alloc::{boxed::Box, string::String, vec::Vec};
 
-use bulkhead_platform::rdt;
 use bulkhead_scenario::{DecodeError, MAGIC, Scenario, VmKind, decode, validate};
 use bulkhead_types::HostPhys;
 
-use crate::cpu::{cpuid, msr};
 use crate::{board::Board, causes::Causes, memory::modules::Module};
 
 #[derive(Debug, thiserror::Error)]
@@ -69,22 +62,4 @@ pub fn fit(
         }
     }
     Box::leak(Box::new(scenario))
-}
-
-/// Whether this CPU can divide its caches and memory bandwidth as the scenario says.
-pub fn can_allocate(scenario: &Scenario, causes: &mut Causes) -> bool {
-    let registers = rdt::registers(&scenario.classes_of_service(), cpuid);
-    registers.map_err(|errors| causes.extend(errors)).is_ok()
-}
-
-/// Gives this CPU the scenario's classes of service.
-pub fn allocate(scenario: &Scenario) -> Result<(), String> {
-    let registers = rdt::registers(&scenario.classes_of_service(), cpuid);
-    for (index, value) in registers.map_err(|errors| errors[0].to_string())? {
-        // SAFETY: these MSRs only divide caches and bandwidth.
-        if !unsafe { msr::try_write(index, value) } {
-            return Err(format!("it refuses {value:#x} in MSR {index:#x}, for cache allocation"));
-        }
-    }
-    Ok(())
 }
