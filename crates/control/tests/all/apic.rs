@@ -1,8 +1,10 @@
 use bulkhead_hal::{Event, Exit};
 use bulkhead_scenario::{Flag, VmKind::PreLaunched};
+use bulkhead_types::cpu_state::gpr::{RAX, RCX};
 use bulkhead_vmm::lapic::{Delivery, Message};
 use bulkhead_vmm::vcpu_shared::State;
 
+use crate::fake::host::{Processor, every_feature};
 use crate::fake::{MILLISECOND, Rig, Who, config};
 
 const APIC_BASE: u32 = 0x1b;
@@ -152,4 +154,42 @@ fn a_guest_with_the_real_apic_can_interrupt_only_its_own_cpus() {
 
     rig.exit(SECOND, Exit::TripleFault, &[]).unwrap();
     assert_eq!(rig.host.board().lent, [false; 4]);
+}
+
+const REAL_APIC: &[Flag] = &[Flag::RealTime, Flag::LapicPassthrough];
+const CPUID_TSC_DEADLINE: u32 = 1 << 24;
+const GENERAL_PROTECTION: u8 = 13;
+
+fn without_tsc_deadline() -> Processor {
+    Processor::new(|leaf, subleaf| {
+        let [eax, ebx, ecx, edx] = every_feature(leaf, subleaf);
+        [eax, ebx, if leaf == 1 { ecx & !CPUID_TSC_DEADLINE } else { ecx }, edx]
+    })
+}
+
+fn is_promised_a_deadline(rig: &mut Rig, who: Who) -> bool {
+    rig.exit(who, Exit::Cpuid, &[(RAX, 1)]).unwrap();
+    rig.guest(who).borrow().general[RCX] as u32 & CPUID_TSC_DEADLINE != 0
+}
+
+#[test]
+fn a_guest_with_the_real_apic_is_promised_a_deadline_only_if_that_has_one() {
+    assert!(is_promised_a_deadline(&mut pair(REAL_APIC), FIRST));
+    without_tsc_deadline().install();
+    let mut rig = pair(REAL_APIC);
+    assert!(!is_promised_a_deadline(&mut rig, FIRST));
+    assert!(is_promised_a_deadline(&mut rig, (1, 0)), "an emulated APIC has one anyway");
+}
+
+#[test]
+fn a_deadline_that_is_not_promised_is_refused() {
+    without_tsc_deadline().install();
+    let mut rig = pair(REAL_APIC);
+    let passed = rig.guest(FIRST).borrow().passed_msr_writes.clone();
+    assert!(passed.contains(&INITIAL_COUNT) && !passed.contains(&TSC_DEADLINE));
+    assert_eq!(rig.rdmsr(FIRST, TSC_DEADLINE), Err(GENERAL_PROTECTION));
+    assert_eq!(rig.wrmsr(FIRST, LVT_TIMER, 2 << 17 | 0x70), Err(GENERAL_PROTECTION));
+    assert_eq!(rig.wrmsr(FIRST, LVT_TIMER, 1 << 17 | 0x70), Ok(()));
+    rig.wrmsr(FIRST, 0x10, 0).unwrap();
+    assert!(!rig.host.board().msrs.contains_key(&(1, TSC_DEADLINE)), "the real MSR was written");
 }

@@ -172,7 +172,8 @@ impl LocalApic {
                 self.page.set(offset, bits);
                 LVT.into_iter().for_each(|entry| self.set_entry(entry, self.page.get(entry)));
             }
-            LVT_TIMER..=LVT_ERROR => self.set_entry(offset, bits),
+            LVT_TIMER => self.set_entry(offset, bits & !self.timer.reserved_modes()),
+            LVT_THERMAL..=LVT_ERROR => self.set_entry(offset, bits),
             INITIAL_COUNT => self.timer.start(bits, now()),
             DIVIDE => {
                 self.page.set(offset, bits);
@@ -204,8 +205,10 @@ impl LocalApic {
         if self.mode() != Mode::X2Apic || !writable_bits(offset).is_some_and(fits) {
             return Err(GpFault);
         }
-        if offset == ICR {
-            self.page.set(ICR_HIGH, high);
+        match offset {
+            ICR => self.page.set(ICR_HIGH, high),
+            LVT_TIMER if low & self.timer.reserved_modes() != 0 => return Err(GpFault),
+            _ => {}
         }
         Ok(self.write(offset, low, now))
     }

@@ -4,6 +4,7 @@ use bulkhead_hal::NEVER;
 
 /// The timer counts at half the rate of the TSC, so that its frequency fits CPUID leaf 0x15.
 pub const TICKS_PER_COUNT: u64 = 2;
+const TSC_DEADLINE_MODE: u32 = 1 << 18;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -31,6 +32,7 @@ pub struct Timer {
     expiry: u64,
     /// Periods that end sooner than this after the last interrupt raise none.
     shortest_period: u64,
+    pub has_tsc_deadline: bool,
 }
 
 impl Timer {
@@ -42,11 +44,17 @@ impl Timer {
             tsc_deadline: 0,
             expiry: NEVER,
             shortest_period,
+            has_tsc_deadline: true,
         }
     }
 
     pub fn reset(&mut self) {
-        *self = Self::new(self.shortest_period);
+        *self = Self { has_tsc_deadline: self.has_tsc_deadline, ..Self::new(self.shortest_period) };
+    }
+
+    /// The bits of the timer's LVT entry that select a mode which it lacks.
+    pub fn reserved_modes(&self) -> u32 {
+        if self.has_tsc_deadline { 0 } else { TSC_DEADLINE_MODE }
     }
 
     #[inline]

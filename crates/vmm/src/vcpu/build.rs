@@ -7,6 +7,7 @@ use bulkhead_mm::World;
 use bulkhead_scenario::VmKind;
 use bulkhead_types::task::Task;
 
+use super::cpuid::feature;
 use super::debugging::{Debugger, Debugging};
 use super::{CpuidTable, Events, Lapic, SecureWorld, StoredMsrs, Vcpu, control_registers};
 use crate::guest_tlb::GuestTlb;
@@ -86,6 +87,7 @@ impl VcpuBuilder {
         let mut handles = self.handles.drain(..);
         let handle = handles.next()?;
         shared.enter(State::Free);
+        let lapic = Lapic::new(vm.clone(), shared.clone(), cpuid.has(feature::TSC_DEADLINE));
         Some(Box::new(Vcpu {
             kick: shared.kick,
             handle,
@@ -96,7 +98,7 @@ impl VcpuBuilder {
             ram: GuestTlb::new(vm.memory.clone(), cpuid.address_bits(), vm.env.capabilities),
             cpuid,
             stored_msrs: StoredMsrs::default(),
-            lapic: Lapic::new(vm.clone(), shared.clone()),
+            lapic,
             events: Events::new(vm.clone(), shared.clone()),
             ioreq: vm.config.is_post_launched().then(Box::default),
             secure_world: handles.next().map(|parked| Box::new(SecureWorld::new(parked))),

@@ -30,16 +30,14 @@ pub struct Lapic {
 }
 
 impl Lapic {
-    pub fn new(vm: Arc<Vm>, shared: Arc<VcpuShared>) -> Self {
+    pub fn new(vm: Arc<Vm>, shared: Arc<VcpuShared>, has_tsc_deadline: bool) -> Self {
         let host = vm.env.host;
         let shortest_period = host.ticks_per_second() / MAX_TIMER_RATE;
+        let page = shared.apic_page.clone();
+        let mut apic = LocalApic::new(page, shared.index, shared.apic_id, shortest_period);
+        apic.timer.has_tsc_deadline = has_tsc_deadline;
         Self {
-            apic: LocalApic::new(
-                shared.apic_page.clone(),
-                shared.index,
-                shared.apic_id,
-                shortest_period,
-            ),
+            apic,
             mode: ApicMode::Emulated,
             is_stale: false,
             eoi_exit_bitmap: [0; 4],
@@ -231,7 +229,7 @@ impl Lapic {
         if mode != self.mode {
             self.return_real_apic();
             self.mode = mode;
-            cpu.set_apic_mode(mode, self.tsc_offset);
+            self.set_apic_mode(cpu);
             if mode == ApicMode::Passthrough {
                 self.take_real_apic();
             }
@@ -239,10 +237,17 @@ impl Lapic {
         self.is_stale = true;
     }
 
+    /// Any offset makes the deadline's MSR exit. So it must where the guest is to be refused it,
+    /// since a real APIC whose deadline has an erratum would not refuse.
+    fn set_apic_mode(&self, cpu: &mut dyn BoundVcpu) {
+        let offset = if self.has_tsc_deadline() { self.tsc_offset } else { u64::MAX };
+        cpu.set_apic_mode(self.mode, offset);
+    }
+
     /// Joins the APIC to a back end's vCPU that has been reset, or that is another world's.
     pub fn attach_to(&mut self, cpu: &mut dyn BoundVcpu) {
         self.tsc_offset = cpu.get(Register::TscOffset);
-        cpu.set_apic_mode(self.mode, self.tsc_offset);
+        self.set_apic_mode(cpu);
         if matches!(self.mode, ApicMode::Apicv { .. }) {
             cpu.set_eoi_exit_bitmap(self.eoi_exit_bitmap);
         }
@@ -257,7 +262,9 @@ impl Lapic {
         host.write_lent_apic(LentApicMsr::Divide, page.get(DIVIDE).into());
         host.write_lent_apic(LentApicMsr::LvtTimer, page.get(LVT_TIMER).into());
         host.write_lent_apic(LentApicMsr::InitialCount, self.apic.timer.initial_count().into());
-        self.write_offset_deadline(self.apic.timer.tsc_deadline(0));
+        if self.has_tsc_deadline() {
+            self.write_offset_deadline(self.apic.timer.tsc_deadline(0));
+        }
         self.apic.timer.reset();
         self.shared.set_has_real_apic(true);
         self.vm.pci.assignment.retarget();
@@ -300,6 +307,11 @@ impl Lapic {
         if self.apic.timer_matters() { self.apic.timer.expiry() } else { NEVER }
     }
 
+    #[inline(always)]
+    pub fn has_tsc_deadline(&self) -> bool {
+        self.apic.timer.has_tsc_deadline
+    }
+
     pub fn read_tsc_deadline(&self) -> u64 {
         if self.mode != ApicMode::Passthrough {
             return self.apic.timer.tsc_deadline(self.host.now());
@@ -333,10 +345,12 @@ impl Lapic {
     /// Moves the guest's TSC. An armed deadline is in the guest's time, so it moves along.
     pub fn set_tsc_offset(&mut self, cpu: &mut dyn BoundVcpu, offset: u64) {
         self.apic.tick(self.host.now());
-        let deadline = self.read_tsc_deadline();
+        let deadline = self.has_tsc_deadline().then(|| self.read_tsc_deadline());
         cpu.set(Register::TscOffset, offset);
         self.attach_to(cpu);
-        self.write_tsc_deadline(deadline);
+        if let Some(deadline) = deadline {
+            self.write_tsc_deadline(deadline);
+        }
         self.shared.kick.set_here();
     }
 }

@@ -1,5 +1,6 @@
 //! A machine whose CPUs all run on the test's own thread, and whose time the test controls.
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Mutex, MutexGuard};
 
@@ -42,11 +43,56 @@ pub struct Board {
     pub spins: usize,
 }
 
-pub struct FakeHost(Mutex<Board>);
+/// An Intel CPU that claims every feature there is.
+pub fn every_feature(leaf: u32, subleaf: u32) -> [u32; 4] {
+    match (leaf, subleaf) {
+        (0, _) => [
+            0x20,
+            u32::from_le_bytes(*b"Genu"),
+            u32::from_le_bytes(*b"ntel"),
+            u32::from_le_bytes(*b"ineI"),
+        ],
+        (4, _) => [0; 4],
+        (0xd, 0) => [0x207, 0, 0, 0],
+        (0xd, 2) => [256, 576, 0, 0],
+        (0x8000_0000, _) => [0x8000_0008, 0, 0, 0],
+        (0x8000_0008, _) => [57 << 8 | 46, u32::MAX, 0, 0],
+        _ => [u32::MAX; 4],
+    }
+}
+
+/// What all of a board's CPUs are.
+pub struct Processor {
+    pub cpuid: Box<dyn Fn(u32, u32) -> [u32; 4] + Send + Sync>,
+    /// The values that its MSRs start with.
+    pub msrs: BTreeMap<u32, u64>,
+}
+
+thread_local! {
+    static NEXT_PROCESSOR: Cell<Option<Processor>> = const { Cell::new(None) };
+}
+
+impl Processor {
+    pub fn new(cpuid: impl Fn(u32, u32) -> [u32; 4] + Send + Sync + 'static) -> Self {
+        Self { cpuid: Box::new(cpuid), msrs: BTreeMap::new() }
+    }
+
+    /// Puts it into the next board that this thread makes.
+    pub fn install(self) {
+        NEXT_PROCESSOR.set(Some(self));
+    }
+}
+
+pub struct FakeHost {
+    board: Mutex<Board>,
+    processor: Processor,
+}
 
 impl Default for FakeHost {
     fn default() -> Self {
-        Self(Mutex::new(Board {
+        let processor = NEXT_PROCESSOR.take().unwrap_or_else(|| Processor::new(every_feature));
+        let on_each_cpu = |(&msr, &value)| (0..CPUS).map(move |cpu| ((cpu, msr), value));
+        let board = Mutex::new(Board {
             now: TICKS_PER_SECOND,
             ticks_per_access: 0,
             cpu: 0,
@@ -58,19 +104,20 @@ impl Default for FakeHost {
             serial_room: usize::MAX,
             lent: [false; CPUS],
             direct_interrupts: Vec::new(),
-            msrs: BTreeMap::new(),
+            msrs: processor.msrs.iter().flat_map(on_each_cpu).collect(),
             wall_clock: 1_800_000_000,
             counters: [(false, 0); CPUS],
             bound: [false; CPUS],
             clos: [None; CPUS],
             spins: 0,
-        }))
+        });
+        Self { board, processor }
     }
 }
 
 impl FakeHost {
     pub fn board(&self) -> MutexGuard<'_, Board> {
-        self.0.lock().unwrap()
+        self.board.lock().unwrap()
     }
 
     fn write_msr(&self, msr: u32, value: u64) {
@@ -88,22 +135,8 @@ impl Host for FakeHost {
         self.board().cpu
     }
 
-    /// An Intel CPU that claims every feature there is.
     fn cpuid(&self, leaf: u32, subleaf: u32) -> [u32; 4] {
-        match (leaf, subleaf) {
-            (0, _) => [
-                0x20,
-                u32::from_le_bytes(*b"Genu"),
-                u32::from_le_bytes(*b"ntel"),
-                u32::from_le_bytes(*b"ineI"),
-            ],
-            (4, _) => [0; 4],
-            (0xd, 0) => [0x207, 0, 0, 0],
-            (0xd, 2) => [256, 576, 0, 0],
-            (0x8000_0000, _) => [0x8000_0008, 0, 0, 0],
-            (0x8000_0008, _) => [57 << 8 | 46, u32::MAX, 0, 0],
-            _ => [u32::MAX; 4],
-        }
+        (self.processor.cpuid)(leaf, subleaf)
     }
 
     fn read_msr(&self, msr: u32) -> Option<u64> {

@@ -124,5 +124,4 @@ pub const PASSED: &[(Capabilities, &[Feature])] = &[
 
 /// Features that the hypervisor provides, whatever the host says. Its own time already rests on an
 /// invariant TSC.
-pub const EMULATED: &[Feature] =
-    &[APIC, X2APIC, TSC_DEADLINE, HYPERVISOR, ARAT, TSC_ADJUST, INVARIANT_TSC];
+pub const EMULATED: &[Feature] = &[APIC, X2APIC, HYPERVISOR, ARAT, TSC_ADJUST, INVARIANT_TSC];

@@ -103,6 +103,10 @@ impl CpuidTable {
             yield_now().await;
         }
         feature::EMULATED.iter().for_each(|&feature| self.show(feature, u32::MAX));
+        // The emulated APIC always has this mode. AMD's real ones lack it up to Zen 4.
+        let has_real_apic = vm.config.flags.contains(GuestFlags::LAPIC_PASSTHROUGH);
+        let timer_modes = if has_real_apic { host(FEATURES, 0)[ECX] } else { u32::MAX };
+        self.show(feature::TSC_DEADLINE, timer_modes);
         if !vm.config.flags.contains(GuestFlags::HIDE_MTRR) {
             self.show(feature::MTRR, u32::MAX);
         }

@@ -80,7 +80,8 @@ static POLICY: &[Row] = &[
     one(
         IA32_TSC_DEADLINE,
         Emulated(|msrs, _| Ok(msrs.lapic.read_tsc_deadline()), write_tsc_deadline),
-    ),
+    )
+    .when(|msrs| msrs.lapic.has_tsc_deadline()),
     one(IA32_APIC_BASE, Emulated(|msrs, _| Ok(msrs.lapic.base()), write_apic_base)),
     one(IA32_EFER, Emulated(|msrs, _| Ok(msrs.cpu.get(Register::Efer)), write_efer)),
     one(IA32_TIME_STAMP_COUNTER, Emulated(read_tsc, write_tsc)),
