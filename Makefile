@@ -97,3 +97,4 @@ run-setup: build-setup
 setup: run-setup
 	@scripts/install-packages $(TEST_PACKAGES)
 	@cargo nextest --version >/dev/null 2>&1 || cargo install --locked cargo-nextest
+	@cargo run --locked --quiet --package bulkhead-boot-tests --bin fetch-machines

@@ -7,7 +7,7 @@ use bulkhead_boot_tests::{Overlay, guest};
 
 use crate::cost;
 use crate::exits::{IN_ANY_VM, OPERATIONS, TOTALS, checked};
-use crate::kvm::Kernel;
+use crate::kvm::{Kernel, running_qemu};
 use crate::trace::{self, Trace};
 
 pub const TRANSFERS: [&str; 3] = ["block write", "block read", "network send"];
@@ -81,7 +81,7 @@ pub fn under_kvm(kernel: &Kernel) -> [u64; 3] {
          -drive if=none,id=disk,format=raw,file=/tmp/disk -device virtio-blk-pci,drive=disk \
          -netdev tap,id=net,ifname=tap0,script=no,downscript=no -device virtio-net-pci,netdev=net,romfile="
     );
-    let host = kernel.running_qemu("truncate -s 32M /tmp/disk; sh /workload", &arguments);
+    let host = running_qemu(kernel, "truncate -s 32M /tmp/disk; sh /workload", &arguments);
     let inner = Overlay::running(WORKLOAD);
     host.write("workload", WORKLOAD);
     host.copy(inner.builtin("lean"), "kernel");

@@ -51,7 +51,7 @@ fn print_exits() {
             "\nInstructions for each operation on VMX, mitigations {mitigations} (KVM takes minutes to boot)"
         );
         let (ours, theirs) =
-            (exits::on_vmx(mitigations).log, exits::costs(&kernel.exits(mitigations)));
+            (exits::on_vmx(mitigations).log, exits::costs(&kvm::exits(&kernel, mitigations)));
         row("", ["Bulkhead", "KVM", "ratio"]);
         for (index, operation) in OPERATIONS.iter().enumerate() {
             let ours = cost(&ours, operation.name);
@@ -189,7 +189,7 @@ fn print_device_model() {
     row("", ["Bulkhead", "KVM", "ratio"]);
     let (round_trip, trace) = device_model::round_trip();
     keep("round-trip", &trace);
-    compare("Round trip", round_trip, cost(&kernel.exits("off"), "rtc"));
+    compare("Round trip", round_trip, cost(&kvm::exits(&kernel, "off"), "rtc"));
     let owners = ["hypervisor", "Service VM's kernel", "device model"];
     for (owner, share) in owners.iter().zip(trace.shares()) {
         row(&format!("  in the {owner}"), [share]);

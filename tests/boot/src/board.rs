@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::{Overlay, output_of};
+use crate::{Backend, Machine, Overlay, output_of};
 
 /// Only ends runs that hang.
 const TIMEOUT: &str = "600";
@@ -19,6 +19,9 @@ impl Board {
         command.args(["setpriv", "--pdeathsig=KILL", "qemu-system-x86_64"]);
         command.args("-nodefaults -no-reboot -display none -serial stdio".split(' '));
         command.args(self.0.split_whitespace());
+        if Backend::Svm.machine() == Machine::Qemu10 {
+            Machine::Qemu10.find_emulator(&mut command);
+        }
         command
     }
 

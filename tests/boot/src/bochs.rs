@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 
-use crate::{output_of, scratch, tool};
+use crate::{debian13, output_of, scratch, tool};
 
 pub const INSTRUCTIONS_PER_SECOND: u64 = 200_000_000;
 /// Only ends runs that hang.
@@ -74,18 +74,31 @@ impl Bochs {
         Self { extra: lines.into(), ..self }
     }
 
+    /// Bochs itself, with its files in `directory`, for a caller that follows the run on its own.
+    pub fn command_in(self, directory: &Path) -> Command {
+        fs::copy(self.directory.path().join(IMAGE), directory.join(IMAGE)).unwrap();
+        self.command(directory)
+    }
+
+    fn command(&self, directory: &Path) -> Command {
+        let script = "continue\ntrace on\ncontinue\ntrace off\n".repeat(self.traces) + "continue\n";
+        fs::write(directory.join("script"), script).unwrap();
+        fs::write(directory.join("bochsrc"), self.configuration()).unwrap();
+        let mut command = Command::new("bochs");
+        command.args(["-q", "-f", "bochsrc", "-rc", "script"]).env("TERM", "vt100");
+        // Bochs 2.7 always starts in its debugger, and does not know this option.
+        command.args((self.traces > 0 && debian13::is_installed()).then_some("-debugger"));
+        command.current_dir(directory);
+        command
+    }
+
     /// Runs until a whole line holds `last_words`.
     pub fn run_until(self, last_words: &str) -> Output {
         let path = |name| self.directory.path().join(name);
         let read =
             |name| String::from_utf8_lossy(&fs::read(path(name)).unwrap_or_default()).into_owned();
-        let script = "continue\ntrace on\ncontinue\ntrace off\n".repeat(self.traces) + "continue\n";
-        fs::write(path("script"), script).unwrap();
-        fs::write(path("bochsrc"), self.configuration()).unwrap();
-
-        let mut command = Command::new("bochs");
-        command.args(["-q", "-f", "bochsrc", "-rc", "script"]).env("TERM", "vt100");
-        command.current_dir(&self.directory).stdin(Stdio::null()).stdout(Stdio::null());
+        let mut command = self.command(self.directory.path());
+        command.stdin(Stdio::null()).stdout(Stdio::null());
         let mut bochs =
             KillOnDrop(command.stderr(File::create(path("log")).unwrap()).spawn().unwrap());
         let started = Instant::now();
@@ -116,8 +129,8 @@ magic_break: enabled={trace}
 debugger_log: debugger
 display_library: term
 speaker: enabled=0
-vgaromimage: file=/usr/share/bochs/VGABIOS-lgpl-latest
-romimage: file=/usr/share/bochs/BIOS-bochs-latest, options=fastboot
+vgaromimage: file=$BXSHARE/VGABIOS-lgpl-latest
+romimage: file=$BXSHARE/BIOS-bochs-latest, options=fastboot
 panic: action=fatal
 {extra}
 "

@@ -1,23 +1,16 @@
 //! Says what to boot, and on which machine.
 
+use std::ffi::OsString;
 use std::fs;
 use std::os::unix::fs::symlink;
 use std::path::PathBuf;
 
 use tempfile::TempDir;
 
-use crate::{Overlay, Run, guest, repository, scratch, tool};
+use crate::{Machine, Overlay, Place, Run, guest, repository, scratch};
 
 /// Long enough for a loaded machine: this only ends runs that hang.
 const DEFAULT_TIMEOUT: u64 = 600;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Backend {
-    /// In Bochs.
-    Vmx,
-    /// In QEMU's software emulation.
-    Svm,
-}
 
 fn guests_in(scenario: &str) -> impl Iterator<Item = &str> {
     let mentions = scenario.split("\"guests/").skip(1);
@@ -25,7 +18,8 @@ fn guests_in(scenario: &str) -> impl Iterator<Item = &str> {
 }
 
 pub struct Boot {
-    backend: Backend,
+    place: Place,
+    parallel: bool,
     directory: TempDir,
     scenario: PathBuf,
     overlay: Option<Overlay>,
@@ -36,8 +30,8 @@ pub struct Boot {
 
 impl Boot {
     /// Boots the text of a scenario, in which `"guests/NAME"` is a guest from `tests/guests`.
-    pub fn new(backend: Backend, scenario: &str) -> Self {
-        let mut boot = Self::at(backend, PathBuf::new()).file("scenario.toml", scenario);
+    pub fn new(place: impl Into<Place>, scenario: &str) -> Self {
+        let mut boot = Self::at(place, PathBuf::new()).file("scenario.toml", scenario);
         boot.scenario = boot.path("scenario.toml");
         fs::create_dir(boot.path("guests")).unwrap();
         for name in guests_in(scenario) {
@@ -50,25 +44,26 @@ impl Boot {
     }
 
     /// Boots one guest alone on CPU 0, in a VM of the same name with an exit device at port 0xf4.
-    pub fn guest(backend: Backend, name: &str) -> Self {
+    pub fn guest(place: impl Into<Place>, name: &str) -> Self {
         let vm = format!("name = \"{name}\"\nkernel = \"guests/{name}\"");
         let rest = "cpus = [0]\nmemory = \"32M\"\ndevice = [{ type = \"exit\", port = 0xf4 }]";
-        Self::new(backend, &format!("version = 1\n[[vm]]\n{vm}\n{rest}\n"))
+        Self::new(place, &format!("version = 1\n[[vm]]\n{vm}\n{rest}\n"))
     }
 
     /// Boots a file of `configs` where it lies.
-    pub fn config(backend: Backend, name: &str) -> Self {
+    pub fn config(place: impl Into<Place>, name: &str) -> Self {
         let path = repository().join("configs").join(name);
         for name in guests_in(&fs::read_to_string(&path).unwrap()) {
             guest(name);
         }
-        Self::at(backend, path)
+        Self::at(place, path)
     }
 
-    fn at(backend: Backend, scenario: PathBuf) -> Self {
+    fn at(place: impl Into<Place>, scenario: PathBuf) -> Self {
         let timeout = std::env::var("BULKHEAD_TEST_TIMEOUT");
         Self {
-            backend,
+            place: place.into(),
+            parallel: false,
             directory: scratch(),
             scenario,
             overlay: None,
@@ -113,10 +108,7 @@ impl Boot {
     /// QEMU's own races then show (`docs/emulators.md`). So no guest may be Linux, and no CPU but the
     /// first may restore FPU state often, as it does when vCPUs share it or switch worlds.
     pub fn parallel(self) -> Self {
-        match self.backend {
-            Backend::Vmx => self,
-            Backend::Svm => self.options(["--parallel"]),
-        }
+        Self { parallel: true, ..self }
     }
 
     /// Adds options of `bulkhead run`, such as `--cpus`, `--memory`, `--firmware` or `--multiboot`.
@@ -138,26 +130,49 @@ impl Boot {
         self
     }
 
+    /// The machine that this will run on.
+    pub fn machine(&self) -> Machine {
+        match self.place {
+            Place::Only(machine) => machine,
+            Place::Any(backend) => {
+                let (chosen, usual) = (backend.machine(), backend.usual_machine());
+                let has_other_board = chosen.is_bochs() != usual.is_bochs();
+                if has_other_board && self.depends_on_board(chosen) { usual } else { chosen }
+            }
+        }
+    }
+
+    /// Whether this asks for something that `other`'s emulator would refuse.
+    fn depends_on_board(&self, other: Machine) -> bool {
+        let scenario = fs::read_to_string(&self.scenario).unwrap_or_default();
+        let has_devices = ["emulator.device", "iommu"].iter().any(|key| scenario.contains(key));
+        let needs_qemu = has_devices || self.has_option(&["--firmware", "--media", "--parallel"]);
+        !self.emulator_options.is_empty() || other.is_bochs() && needs_qemu
+    }
+
+    fn has_option(&self, names: &[&str]) -> bool {
+        self.options.iter().any(|option| names.iter().any(|name| option.starts_with(name)))
+    }
+
     pub fn start(self) -> Run {
-        let mut command = tool();
-        command.arg("run").arg(&self.scenario).args(&self.options);
-        command.args(["--timeout", &self.timeout.to_string()]);
-        command.arg("--logs").arg(self.path("logs"));
+        let machine = self.machine();
+        println!("booting on {machine}");
+        let mut arguments = vec![OsString::from("run"), self.scenario.clone().into()];
+        arguments.extend(self.options.iter().map(OsString::from));
+        arguments.push(format!("--timeout={}", self.timeout).into());
+        arguments.extend(["--logs".into(), self.path("logs").into()]);
         if let Some(overlay) = &self.overlay {
             let root = self.path("overlay");
             fs::rename(overlay.root(), &root).unwrap();
-            command.arg("--overlay").arg(root);
+            arguments.extend(["--overlay".into(), root.into()]);
         }
-        // GRUB costs a second or two, so only a test that is about the way of booting pays for it.
-        let ways = ["--media", "--firmware", "--multiboot"];
-        let has_way = |option: &String| ways.iter().any(|way| option.starts_with(way));
-        command.args(match self.backend {
-            Backend::Vmx => &["--on=bochs"][..],
-            Backend::Svm if self.options.iter().any(has_way) => &["--on=qemu"],
-            Backend::Svm => &["--on=qemu", "--media=direct"],
-        });
-        command.arg("--").args(&self.emulator_options);
-        Run::spawn(&mut command, self.directory)
+        if !machine.is_bochs() {
+            // GRUB costs a second or two, so only a test that is about the way of booting pays for it.
+            let has_way = self.has_option(&["--media", "--firmware", "--multiboot"]);
+            arguments.extend((!has_way).then(|| "--media=direct".into()));
+            arguments.extend(self.parallel.then(|| "--parallel".into()));
+        }
+        Run::spawn(machine.tool(arguments).args(&self.emulator_options), self.directory)
     }
 
     /// Runs to the end, which must have status 0.

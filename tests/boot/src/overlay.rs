@@ -48,11 +48,24 @@ impl Overlay {
         self.write(to, contents);
     }
 
+    /// Adds the files in and under the directory `from`.
+    pub fn tree(&self, from: &Path, to: &Path) {
+        for entry in fs::read_dir(from).unwrap() {
+            let name = entry.unwrap().file_name();
+            let (from, to) = (from.join(&name), to.join(&name));
+            if from.is_dir() { self.tree(&from, &to) } else { self.copy(from, to) }
+        }
+    }
+
     /// Adds a program of this machine to `/bin`, with the libraries that it needs.
     pub fn program(&self, path: impl AsRef<Path>) {
         let path = path.as_ref();
         self.copy(path, Path::new("bin").join(path.file_name().unwrap()));
-        let libraries = Command::new("ldd").arg(path).output().unwrap().stdout;
+        self.libraries_of(path);
+    }
+
+    pub fn libraries_of(&self, program: &Path) {
+        let libraries = Command::new("ldd").arg(program).output().unwrap().stdout;
         let libraries = String::from_utf8(libraries).unwrap();
         for library in libraries.split_whitespace().filter(|w| w.starts_with('/')) {
             self.copy(library, library);

@@ -39,8 +39,8 @@ pub fn command(machine: &Machine, scratch: &Path, wiring: &Wiring) -> Result<Com
     let configuration = format!(
         "memory: guest={memory}, host={resident}
 cpu: model={MODEL}, count={cpus}, ips={INSTRUCTIONS_PER_SECOND}, reset_on_triple_fault=0
-romimage: file=/usr/share/bochs/BIOS-bochs-latest, options=fastboot
-vgaromimage: file=/usr/share/bochs/VGABIOS-lgpl-latest
+romimage: file=$BXSHARE/BIOS-bochs-latest, options=fastboot
+vgaromimage: file=$BXSHARE/VGABIOS-lgpl-latest
 ata0-master: type=cdrom, path={IMAGE}, status=inserted
 boot: cdrom
 display_library: term
@@ -55,7 +55,7 @@ speaker: enabled=0
 "
     );
     fs::write(scratch.join("bochsrc"), configuration)?;
-    // Debian's build starts in its debugger.
+    // Debian's Bochs 2.7 starts in its debugger.
     fs::write(scratch.join("debugger-script"), "continue\n")?;
     let mut command = Command::new("bochs");
     command.args(["-q", "-f", "bochsrc", "-rc", "debugger-script"]);
