@@ -188,6 +188,7 @@ fn a_deadline_that_is_not_promised_is_refused() {
     let passed = rig.guest(FIRST).borrow().passed_msr_writes.clone();
     assert!(passed.contains(&INITIAL_COUNT) && !passed.contains(&TSC_DEADLINE));
     assert_eq!(rig.rdmsr(FIRST, TSC_DEADLINE), Err(GENERAL_PROTECTION));
+    assert_eq!(rig.wrmsr(FIRST, TSC_DEADLINE, 1), Err(GENERAL_PROTECTION));
     assert_eq!(rig.wrmsr(FIRST, LVT_TIMER, 2 << 17 | 0x70), Err(GENERAL_PROTECTION));
     assert_eq!(rig.wrmsr(FIRST, LVT_TIMER, 1 << 17 | 0x70), Ok(()));
     rig.wrmsr(FIRST, 0x10, 0).unwrap();

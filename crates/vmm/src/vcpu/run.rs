@@ -262,7 +262,7 @@ impl Vcpu {
         let (length, msr) = (self.length(cpu)?, cpu.gpr(RCX) as u32);
         let value = cpu.gpr(RDX) << 32 | cpu.gpr(RAX) & u64::from(u32::MAX);
         // Guests write these for every timer and every interrupt, so they are spared the table.
-        if msr == IA32_TSC_DEADLINE {
+        if msr == IA32_TSC_DEADLINE && self.lapic.has_tsc_deadline() {
             self.lapic.write_tsc_deadline(value);
         } else if X2APIC.contains(&msr) {
             self.lapic.write_x2apic(msr, value)?;
