@@ -51,6 +51,16 @@ instruction!(
     "vmcall", in("r8") id, in("rdi") first, in("rsi") second, out("rax") result
 );
 
+/// Westmere and Silvermont can run guests, and lack it.
+pub fn has_xsave() -> bool {
+    cpuid(1, 0).ecx & 1 << 26 != 0
+}
+
+/// Atoms before Gracemont lack it, as do many Celerons and Pentiums.
+pub fn has_avx() -> bool {
+    cpuid(1, 0).ecx & 1 << 28 != 0
+}
+
 /// Reads RAM or a device, in one access if `T` is an integer. The address must be aligned.
 #[inline(always)]
 pub fn peek<T: Copy>(address: u64) -> T {

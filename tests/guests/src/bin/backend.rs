@@ -264,7 +264,30 @@ fn the_host_gets_its_interrupts_while_the_guest_masks_its_own() {
     check_eq!(interrupts::count(LATE), 1);
 }
 
+const X87: u64 = 0b001;
+const SSE: u64 = 0b010;
+const AVX: u64 = 0b100;
+
+/// Those of the three components that XCR0 can enable on this CPU.
+fn components() -> u64 {
+    match (cpu::has_xsave(), cpu::has_avx()) {
+        (false, _) => X87,
+        (true, false) => X87 | SSE,
+        (true, true) => X87 | SSE | AVX,
+    }
+}
+
+fn set_xcr0(value: u64) {
+    if cpu::has_xsave() {
+        cpu::write_cr4(cpu::read_cr4() | CR4_OSXSAVE);
+        execute!("xsetbv", in("ecx") 0, in("rax") value, in("rdx") 0);
+    }
+}
+
 fn xcr0() -> u64 {
+    if !cpu::has_xsave() {
+        return X87;
+    }
     let low;
     execute!("xgetbv", in("ecx") 0, out("rax") low, out("rdx") _);
     low
@@ -273,7 +296,11 @@ fn xcr0() -> u64 {
 /// A few registers of each kind, and the memory behind one address.
 fn resident_state() -> ([u64; 8], [u64; 8], [u64; 4]) {
     let (mut ymm, xcr0) = ([0; 4], xcr0());
-    execute!("vmovdqu [{}], ymm15", in(reg) &raw mut ymm);
+    if cpu::has_avx() {
+        execute!("vmovdqu [{}], ymm15", in(reg) &raw mut ymm);
+    } else {
+        execute!("movdqu [{0}], xmm14", "movdqu [{0} + 16], xmm15", in(reg) &raw mut ymm);
+    }
     let memory = INTERRUPTED_AT.load(SeqCst);
     let registers = [
         read!("dr0"),
@@ -289,30 +316,30 @@ fn resident_state() -> ([u64; 8], [u64; 8], [u64; 4]) {
 }
 
 fn no_register_is_shared_with_a_neighbour(seed: u64) {
-    const X87_SSE_AVX: u64 = 0b111;
-    const X87: u64 = 0b001;
-    let set_xcr0 = |value: u64| execute!("xsetbv", in("ecx") 0, in("rax") value, in("rdx") 0);
-    cpu::write_cr4(cpu::read_cr4() | CR4_OSXSAVE);
-    set_xcr0(X87_SSE_AVX);
-    check_eq!(resident_state(), ([0, 0, 0, 0, DR6_CLEAR, 0, X87_SSE_AVX, 0], [0; 8], [0; 4]));
+    let all = components();
+    set_xcr0(all);
+    check_eq!(resident_state(), ([0, 0, 0, 0, DR6_CLEAR, 0, all, 0], [0; 8], [0; 4]));
 
     execute!("mov dr0, {0}", "mov dr1, {0}", "mov dr2, {0}", "mov dr3, {0}", "mov cr2, {0}", in(reg) seed);
     execute!("mov dr6, {}", in(reg) DR6_CLEAR | seed);
-    execute!("vmovdqu ymm15, [{}]", in(reg) &[seed; 4]);
+    if cpu::has_avx() {
+        execute!("vmovdqu ymm15, [{}]", in(reg) &[seed; 4]);
+    } else {
+        execute!("movdqu xmm14, [{0}]", "movdqu xmm15, [{0}]", in(reg) &[seed; 2]);
+    }
     MSRS.into_iter().for_each(|msr| wrmsr(msr, seed));
     INTERRUPTED_AT.store(seed, SeqCst);
-    let own =
-        ([seed, seed, seed, seed, DR6_CLEAR | seed, seed, X87_SSE_AVX, seed], [seed; 8], [seed; 4]);
+    let own = ([seed, seed, seed, seed, DR6_CLEAR | seed, seed, all, seed], [seed; 8], [seed; 4]);
 
     apic::write(apic::LVT_TIMER, apic::TIMER_DEADLINE | u32::from(VECTOR));
     for round in 0..20 {
         // State that a guest has turned off must be kept too.
-        let asleep = if round % 2 == seed % 2 { X87 } else { X87_SSE_AVX };
+        let asleep = if round % 2 == seed % 2 { X87 } else { all };
         set_xcr0(asleep);
         wrmsr(apic::TSC_DEADLINE_MSR, cpu::rdtsc() + time::ticks(Duration::from_millis(2)));
         cpu::wait_for_interrupt();
         check_eq!(xcr0(), asleep);
-        set_xcr0(X87_SSE_AVX);
+        set_xcr0(all);
         check_eq!(resident_state(), own);
     }
 }

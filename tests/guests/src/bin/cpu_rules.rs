@@ -56,7 +56,8 @@ fn control_registers_refuse_what_the_manuals_forbid() {
     // These take no exit, and QEMU's CPU does not refuse them as a real one does.
     if !is_qemu() {
         check_refused(read_cr0, write_cr0, &[32, 63]);
-        check_refused(cpu::read_cr3, cpu::write_cr3, &[52, 62, 63]);
+        // Bits 61 and 62 are left out: a CPU with LAM accepts them, whatever its guest's CPUID says.
+        check_refused(cpu::read_cr3, cpu::write_cr3, &[52, 60, 63]);
     }
     check_refused(read_cr8, write_cr8, &[4, 63]);
     check_eq!(in_ring3(|| write_cr0(0)), GP);
@@ -112,7 +113,7 @@ fn efer_pat_and_address_msrs_refuse_bad_values() {
 
 /// Software uses them without asking CPUID.
 fn amd_has_its_first_four_performance_counters() {
-    let amd = cpuid(0, 0).ebx.to_le_bytes() == *b"Auth";
+    let amd = matches!(&cpuid(0, 0).ebx.to_le_bytes(), b"Auth" | b"Hygo");
     for msr in 0xc001_0000..0xc001_0008 {
         check_eq!(catch(|| wrmsr(msr, rdmsr(msr))), if amd { Ok(()) } else { GP });
     }
@@ -152,9 +153,18 @@ fn xsave_and_its_cpuid_bits_follow_cr4_and_xcr0() {
     let shown = || cpuid(1, 0).ecx & 1 << 27 != 0;
     check!(!shown());
     check_eq!(catch(|| xsetbv(0, 3)), Err(Fault::INVALID_OPCODE));
+    if !cpu::has_xsave() {
+        return check_refused(read_cr4, write_cr4, &[OSXSAVE.ilog2()]);
+    }
     write_cr4(read_cr4() | OSXSAVE);
     check!(shown());
     check_eq!((xgetbv(), cpuid(0xd, 0).ebx), (1, 576));
+    if !cpu::has_avx() {
+        xsetbv(0, 3);
+        // No x87, AVX, and supervisor or reserved components.
+        check_refused(xgetbv, |value| xsetbv(0, value), &[0, 2, 8, 63]);
+        return write_cr4(read_cr4() & !OSXSAVE);
+    }
     xsetbv(0, 7);
     check_eq!((xgetbv(), cpuid(0xd, 0).ebx), (7, 832));
     // No x87, AVX without SSE, part of MPX or AVX-512, and supervisor or reserved components.

@@ -10,12 +10,16 @@ mod clocks;
 mod controllers;
 mod serial;
 
-use bulkhead_guests::{apic, guest, run};
+use bulkhead_guests::{apic, boot, guest, run};
 
 guest!(main);
 
 fn main() {
     apic::enable();
+    // The self-test's image cannot know the day on which it will boot.
+    if boot::argument("today") != Some("unknown") {
+        run![clocks::the_rtc_shows_the_hosts_date];
+    }
     run![
         basics::ram_starts_zeroed,
         basics::the_loader_hands_over_modules_and_a_memory_map,
@@ -28,7 +32,6 @@ fn main() {
         controllers::a_level_triggered_pin_interrupts_until_it_falls,
         clocks::the_pit_and_the_acpi_timer_keep_time_with_the_tsc,
         clocks::the_pit_wakes_a_halted_cpu,
-        clocks::the_rtc_shows_the_hosts_date,
         clocks::the_rtc_interrupts_periodically,
         clocks::the_rtc_updates_into_a_leap_day_and_rings_its_alarm,
         serial::loopback_fills_the_fifo_until_it_overruns,
