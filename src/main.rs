@@ -81,7 +81,7 @@ fn main(info: &BootInfo) -> ! {
     }
 
     // Start-up.
-    let failed_cpus = prepare::all_cpus(board, scenario.as_ref(), backend, &mut causes);
+    let failed_cpus = prepare::all_cpus(board, scenario.as_ref(), backend, || (), &mut causes);
     let scenario =
         scenario.map(|scenario| scenario::fit(scenario, board, failed_cpus, &mut causes));
     let (Some(scenario), Some(backend), true) = (scenario, backend, causes.is_empty()) else {

@@ -10,16 +10,20 @@ use crate::cpu::{cpuid, msr};
 use crate::{board::Board, causes::Causes, smp, virt::Backend};
 
 /// Starts the other CPUs. Returns the number of each CPU that is of no use, with the reason.
+/// Each of the rest has run `when_ready`.
 pub fn all_cpus(
     board: &'static Board,
     scenario: Option<&Scenario>,
     backend: Option<&'static Backend>,
+    when_ready: fn(),
     causes: &mut Causes,
 ) -> Vec<(usize, String)> {
     let with_classes = scenario.filter(|scenario| can_allocate(scenario, causes)).cloned();
     smp::start(&board.apic_ids, move || {
         with_classes.iter().try_for_each(allocate)?;
-        backend.map_or(Ok(()), Backend::enable).map_err(|error| error.to_string())
+        backend.map_or(Ok(()), Backend::enable).map_err(|error| error.to_string())?;
+        when_ready();
+        Ok(())
     })
 }
 
