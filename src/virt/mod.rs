@@ -36,7 +36,7 @@ impl Backend {
         }
     }
 
-    fn extension(&self) -> Extension {
+    pub fn extension(&self) -> Extension {
         match self {
             Self::Vmx(vmx) => Extension::Vmx(vmx.capabilities),
             Self::Svm(svm) => Extension::Svm(svm.capabilities),
