@@ -1,18 +1,15 @@
-//! The part of firmware and boot loader: describing the VM's CPUs, and loading its kernel.
+//! The part of firmware and boot loader: loading the VM's kernel.
 
 use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result};
 use bulkhead_abi::VcpuRegs;
-use bulkhead_abi::power::{Query, QueryKind};
-use bulkhead_loader::{Cpu, Image, MemoryMap, Module, Platform};
+use bulkhead_loader::{Image, MemoryMap, Module, Platform};
 use vm_memory::{Bytes, GuestAddress};
-use zerocopy::{FromBytes, IntoBytes};
 
 use crate::settings::Settings;
 use crate::sys::Ram;
-use crate::sys::driver::{Call, Driver, PowerAnswer};
 
 /// The VM's files. They are read once, so that nothing that happens to them can fail a reboot.
 pub struct Files {
@@ -48,32 +45,4 @@ impl Files {
         }
         Ok(plan.entry)
     }
-}
-
-/// A vCPU, with the power states that the hypervisor reports for it.
-pub fn describe_cpu(driver: &dyn Driver, vm_id: u16, vcpu: u8, apic_id: u32) -> Cpu {
-    let query = |kind| Query { kind, state: 0, vcpu, vm_id: vm_id as u8 };
-    Cpu {
-        p_states: states(driver, query(QueryKind::PStateCount), QueryKind::PState, 0)
-            .unwrap_or_default(),
-        c_states: states(driver, query(QueryKind::CStateCount), QueryKind::CState, 1)
-            .unwrap_or_default(),
-        ..Cpu::new(vcpu, apic_id)
-    }
-}
-
-/// `None` where the hypervisor has no data.
-fn states<T: FromBytes>(
-    driver: &dyn Driver,
-    count: Query,
-    kind: QueryKind,
-    first: u8,
-) -> Option<Vec<T>> {
-    let ask = |query| {
-        let mut answer = PowerAnswer::default();
-        driver.ioctl(Call::PowerState(query, &mut answer)).ok().map(|()| answer)
-    };
-    let state =
-        |state| Some(T::read_from_prefix(ask(Query { kind, state, ..count })?.as_bytes()).ok()?.0);
-    (first..=u8::MAX).take(usize::from(ask(count)?[0] as u8)).map(state).collect()
 }

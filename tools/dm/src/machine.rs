@@ -8,7 +8,7 @@ use bulkhead_abi::{GuestFlags, VmCreation};
 use bulkhead_loader::{Cpu, MemoryMap, Platform};
 
 use crate::board::{Order, ShutdownReason, VmBoard};
-use crate::boot::{self, Files};
+use crate::boot::Files;
 use crate::devices::{Builder, Devices};
 use crate::requests::RequestPage;
 use crate::service_vm::{Released, ServiceVm};
@@ -60,7 +60,7 @@ impl Machine {
         let mut equip = || {
             let (devices, mut platform) =
                 Builder::new(&settings, &board, &ram, service_vm, &mut released)?.finish();
-            platform.cpus = describe_cpus(&*driver, &creation, service_vm)?;
+            platform.cpus = describe_cpus(&creation, service_vm)?;
             let entry = files.load(&settings, &platform, &ram)?;
             lend_memory(&*driver, &ram, settings.memory)?;
             driver.call(Call::CreateClient)?;
@@ -146,15 +146,12 @@ impl Machine {
     }
 }
 
-/// Each vCPU has the APIC ID of its physical CPU.
-fn describe_cpus(
-    driver: &dyn Driver,
-    creation: &VmCreation,
-    service_vm: &ServiceVm,
-) -> Result<Vec<Cpu>> {
+/// Each vCPU has the APIC ID of its physical CPU. It gets none of the board's power states: a guest
+/// can neither set a frequency nor sleep deeper than HLT, which needs no table.
+fn describe_cpus(creation: &VmCreation, service_vm: &ServiceVm) -> Result<Vec<Cpu>> {
     let chosen = |&cpu: &usize| creation.cpu_affinity.checked_shr(cpu as u32).unwrap_or(0) & 1 != 0;
     let apic_ids = service_vm.apic_ids()?.into_iter().filter(|(cpu, _)| chosen(cpu));
-    let describe = |(vcpu, (_, apic_id))| boot::describe_cpu(driver, creation.vm_id, vcpu, apic_id);
+    let describe = |(vcpu, (_, apic_id))| Cpu::new(vcpu, apic_id);
     let cpus: Vec<_> = (0..).zip(apic_ids).map(describe).collect();
     ensure!(
         cpus.len() == usize::from(creation.vcpu_count),

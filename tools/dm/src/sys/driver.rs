@@ -7,7 +7,6 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use bulkhead_abi::power::Query;
 use bulkhead_abi::{
     IrqLine, Msi, PassthroughInterrupt, PciDevice, VcpuRegs, VirtualDevice, VmCreation,
 };
@@ -15,9 +14,6 @@ use nix::sys::eventfd::EventFd;
 
 use super::Ram;
 use crate::requests::RequestPage;
-
-/// Room for the largest answer to a [`Query`].
-pub type PowerAnswer = [u64; 6];
 
 /// One ioctl.
 pub enum Call<'a> {
@@ -49,7 +45,6 @@ pub enum Call<'a> {
     AssignPci(PciDevice),
     RouteInterrupt(PassthroughInterrupt),
     AddVirtualDevice(VirtualDevice),
-    PowerState(Query, &'a mut PowerAnswer),
 }
 
 impl Call<'_> {
@@ -73,7 +68,6 @@ impl Call<'_> {
             Self::AssignPci(_) => "assign the device",
             Self::RouteInterrupt(_) => "route the device's interrupt line",
             Self::AddVirtualDevice(_) => "add the link",
-            Self::PowerState(..) => "read a power state",
         }
     }
 }

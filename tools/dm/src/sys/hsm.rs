@@ -37,7 +37,6 @@ const SET_MEMSEG: u64 = 0x41;
 const SET_PTDEV_INTR: u64 = 0x53;
 const ASSIGN_PCIDEV: u64 = 0x55;
 const CREATE_VDEV: u64 = 0x59;
-const PM_GET_CPU_STATE: u64 = 0x60;
 const IOEVENTFD: u64 = 0x70;
 const IRQFD: u64 = 0x71;
 
@@ -175,10 +174,6 @@ impl Driver for Hsm {
             Call::RouteInterrupt(interrupt) => self.send(SET_PTDEV_INTR, interrupt),
             Call::AssignPci(device) => self.send(ASSIGN_PCIDEV, device),
             Call::AddVirtualDevice(device) => self.send(CREATE_VDEV, device),
-            Call::PowerState(query, answer) => {
-                answer[0] = query.into();
-                self.exchange(PM_GET_CPU_STATE, size_of::<u64>(), answer)
-            }
             Call::Ioeventfd { event, address, bound } => {
                 let flags = if bound { 0 } else { IOEVENTFD_REMOVE };
                 let (fd, length) = (event.as_raw_fd(), size_of::<u16>() as u32);

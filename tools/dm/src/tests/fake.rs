@@ -9,7 +9,6 @@ use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 
 use bulkhead_abi::io::{IoRequest, IoState};
-use bulkhead_abi::power::QueryKind;
 use bulkhead_abi::{
     LineOperation, Msi, PassthroughInterrupt, PciDevice, VcpuRegs, VirtualDevice, VmCreation,
 };
@@ -22,7 +21,6 @@ use crate::sys::driver::{Call, Driver, InterfaceName, Tap};
 
 /// The physical CPUs that the scenario gives the VM.
 const SCENARIO_CPUS: u64 = 0b110;
-pub const FASTEST_MHZ: u64 = 0x1234;
 
 #[derive(Default)]
 pub struct State {
@@ -151,12 +149,6 @@ impl Driver for Fake {
             Call::AssignPci(device) => state.assigned.push(device),
             Call::RouteInterrupt(interrupt) => state.routed.push(interrupt),
             Call::AddVirtualDevice(device) => state.links.push(device),
-            Call::PowerState(query, answer) => match (query.kind, query.state) {
-                (QueryKind::PStateCount | QueryKind::CStateCount, _) => answer[0] = 1,
-                (QueryKind::PState, 0) => answer[0] = FASTEST_MHZ,
-                (QueryKind::CState, 1) => answer[0] = 0x7f,
-                _ => return Err(io::Error::from_raw_os_error(libc::EINVAL)),
-            },
             Call::Pause | Call::Reset | Call::Destroy | Call::CreateClient => {}
         }
         Ok(())

@@ -6,7 +6,6 @@ use bulkhead_abi::{GuestFlags, VirtualDeviceKind, padded_text};
 use nix::sys::signal::Signal;
 use zerocopy::IntoBytes;
 
-use super::fake::FASTEST_MHZ;
 use super::guest::{Host, KERNEL_ADDRESS, config, eventually, mmio, port};
 use crate::board::{Order, ShutdownReason};
 
@@ -73,18 +72,15 @@ fn an_order_reaches_a_vm_that_makes_no_requests() {
 }
 
 #[test]
-fn the_tables_give_each_vcpu_its_cpus_apic_id_and_power_states() {
+fn the_tables_give_each_vcpu_its_cpus_apic_id_and_no_power_states() {
     let both = Host::new().launch("");
     let local_apic = [0, 8, 0, 4, 1, 0, 0, 0];
     assert!(both.tables_hold(&local_apic) && both.tables_hold([0x1009_u32, 300, 1, 1].as_bytes()));
-    assert!(both.tables_hold(b"_PSS") && both.tables_hold(b"_CST"));
-    assert!(both.tables_hold((FASTEST_MHZ as u16).as_bytes()));
+    assert!([b"_PSS", b"_PCT", b"_CST"].iter().all(|name| !both.tables_hold(*name)));
 
-    let host = Host::new();
-    host.fake.state().refuse = "read a power state";
-    let one = host.launch("--cpu_affinity 300");
+    let one = Host::new().launch("--cpu_affinity 300");
     assert_eq!(one.host.fake.state().creation.cpu_affinity, 0b100);
-    assert!(!one.tables_hold(&local_apic) && !one.tables_hold(b"_PSS"));
+    assert!(!one.tables_hold(&local_apic));
 }
 
 #[test]
