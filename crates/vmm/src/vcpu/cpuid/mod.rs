@@ -1,14 +1,15 @@
 //! What CPUID tells a guest.
 //!
-//! Every leaf is worked out when the vCPU is made. A VM is one package with a core for each vCPU.
+//! Every leaf is worked out when the vCPU is made.
 
 pub mod feature;
+mod topology;
 
 use alloc::collections::BTreeMap;
 
 use bulkhead_abi::{CPUID_SIGNATURE, GuestFlags};
 use bulkhead_types::cpu_state::{CpuState, Register, gpr};
-use bulkhead_types::task::yield_now;
+use bulkhead_types::{msr::AMD_DE_CFG, task::yield_now};
 pub use feature::Feature;
 use feature::{EAX, EBX, ECX, EDX};
 use x86_64::registers::control::Cr4Flags;
@@ -22,16 +23,25 @@ const MORE_FEATURES: u32 = 7;
 const TOPOLOGY: u32 = 0xb;
 const XSAVE: u32 = 0xd;
 const TSC_RATIO: u32 = 0x15;
-const LAST_BASIC: u32 = 0x16;
+const FREQUENCIES: u32 = 0x16;
+const TLBS: u32 = 0x18;
 const HYPERVISOR: u32 = 0x4000_0000;
 const HYPERVISOR_TIMING: u32 = 0x4000_0010;
 const EXTENDED: u32 = 0x8000_0000;
-const LAST_EXTENDED: u32 = 0x8000_0008;
+const EXTENDED_FEATURES: u32 = 0x8000_0001;
+const SIZES: u32 = 0x8000_0008;
+const AMD_CACHES: u32 = 0x8000_001d;
+const AMD_TOPOLOGY: u32 = 0x8000_001e;
+const AMD_MORE_FEATURES: u32 = 0x8000_0021;
 
-const HAS_SUBLEAVES: [u32; 4] = [CACHES, MORE_FEATURES, TOPOLOGY, XSAVE];
+const HAS_SUBLEAVES: [u32; 6] = [CACHES, MORE_FEATURES, TOPOLOGY, XSAVE, TLBS, AMD_CACHES];
 /// Leaves that only describe the CPU: its vendor, name, caches and TLBs.
 const COPIED: [u32; 8] =
     [0, 2, EXTENDED, 0x8000_0002, 0x8000_0003, 0x8000_0004, 0x8000_0005, 0x8000_0006];
+/// AMD's TLBs for 1 GiB pages, and the width of its vector units.
+const COPIED_FROM_AMD: [u32; 2] = [0x8000_0019, 0x8000_001a];
+/// The bit of DE_CFG that makes LFENCE serialize.
+pub const LFENCE_SERIALIZES: u64 = 1 << 1;
 /// The legacy area and the header.
 const XSAVE_BASE_SIZE: u32 = 576;
 const ADDRESS_BITS: u32 = 48;
@@ -63,14 +73,18 @@ impl CpuidTable {
         for leaf in COPIED {
             *table.leaf(leaf, 0) = host(leaf, 0);
         }
-        table.leaf(0, 0)[EAX] = LAST_BASIC;
-        table.leaf(EXTENDED, 0)[EAX] = LAST_EXTENDED;
+        table.leaf(0, 0)[EAX] = FREQUENCIES;
+        table.leaf(EXTENDED, 0)[EAX] = SIZES;
         yield_now().await;
         table.add_features(vm, host).await;
         yield_now().await;
+        if table.is_amd() {
+            table.add_amd_features(vm, host);
+            yield_now().await;
+        }
         table.add_xsave(host);
         yield_now().await;
-        table.add_topology(vm, host);
+        table.add_topology(vm, host).await;
         table.add_clocks_and_hypervisor(vm);
         yield_now().await;
 
@@ -110,13 +124,33 @@ impl CpuidTable {
         if !vm.config.flags.contains(GuestFlags::HIDE_MTRR) {
             self.show(feature::MTRR, u32::MAX);
         }
-        for leaf in [FEATURES, EXTENDED + 1] {
+        if self.get(MORE_FEATURES, 2) != [0; 4] {
+            self.leaf(MORE_FEATURES, 0)[EAX] = 2;
+        }
+        for leaf in [FEATURES, EXTENDED_FEATURES] {
             self.leaf(leaf, 0)[EAX] = host(leaf, 0)[EAX];
         }
         // The size of a cache line.
         self.leaf(FEATURES, 0)[EBX] = host(FEATURES, 0)[EBX] & 0xff00;
-        let physical_bits = (host(LAST_EXTENDED, 0)[EAX] & 0xff).clamp(36, ADDRESS_BITS);
-        self.leaf(LAST_EXTENDED, 0)[EAX] = ADDRESS_BITS << 8 | physical_bits;
+        let physical_bits = (host(SIZES, 0)[EAX] & 0xff).clamp(36, ADDRESS_BITS);
+        self.leaf(SIZES, 0)[EAX] = ADDRESS_BITS << 8 | physical_bits;
+    }
+
+    fn add_amd_features(&mut self, vm: &Vm, host: impl Fn(u32, u32) -> Values) {
+        const ZEN_1_AND_2: u32 = 0x17;
+        self.leaf(EXTENDED, 0)[EAX] = AMD_MORE_FEATURES;
+        for leaf in COPIED_FROM_AMD {
+            *self.leaf(leaf, 0) = host(leaf, 0);
+        }
+        let repeated = self.get(FEATURES, 0)[EDX] & feature::REPEATED_BY_AMD;
+        self.leaf(EXTENDED_FEATURES, 0)[EDX] |= repeated;
+        // On bare metal a kernel finds these two out for itself. As a guest it goes by CPUID.
+        if vm.env.host.read_msr(AMD_DE_CFG).is_some_and(|bits| bits & LFENCE_SERIALIZES != 0) {
+            self.show(feature::LFENCE_ALWAYS_SERIALIZING, u32::MAX);
+        }
+        if self.family() == ZEN_1_AND_2 && self.has(feature::AMD_IBPB) {
+            self.show(feature::IBPB_BRTYPE, u32::MAX);
+        }
     }
 
     fn add_xsave(&mut self, host: impl Fn(u32, u32) -> Values) {
@@ -140,26 +174,6 @@ impl CpuidTable {
         (standard, compacted)
     }
 
-    fn add_topology(&mut self, vm: &Vm, host: impl Fn(u32, u32) -> Values) {
-        let (count, id) = (vm.vcpus.len() as u32, self.apic_id);
-        let id_limit =
-            vm.vcpus.iter().map(|vcpu| vcpu.apic_id + 1).max().unwrap_or(1).next_power_of_two();
-        let core_bits = id_limit.ilog2();
-        self.leaf(FEATURES, 0)[EBX] |= id << 24 | id_limit.min(128) << 16;
-        self.show(feature::HTT, if id_limit > 1 { u32::MAX } else { 0 });
-        // The levels are the thread and the core.
-        *self.leaf(TOPOLOGY, 0) = [0, 1, 1 << 8, id];
-        *self.leaf(TOPOLOGY, 1) = [core_bits, count, 2 << 8 | 1, id];
-        self.leaf(LAST_EXTENDED, 0)[ECX] = core_bits << 12 | (count - 1);
-        let caches = (0..16).map(|index| (index, host(CACHES, index)));
-        for (index, mut cache) in caches.take_while(|(_, cache)| cache[EAX] & 0x1f != 0) {
-            // The last level is common to all cores. EAX counts its sharers, and the package's cores.
-            let sharers = if cache[EAX] >> 5 & 0b111 >= 3 { id_limit.min(4096) } else { 1 };
-            cache[EAX] = cache[EAX] & 0x3fff | (sharers - 1) << 14 | (id_limit.min(64) - 1) << 26;
-            *self.leaf(CACHES, index) = cache;
-        }
-    }
-
     fn add_clocks_and_hypervisor(&mut self, vm: &Vm) {
         let hertz = vm.env.host.ticks_per_second();
         let megahertz = (hertz / 1_000_000) as u32;
@@ -168,7 +182,7 @@ impl CpuidTable {
             *self.leaf(TSC_RATIO, 0) =
                 [1, TICKS_PER_COUNT as u32, (hertz / TICKS_PER_COUNT) as u32, 0];
         }
-        *self.leaf(LAST_BASIC, 0) = [megahertz, megahertz, 100, 0];
+        *self.leaf(FREQUENCIES, 0) = [megahertz, megahertz, 100, 0];
         *self.leaf(HYPERVISOR, 0) =
             [HYPERVISOR_TIMING, CPUID_SIGNATURE, CPUID_SIGNATURE, CPUID_SIGNATURE];
         self.leaf(HYPERVISOR + 1, 0)[EAX] = vm.config.is_service().into();
@@ -198,8 +212,15 @@ impl CpuidTable {
         self.get(FEATURES, 0)[EAX]
     }
 
+    pub fn family(&self) -> u32 {
+        match self.signature() >> 8 & 0xf {
+            0xf => 0xf + (self.signature() >> 20 & 0xff),
+            family => family,
+        }
+    }
+
     pub fn address_bits(&self) -> u8 {
-        self.get(LAST_EXTENDED, 0)[EAX] as u8
+        self.get(SIZES, 0)[EAX] as u8
     }
 
     /// The bits that XCR0 may have.

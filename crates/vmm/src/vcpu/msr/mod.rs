@@ -4,10 +4,11 @@
 //! a VMCS or VMCB would fail the next entry, and because QEMU does not check them.
 
 mod stored;
+mod unannounced;
 
 use core::ops::RangeInclusive;
 
-use Kind::{Constant, Emulated, Ignored};
+use Kind::{Constant, Emulated, Ignored, IgnoredCommand, ReadOnly};
 use bulkhead_hal::{BoundVcpu, PassedMsr};
 use bulkhead_types::{cpu_state::Register, msr::*, ram::Ram};
 pub use stored::StoredMsrs;
@@ -39,6 +40,10 @@ enum Kind {
     Constant(u64),
     /// Writes are dropped. These steer the physical CPU, so no guest may change them.
     Ignored(u64),
+    /// Reads fault, and writes are dropped.
+    IgnoredCommand,
+    /// Writes fault.
+    ReadOnly(Read),
     Emulated(Read, Write),
 }
 
@@ -67,11 +72,11 @@ impl Row {
 const FEATURES_LOCKED: u64 = 1;
 /// Eight variable ranges, the fixed ones, and write-combining.
 const MTRR_FEATURES: u64 = 0x508;
-/// The TSC counts at the nominal frequency.
-const TSC_FREQUENCY_SELECT: u64 = 1 << 24;
-const LFENCE_SERIALIZES: u64 = 1 << 1;
-/// The bits of IA32_ARCH_CAPABILITIES that say which flaws the CPU lacks, and promise no MSR.
-const IMMUNITIES: u64 = 0x1d1a_e17f;
+/// The bits of IA32_ARCH_CAPABILITIES that say which flaws the CPU has or lacks, or what VERW
+/// clears. The others promise MSRs that guests lack.
+const IMMUNITIES: u64 = 0x4000_0000_1d1a_e17d;
+/// This one promises IA32_SPEC_CTRL.
+const IBRS_ALL: u64 = 1 << 1;
 const MTRR: Kind = Emulated(|msrs, msr| Ok(msrs.stored.mtrr(msr)), write_mtrr);
 
 /// It is searched from the top, so the MSRs that guests use all the time come first.
@@ -95,7 +100,7 @@ static POLICY: &[Row] = &[
     one(IA32_SYSENTER_EIP, Kind::Register(Register::SysenterEip, is_canonical)),
     one(IA32_PAT, Kind::Register(Register::Pat, stored::is_valid_pat)),
     one(IA32_TSC_AUX, Kind::Register(Register::TscAux, fits_32_bits))
-        .when(|msrs| msrs.cpuid.has(feature::RDTSCP)),
+        .when(|msrs| msrs.cpuid.has(feature::RDTSCP) || msrs.cpuid.has(feature::RDPID)),
     one(IA32_XSS, Emulated(|_, _| Ok(0), only_zero)).when(|msrs| msrs.cpuid.has(feature::XSAVES)),
     one(IA32_MTRRCAP, Constant(MTRR_FEATURES)).when(has_mtrrs),
     one(IA32_MTRR_DEF_TYPE, MTRR).when(has_mtrrs),
@@ -107,8 +112,8 @@ static POLICY: &[Row] = &[
     one(IA32_MCG_CAP, Constant(0)),
     one(IA32_MCG_STATUS, Emulated(|_, _| Ok(0), only_zero)),
     one(IA32_DEBUGCTL, Emulated(|_, _| Ok(0), |_, _, value| require(value & !0b11 == 0))),
-    one(IA32_BIOS_SIGN_ID, Emulated(read_microcode_revision, |_, _, _| Ok(()))),
-    one(IA32_ARCH_CAPABILITIES, Emulated(read_immunities, |_, _, _| Err(GpFault)))
+    one(IA32_BIOS_SIGN_ID, Emulated(read_microcode_revision, drop_write)),
+    one(IA32_ARCH_CAPABILITIES, ReadOnly(read_immunities))
         .when(|msrs| msrs.cpuid.has(feature::ARCH_CAPABILITIES)),
     range(
         KVM_WALL_CLOCK..=KVM_SYSTEM_TIME,
@@ -119,14 +124,6 @@ static POLICY: &[Row] = &[
     one(IA32_FEATURE_CONTROL, Constant(FEATURES_LOCKED)).when(is_intel),
     one(IA32_MISC_ENABLE, Emulated(|msrs, _| Ok(msrs.stored.misc_enable()), write_misc_enable))
         .when(is_intel),
-    // No CPUID bit can deny these.
-    range(AMD_PERFORMANCE_COUNTERS, Ignored(0)).when(is_amd),
-    one(AMD_SYSCFG, Ignored(0)).when(is_amd),
-    one(AMD_HWCR, Ignored(TSC_FREQUENCY_SELECT)).when(is_amd),
-    one(AMD_NB_CFG, Ignored(0)).when(is_amd),
-    one(AMD_INT_PENDING_MSG, Ignored(0)).when(is_amd),
-    one(AMD_LS_CFG, Ignored(0)).when(is_amd),
-    one(AMD_DE_CFG, Ignored(LFENCE_SERIALIZES)).when(is_amd),
 ];
 
 /// The MSRs that a guest reaches without a VM exit, and that the back end switches.
@@ -135,14 +132,15 @@ const PASSED: [(PassedMsr, Condition); 6] = [
     (PassedMsr::GsBase, |_| true),
     (PassedMsr::KernelGsBase, |_| true),
     (PassedMsr::SpecCtrl, controls_speculation),
-    (PassedMsr::PredCmd, controls_speculation),
+    (PassedMsr::PredCmd, has_ibpb),
     (PassedMsr::FlushCmd, |msrs| msrs.cpuid.has(feature::L1D_FLUSH)),
 ];
 
 impl Msrs<'_> {
     #[inline(always)]
     fn kind(&self, msr: u32) -> Result<&'static Kind, GpFault> {
-        let row = POLICY.iter().find(|row| (*row.msrs.start()..=*row.msrs.end()).contains(&msr));
+        let holds = |row: &&Row| (*row.msrs.start()..=*row.msrs.end()).contains(&msr);
+        let row = POLICY.iter().find(holds).or_else(|| unannounced::POLICY.iter().find(holds));
         let row = row.ok_or(GpFault)?;
         require(row.condition.is_none_or(|holds| holds(self)))?;
         Ok(&row.kind)
@@ -151,9 +149,10 @@ impl Msrs<'_> {
     #[inline]
     pub fn read(&self, msr: u32) -> Result<u64, GpFault> {
         match *self.kind(msr)? {
-            Emulated(read, _) => read(self, msr),
+            Emulated(read, _) | ReadOnly(read) => read(self, msr),
             Kind::Register(register, _) => Ok(self.cpu.get(register)),
             Constant(value) | Ignored(value) => Ok(value),
+            IgnoredCommand => Err(GpFault),
         }
     }
 
@@ -166,8 +165,8 @@ impl Msrs<'_> {
                 self.cpu.set(register, value);
                 Ok(())
             }
-            Ignored(_) => Ok(()),
-            Constant(_) => Err(GpFault),
+            Ignored(_) | IgnoredCommand => Ok(()),
+            Constant(_) | ReadOnly(_) => Err(GpFault),
         }
     }
 
@@ -200,12 +199,20 @@ fn controls_speculation(msrs: &Msrs) -> bool {
     feature::SPECULATION_CONTROL.iter().any(|&feature| msrs.cpuid.has(feature))
 }
 
+fn has_ibpb(msrs: &Msrs) -> bool {
+    msrs.cpuid.has(feature::IBRS_IBPB) || msrs.cpuid.has(feature::AMD_IBPB)
+}
+
 fn is_canonical(address: u64) -> bool {
     x86_64::VirtAddr::try_new(address).is_ok()
 }
 
 fn fits_32_bits(value: u64) -> bool {
     u32::try_from(value).is_ok()
+}
+
+fn drop_write(_: &mut Msrs, _: u32, _: u64) -> Result<(), GpFault> {
+    Ok(())
 }
 
 fn only_zero(_: &mut Msrs, _: u32, value: u64) -> Result<(), GpFault> {
@@ -266,5 +273,6 @@ fn read_microcode_revision(msrs: &Msrs, msr: u32) -> Result<u64, GpFault> {
 }
 
 fn read_immunities(msrs: &Msrs, msr: u32) -> Result<u64, GpFault> {
-    Ok(msrs.vm.env.host.read_msr(msr).unwrap_or(0) & IMMUNITIES)
+    let shown = IMMUNITIES | if msrs.cpuid.has(feature::IBRS_IBPB) { IBRS_ALL } else { 0 };
+    Ok(msrs.vm.env.host.read_msr(msr).unwrap_or(0) & shown)
 }

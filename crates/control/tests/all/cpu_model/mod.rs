@@ -1,3 +1,10 @@
+//! The CPU that a guest sees.
+
+mod kernels;
+mod probe;
+mod promises;
+mod real_processors;
+
 use bulkhead_hal::{Event, Exit};
 use bulkhead_scenario::{
     Flag,
