@@ -36,6 +36,10 @@ pub fn start(apic_id: u32, task: fn()) {
     assert!(time::eventually(|| TASK.lock().is_none()), "CPU {apic_id} did not start");
 }
 
+pub(crate) fn has_started_another() -> bool {
+    NEXT_SLOT.load(SeqCst) != 0
+}
+
 pub(crate) fn run_task() -> ! {
     apic::enable();
     let task = TASK.lock().take();

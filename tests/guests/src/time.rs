@@ -5,6 +5,7 @@ use core::time::Duration;
 use spin::Lazy;
 
 use crate::cpu::{cpuid, rdtsc};
+use crate::smp;
 
 /// How long a guest waits for something that should come at once. A loaded workstation needs it.
 const TIMEOUT: Duration = Duration::from_secs(20);
@@ -38,6 +39,10 @@ fn spin_until(limit: Duration, mut condition: impl FnMut() -> bool) -> bool {
             return true;
         } else if late {
             return false;
+        }
+        if smp::has_started_another() {
+            // On QEMU's one thread, that CPU could else wait many seconds for its turn.
+            core::hint::spin_loop();
         }
     }
 }
