@@ -6,6 +6,7 @@
 
 mod amd;
 mod intel;
+pub mod microcode;
 
 use std::borrow::Cow;
 

@@ -119,6 +119,10 @@ pub struct Acpi<'a> {
     pub ecam: Vec<Ecam>,
     /// The serial port that firmware used as its console.
     pub console: Option<Location>,
+    /// That port's clock, which newer tables give.
+    pub console_clock_hz: Option<u32>,
+    /// The DMAR asks that x2APIC mode be left off.
+    pub x2apic_opt_out: bool,
     /// Defects that the hypervisor can run with.
     pub warnings: Vec<Error>,
     /// Defects that it cannot.
@@ -145,6 +149,8 @@ impl<'a> Acpi<'a> {
         acpi.hpet = acpi.optional(b"HPET", hpet);
         acpi.ecam = acpi.optional(b"MCFG", mcfg).unwrap_or_default();
         acpi.console = acpi.optional(b"SPCR", spcr);
+        acpi.console_clock_hz = acpi.tables.find(b"SPCR").and_then(spcr_clock);
+        acpi.x2apic_opt_out = acpi.tables.find(b"DMAR").is_some_and(dmar::opts_out_of_x2apic);
         acpi
     }
 
@@ -200,4 +206,10 @@ fn spcr(table: &[u8]) -> Result<Location, Defect> {
         Space::Port => Location::Port(address as u16),
         Space::Mmio => Location::Mmio { address, stride },
     })
+}
+
+fn spcr_clock(table: &[u8]) -> Option<u32> {
+    const REVISION: usize = 8;
+    const CLOCK: usize = 76;
+    Some(table.u32_at(CLOCK)).filter(|&hz| hz != 0 && table.u8_at(REVISION) >= 3)
 }

@@ -9,6 +9,9 @@ use alloc::vec::Vec;
 
 use bulkhead_types::{ClassOfService, msr::IA32_PQR_ASSOC};
 
+use crate::cpu::{Cpu, Identity, intel};
+use crate::processor::topology::intel_cache;
+
 const FEATURES_LEAF: u32 = 0x7;
 const HAS_ALLOCATION: u32 = 1 << 15;
 const ALLOCATION_LEAF: u32 = 0x10;
@@ -45,10 +48,23 @@ pub enum Error {
     Bandwidth { percent: u8, least: u32 },
 }
 
-/// The MSRs, with their values, that give one CPU the scenario's classes; or every reason why it
-/// cannot have them. Ask on each CPU, since cores of different types have different caches.
+/// [`registers_for`] a CPU on which every class is used.
 pub fn registers(
     classes: &[ClassOfService],
+    cpuid: impl Fn(u32, u32) -> [u32; 4],
+) -> Result<Vec<(u32, u64)>, Vec<Error>> {
+    registers_for(classes, &Vec::from_iter(0..classes.len()), cpuid)
+}
+
+/// The MSRs, with their values, that give one CPU the scenario's classes; or every reason why it
+/// cannot have those whose numbers are `used` on it. Ask on each CPU, since cores of different
+/// types have different caches.
+///
+/// A class that is not used here is still set if it fits, because a CPU that shares the cache may
+/// use it, and has the same MSRs.
+pub fn registers_for(
+    classes: &[ClassOfService],
+    used: &[usize],
     cpuid: impl Fn(u32, u32) -> [u32; 4],
 ) -> Result<Vec<(u32, u64)>, Vec<Error>> {
     if classes.len() == 1 {
@@ -63,27 +79,70 @@ pub fn registers(
         let is_usable = can_allocate
             && cpuid(ALLOCATION_LEAF, 0)[1] & 1 << resource.id != 0
             && (resource != BANDWIDTH || leaf[2] & IS_LINEAR != 0);
-        let is_wanted = classes.iter().any(|class| resource.limit(class).is_some());
+        let is_wanted = used.iter().any(|&number| resource.limit(&classes[number]).is_some());
         if !is_usable {
             errors.extend(is_wanted.then_some(Error::Unsupported(name)));
             continue;
         }
         // One number selects the class of every resource, so each must have that many.
-        let (needed, available) = (classes.len(), (leaf[3] & 0xffff) as usize + 1);
+        let needed = used.iter().max().map_or(0, |number| number + 1);
+        let available = (leaf[3] & 0xffff) as usize + 1;
         if needed > available {
             errors.push(Error::TooManyClasses { name, needed, available });
         }
         let split = resource.cdp_msr.filter(|_| leaf[2] & HAS_CDP != 0);
         writes.extend(split.map(|msr| (msr, 0)));
-        for (msr, class) in (resource.first_msr..).zip(classes) {
+        for (number, class) in classes.iter().enumerate().take(needed.max(available)) {
             match resource.encode(class, leaf[0]) {
-                Ok(value) => writes.push((msr, value.into())),
-                Err(error) => errors.push(error),
+                Ok(value) => writes.push((resource.first_msr + number as u32, value.into())),
+                Err(error) if used.contains(&number) => errors.push(error),
+                Err(_) => {}
             }
         }
     }
-    writes.push((IA32_PQR_ASSOC, 0));
+    if can_allocate {
+        writes.push((IA32_PQR_ASSOC, 0));
+    }
     errors.is_empty().then_some(writes).ok_or(errors)
+}
+
+/// CPUID as it would be if it announced the L3 cache's masks. Some of Intel's client CPUs have them
+/// and say nothing. Intel's own library finds them as this does: by reading until a read faults.
+pub fn cpuid_with_unannounced_l3(
+    cpu: &impl Cpu,
+    has_msr: impl Fn(u32) -> bool,
+) -> impl Fn(u32, u32) -> [u32; 4] {
+    use intel::*;
+    const MOST_CLASSES: usize = 16;
+    let may_have = [
+        ELKHART_LAKE,
+        TIGER_LAKE,
+        TIGER_LAKE_L,
+        ALDER_LAKE,
+        ALDER_LAKE_L,
+        GRACEMONT,
+        RAPTOR_LAKE,
+        RAPTOR_LAKE_P,
+        RAPTOR_LAKE_S,
+    ];
+    let id = Identity::of(cpu);
+    let is_announced = cpu.cpuid(ALLOCATION_LEAF, 0)[1] & 1 << L3.id != 0;
+    let is_worth_probing = id.is_intel(&may_have) && !id.is_nested && !is_announced;
+    let found = intel_cache(cpu, 3).filter(|_| is_worth_probing).and_then(|cache| {
+        let masks = (L3.first_msr..).take(MOST_CLASSES).take_while(|&msr| has_msr(msr));
+        let (highest_way, highest_class) = (cache[1] >> 22, masks.count().checked_sub(1)?);
+        Some([highest_way, 0, 0, highest_class as u32])
+    });
+    move |leaf, subleaf| {
+        let mut values = cpu.cpuid(leaf, subleaf);
+        match (found, leaf, subleaf) {
+            (Some(_), FEATURES_LEAF, 0) => values[1] |= HAS_ALLOCATION,
+            (Some(_), ALLOCATION_LEAF, 0) => values[1] |= 1 << L3.id,
+            (Some(l3), ALLOCATION_LEAF, subleaf) if subleaf == L3.id => values = l3,
+            _ => {}
+        }
+        values
+    }
 }
 
 impl Resource {

@@ -3,6 +3,7 @@
 //! Every choice is a pure function of CPUID and the capability MSRs, so that CPUs which no emulator
 //! models can be tested. No function here reads an MSR that the CPU has not announced.
 
+mod affected;
 pub mod mitigations;
 pub mod svm;
 #[cfg(test)]
@@ -14,48 +15,11 @@ use core::fmt;
 
 use thiserror::Error;
 
-/// The two instructions that describe a CPU.
-pub trait Cpu {
-    /// EAX, EBX, ECX and EDX of a leaf.
-    fn cpuid(&self, leaf: u32, subleaf: u32) -> [u32; 4];
-    /// Reads an MSR. Like the instruction, it faults on one that does not exist.
-    fn msr(&self, index: u32) -> u64;
-}
+pub use crate::cpu::{Cpu, Feature};
+use crate::cpu::{EAX, EBX, ECX, EDX, Identity, Vendor};
 
-/// One bit of CPUID.
-#[derive(Clone, Copy)]
-pub struct Feature {
-    leaf: u32,
-    subleaf: u32,
-    register: usize,
-    bit: u32,
-}
-
-const EAX: usize = 0;
-const EBX: usize = 1;
-const ECX: usize = 2;
-const EDX: usize = 3;
-
-impl Feature {
-    const VMX: Self = Self::new(1, 0, ECX, 5);
-    const SVM: Self = Self::new(0x8000_0001, 0, ECX, 2);
-
-    const fn new(leaf: u32, subleaf: u32, register: usize, bit: u32) -> Self {
-        Self { leaf, subleaf, register, bit }
-    }
-
-    fn is_in(self, cpu: &impl Cpu) -> bool {
-        // Past its last leaf, an Intel CPU answers with another leaf's data.
-        let last_leaf = cpu.cpuid(self.leaf & 0x8000_0000, 0)[EAX];
-        self.leaf <= last_leaf
-            && cpu.cpuid(self.leaf, self.subleaf)[self.register] & (1 << self.bit) != 0
-    }
-}
-
-/// Whether the CPU is AMD's, or Hygon's version of one.
-fn is_amd(cpu: &impl Cpu) -> bool {
-    matches!(&cpu.cpuid(0, 0)[EBX].to_le_bytes(), b"Auth" | b"Hygo")
-}
+const VMX: Feature = Feature::new(1, 0, ECX, 5);
+const SVM: Feature = Feature::new(0x8000_0001, 0, ECX, 2);
 
 const VT_X_SETTING: &str = "\"Intel Virtualization Technology\" (VT-x)";
 const AMD_V_SETTING: &str = "\"SVM Mode\" (AMD-V)";
@@ -93,15 +57,26 @@ pub enum Extension {
 impl Extension {
     /// Finds the CPU's extension, or everything that stands in the way of using it.
     pub fn detect(cpu: &impl Cpu) -> Result<Self, Vec<Missing>> {
-        if Feature::VMX.is_in(cpu) {
+        if VMX.is_in(cpu) {
             return vmx::Capabilities::detect(cpu).map(Self::Vmx);
         }
-        if Feature::SVM.is_in(cpu) {
+        if SVM.is_in(cpu) {
             return svm::Capabilities::detect(cpu).map(Self::Svm);
         }
-        let (extension, setting) =
-            if is_amd(cpu) { ("SVM", AMD_V_SETTING) } else { ("VMX", VT_X_SETTING) };
+        let (extension, setting) = if Identity::of(cpu).vendor == Vendor::Amd {
+            ("SVM", AMD_V_SETTING)
+        } else {
+            ("VMX", VT_X_SETTING)
+        };
         Err(vec![Missing::Extension { extension, setting }])
+    }
+
+    /// Whether a guest's bus lock can cause a VM exit.
+    pub fn has_bus_lock_exits(&self) -> bool {
+        match self {
+            Self::Vmx(vmx) => vmx.secondary.has(vmx::Secondary::BUS_LOCK_DETECTION),
+            Self::Svm(_) => false,
+        }
     }
 }
 

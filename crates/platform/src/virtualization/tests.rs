@@ -168,7 +168,7 @@ fn updated_intel(ebx: u32, arch: Arch) -> FakeCpu {
 #[test]
 fn an_affected_cpu_with_new_microcode_gets_every_defence() {
     let plan = Mitigations::prescribed_for(&updated_intel(0, Arch::empty()));
-    assert_eq!(plan.defences, Defences::all() - Defences::BHI_DIS_S);
+    assert_eq!(plan.defences, Defences::all() - Defences::BHI_DIS_S - Defences::EXIT_IBPB);
     assert!(plan.left_open.is_empty());
 }
 

@@ -15,6 +15,7 @@ bitflags! {
         const LOCKED = 1 << 0;
         const VMX_INSIDE_SMX = 1 << 1;
         const VMX_OUTSIDE_SMX = 1 << 2;
+        const LMCE = 1 << 20;
     }
 
     /// The pin-based execution controls.
@@ -58,6 +59,9 @@ bitflags! {
         const VIRTUAL_INTERRUPT_DELIVERY = 1 << 9;
         const INVPCID = 1 << 12;
         const XSAVES = 1 << 20;
+        const BUS_LOCK_DETECTION = 1 << 30;
+        /// An exit when the guest has kept the CPU from taking any event for too long.
+        const INSTRUCTION_TIMEOUT = 1 << 31;
     }
 
     /// The exit controls.

@@ -5,5 +5,7 @@ mod clocks;
 mod firmware;
 mod memory;
 mod multiboot;
+mod processor;
 mod rtc;
 mod screen;
+mod serial;

@@ -13,6 +13,7 @@ const NAME: &[u8; 4] = b"DMAR";
 const FLAGS: usize = 37;
 const FIRST_ENTRY: usize = 48;
 const INTERRUPT_REMAPPING: u8 = 1 << 0;
+const X2APIC_OPT_OUT: u8 = 1 << 1;
 
 /// Kinds of entry, and the offset of each kind's first scope.
 const UNIT: (u16, usize) = (0, 16);
@@ -60,6 +61,12 @@ pub struct Dmar {
 
 /// The secondary and subordinate bus of a bridge, if it is there.
 pub type BusesBehind<'a> = &'a dyn Fn(u16) -> Option<RangeInclusive<u8>>;
+
+/// The flag means something only beside that for interrupt remapping.
+pub(super) fn opts_out_of_x2apic(table: &[u8]) -> bool {
+    let both = INTERRUPT_REMAPPING | X2APIC_OPT_OUT;
+    table.u8_at(FLAGS) & both == both
+}
 
 impl Dmar {
     pub fn read(tables: &Tables, buses: BusesBehind) -> Result<Self, Error> {
