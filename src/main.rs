@@ -53,6 +53,7 @@ global_asm!(
 
 /// The first Rust code, with the two registers that the boot loader has set.
 extern "C" fn bsp_entry(magic: u32, information: u32) -> ! {
+    cpu::firmware::undo_settings();
     image::note_entry();
     let info = BootInfo::read(&paging::Physical, magic, information.into());
     if let Ok(info) = &info {
@@ -81,7 +82,7 @@ fn main(info: &BootInfo) -> ! {
     }
 
     // Start-up.
-    let failed_cpus = prepare::all_cpus(board, scenario.as_ref(), backend, || (), &mut causes);
+    let failed_cpus = prepare::all_cpus(board, scenario.as_ref(), backend, || ());
     let scenario =
         scenario.map(|scenario| scenario::fit(scenario, board, failed_cpus, &mut causes));
     let (Some(scenario), Some(backend), true) = (scenario, backend, causes.is_empty()) else {

@@ -2,7 +2,7 @@
 
 use alloc::{boxed::Box, string::String, vec::Vec};
 
-use bulkhead_scenario::{DecodeError, MAGIC, Scenario, VmKind, decode, validate};
+use bulkhead_scenario::{DecodeError, Flag, MAGIC, Scenario, VmKind, decode, validate};
 use bulkhead_types::HostPhys;
 
 use crate::{board::Board, causes::Causes, memory::modules::Module};
@@ -23,7 +23,12 @@ pub fn find(modules: &[Module]) -> Result<Scenario, Error> {
     if let Some(other) = scenarios.next() {
         return Err(Error::Several(other.string.clone(), module.string.clone()));
     }
-    decode(module.bytes).map_err(|error| Error::Invalid(module.string.clone(), error))
+    let invalid = |error| Error::Invalid(module.string.clone(), error);
+    let mut scenario = decode(module.bytes).map_err(invalid)?;
+    if scenario.vms.iter().any(|vm| vm.has(Flag::LapicPassthrough)) {
+        scenario.hypervisor.x2apic.get_or_insert(true);
+    }
+    Ok(scenario)
 }
 
 /// Gives the Service VM its CPUs, keeps the RAM at each `host_address` from whatever is claimed

@@ -15,10 +15,10 @@ use raw_cpuid::CpuId;
 use spin::Mutex;
 
 use super::serial::{self, Uart};
-use super::{clocks, console, rtc::Rtc, termination};
+use super::{clocks, console, processor, rtc::Rtc, termination};
 use crate::causes::Causes;
 use crate::cpu::{local, tsc};
-use crate::irq::{apic, ioapic};
+use crate::irq::{apic, ioapic, pic};
 use crate::memory::{BootMemory, guest_ram::GuestRam, image, modules::Module, paging::Physical};
 
 pub struct Board {
@@ -39,7 +39,7 @@ impl Board {
     /// Opens the console, prints the boot report, and notes in `causes` all that is missing.
     pub fn detect(
         info: &BootInfo,
-        memory: BootMemory,
+        mut memory: BootMemory,
         settings: &Hypervisor,
         causes: &mut Causes,
     ) -> &'static Self {
@@ -50,7 +50,8 @@ impl Board {
         acpi.warnings.iter().for_each(|w| warn!("warning: {w}"));
         causes.extend(&acpi.errors);
 
-        let apic_ids = find_cpus(&acpi, causes);
+        processor::update(&mut memory.modules);
+        let apic_ids = find_cpus(&acpi, settings, causes);
         memory.provide_for(apic_ids.len()).unwrap_or_else(|error| termination::fail([error]));
         let ram = memory.map.of_kind(Kind::Ram);
         info!(
@@ -59,9 +60,10 @@ impl Board {
             info.version,
             image::whole().start
         );
-        let debugger = settings.gdb.as_ref().and_then(|gdb| {
-            causes.note(serial::open(Location::Port(gdb.port), settings.console_baud))
-        });
+        let debugger = settings
+            .gdb
+            .as_ref()
+            .and_then(|gdb| causes.note(serial::open_debugger(gdb.port, settings)));
         Box::leak(Box::new(Self {
             rtc: Rtc::new(&acpi.fadt),
             acpi,
@@ -87,7 +89,7 @@ fn open_console(
     causes: &mut Causes,
 ) -> Option<Location> {
     let uart = causes.note(serial::open_console(settings, acpi));
-    let uart = uart.unwrap_or_else(|| serial::open_any(acpi.console, &Hypervisor::default()));
+    let uart = uart.unwrap_or_else(|| serial::open_any(Some(acpi), &Hypervisor::default()));
     let location = uart.as_ref().map(|uart| uart.backend().0);
     console::open(uart, info.display, settings.log_level);
     match location {
@@ -98,9 +100,10 @@ fn open_console(
 }
 
 /// Takes over the interrupt controllers and the clocks, and lists the CPUs.
-fn find_cpus(acpi: &Acpi, causes: &mut Causes) -> Vec<u32> {
+fn find_cpus(acpi: &Acpi, settings: &Hypervisor, causes: &mut Causes) -> Vec<u32> {
+    pic::silence();
     ioapic::init(&acpi.madt);
-    if !apic::detect() {
+    if !apic::detect(settings.x2apic.unwrap_or(!acpi.x2apic_opt_out)) {
         causes.add("this CPU has no local APIC: turn it on in the firmware's setup");
         return Vec::from([0]);
     }

@@ -6,6 +6,7 @@ mod detect;
 pub mod iommu;
 pub mod pci;
 mod power;
+mod processor;
 mod rtc;
 mod serial;
 pub mod termination;

@@ -2,6 +2,8 @@
 
 use core::arch::global_asm;
 
+use bulkhead_platform::processor::MsrChange;
+
 global_asm!(
     ".global msr_read, msr_write, msr_read_attempt, msr_write_attempt, msr_refused",
     "msr_read: mov ecx, edi",
@@ -41,6 +43,18 @@ pub fn try_read(msr: u32) -> Option<u64> {
 pub unsafe fn try_write(msr: u32, value: u64) -> bool {
     // SAFETY: the caller vouches for the effect, and `recover` handles the fault.
     unsafe { msr_write(msr, value as u32, (value >> 32) as u32) }
+}
+
+/// `false` if the CPU lacks the MSR, refuses the value or does not keep it.
+///
+/// # Safety
+/// As for [`try_write`].
+pub unsafe fn try_change(change: MsrChange) -> bool {
+    let Some(old) = try_read(change.msr) else { return false };
+    let new = change.applied_to(old);
+    // SAFETY: the caller vouches for the effect.
+    let is_written = new == old || unsafe { try_write(change.msr, new) };
+    is_written && try_read(change.msr).is_some_and(|now| change.applied_to(now) == now)
 }
 
 /// If a #GP at `rip` came from here, makes the access return its refusal.

@@ -2,9 +2,10 @@
 
 use bulkhead_hal::{CounterMsr, Host, HostEvent, LentApicMsr, SerialPort};
 use bulkhead_scenario::module_has_tag;
+use bulkhead_types::ram::Page;
 
 use crate::board::{Board, console, termination};
-use crate::cpu::{self, interrupts, local, msr, random, tsc};
+use crate::cpu::{self, cache, interrupts, local, msr, random, tsc};
 use crate::irq::apic::{self, Ipi};
 use crate::{smp, traps};
 
@@ -78,6 +79,18 @@ impl Host for Board {
 
     fn take_event(&self) -> Option<HostEvent> {
         traps::take_event()
+    }
+
+    fn poll_machine_checks(&self) {
+        traps::machine_check::look_for_records();
+    }
+
+    fn flush_caches(&self) {
+        cache::flush_all();
+    }
+
+    fn flush_page(&self, page: &Page) {
+        cache::flush_page(page);
     }
 
     fn can_lend_apic(&self) -> bool {

@@ -1,6 +1,6 @@
 //! The physical local APICs: IPIs, the timer, and lending one to a real-time guest.
 //!
-//! All are in the same mode, which is x2APIC wherever the CPU has it.
+//! All are in the same mode.
 
 use core::arch::asm;
 use core::sync::atomic::AtomicU64;
@@ -8,10 +8,9 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use bulkhead_hal::{COUNTER_VECTOR, KICK_VECTOR, KickSignal, NEVER, TIMER_VECTOR};
 use bulkhead_types::apic::*;
-use raw_cpuid::CpuId;
 use x86::msr::{IA32_APIC_BASE, IA32_TSC_DEADLINE, rdmsr, wrmsr};
 
-use crate::cpu::{interrupts, local, msr, tsc};
+use crate::cpu::{features, interrupts, local, msr, tsc};
 
 pub const SPURIOUS_VECTOR: u8 = 0xff;
 
@@ -44,18 +43,19 @@ pub enum Ipi {
     Sipi(u8),
 }
 
-/// Chooses the mode and takes over the boot CPU's APIC. `false` if it has none.
-pub fn detect() -> bool {
+/// Chooses the mode and takes over the boot CPU's APIC. `false` if it has none. An APIC that
+/// firmware has put in x2APIC mode stays there, since that may be locked.
+pub fn detect(wants_x2apic: bool) -> bool {
     let Some(base) = msr::try_read(IA32_APIC_BASE) else {
         return false;
     };
     // CPUID hides an APIC that firmware has turned off.
     // SAFETY: turning the APIC on delivers nothing while interrupts are off.
     unsafe { msr::try_write(IA32_APIC_BASE, base | BASE_ENABLE) };
-    let Some(features) = CpuId::new().get_feature_info().filter(|f| f.has_apic()) else {
+    let Some(features) = features().get_feature_info().filter(|f| f.has_apic()) else {
         return false;
     };
-    if !features.has_x2apic() && base & BASE_X2APIC == 0 {
+    if !(wants_x2apic && features.has_x2apic()) && base & BASE_X2APIC == 0 {
         PAGE.store(base & BASE_ADDRESS, Relaxed);
     }
     COUNTS_PER_TICK.store((!features.has_tsc_deadline()).into(), Relaxed);
@@ -150,12 +150,17 @@ pub fn send(apic_id: u32, ipi: Ipi) {
             wrmsr(msr_of(ICR), value);
         }
     } else {
-        tsc::spin_until(1000, || read(ICR) & SEND_PENDING == 0);
-        // A machine check may send an IPI between the two writes of another.
-        let interrupted = read(ICR_HIGH);
-        write(ICR_HIGH, apic_id << 24);
+        let wait_until_sent = || tsc::spin_until(1000, || read(ICR) & SEND_PENDING == 0);
+        wait_until_sent();
+        let (interrupted, destination) = (read(ICR_HIGH), apic_id << 24);
+        write(ICR_HIGH, destination);
         write(ICR, icr);
-        write(ICR_HIGH, interrupted);
+        // The handler of a machine check sends an IPI, perhaps between the two writes of another. No
+        // manual promises that the destination may change while an IPI is pending.
+        if interrupted != destination && local::current().has_machine_check.load(Relaxed) {
+            wait_until_sent();
+            write(ICR_HIGH, interrupted);
+        }
     }
 }
 
@@ -197,7 +202,12 @@ pub fn reclaim() {
 
 /// Whether what looks like an exception is an interrupt that a guest left pending.
 pub fn left_by_guest(vector: u8) -> bool {
-    is_lent() && read(ISR) & 1 << vector != 0
+    is_lent() && is_in_service(vector)
+}
+
+#[cold]
+pub fn is_in_service(vector: u8) -> bool {
+    read(ISR + u16::from(vector / 32) * STRIDE) & 1 << (vector % 32) != 0
 }
 
 /// Leaves the APIC enabled, with nothing unmasked, in service or pending. Says whether something

@@ -9,18 +9,18 @@ use bulkhead_platform::acpi::Madt;
 use bulkhead_types::{HostPhys, Msi};
 use spin::{Mutex, Once};
 
-use crate::cpu::{local, port::Port};
+use crate::cpu::local;
 
 const IOWIN: usize = 0x10;
 const IOAPICVER: u32 = 0x01;
 const IOREDTBL: u32 = 0x10;
+const DELIVERY_MODE: u64 = 0b111 << 8;
+const SMI: u64 = 0b010 << 8;
 const ACTIVE_LOW: u64 = 1 << 13;
 const LEVEL_TRIGGERED: u64 = 1 << 15;
 const MASKED: u64 = 1 << 16;
 /// No IOAPIC has this GSI.
 const NO_LINE: u32 = u32::MAX;
-// SAFETY: the PICs do no DMA.
-const PIC_MASKS: [Port; 2] = unsafe { [Port::new(0x21), Port::new(0xa1)] };
 
 static IOAPICS: Once<Vec<Controller>> = Once::new();
 
@@ -71,9 +71,8 @@ fn low_half(pin: u8) -> u32 {
     IOREDTBL + 2 * u32::from(pin)
 }
 
-/// Masks every line of every IOAPIC, and of the PICs.
+/// Masks every line of every IOAPIC, but for those by which firmware gets its SMIs.
 pub fn init(madt: &Madt) {
-    PIC_MASKS.iter().for_each(|&pic| pic.write(u8::MAX));
     let found = madt.ioapics.iter().filter_map(|ioapic| {
         let mut chip = IoApic(HostPhys::new(ioapic.address));
         let version = chip.read(IOAPICVER);
@@ -87,7 +86,8 @@ pub fn init(madt: &Madt) {
         Some(Controller { lines, chip: LineMasks::new(chip), pins })
     });
     IOAPICS.call_once(|| found.collect());
-    lines().for_each(|gsi| write(gsi, MASKED));
+    let is_firmwares = |gsi| read(gsi).is_some_and(|entry| entry & DELIVERY_MODE == SMI);
+    lines().filter(|&gsi| !is_firmwares(gsi)).for_each(|gsi| write(gsi, MASKED));
 }
 
 pub fn lines() -> impl Iterator<Item = u32> {

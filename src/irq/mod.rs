@@ -2,6 +2,7 @@
 
 pub mod apic;
 pub mod ioapic;
+pub mod pic;
 
 use bulkhead_hal::TIMER_VECTOR;
 
@@ -18,6 +19,10 @@ pub fn dispatch(vector: u8) {
     match vector {
         apic::SPURIOUS_VECTOR => return,
         FIRST_INTERRUPT..TIMER_VECTOR => {
+            // The APIC has no part in an 8259's interrupt, so an EOI would end another.
+            if vector < pic::VECTORS.end && !apic::is_in_service(vector) {
+                return;
+            }
             ioapic::mask_if_level(vector);
             interrupts.set_pending(vector);
         }

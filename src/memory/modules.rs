@@ -1,6 +1,7 @@
 //! The boot modules, which hold the scenario and guests' images.
 
 use alloc::string::String;
+use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bulkhead_platform::memory_map::ADDRESS_LIMIT;
@@ -21,6 +22,8 @@ pub fn moving_ticks() -> u64 {
 pub struct Module {
     pub string: String,
     pub bytes: &'static [u8],
+    /// The whole pages that are its alone.
+    pages: Range<u64>,
 }
 
 impl Module {
@@ -39,17 +42,27 @@ impl Module {
         };
         let home = higher(&mut frames::pool());
         let mirrored = |address| paging::mirrored(HostPhys::new(address));
+        let round = if whole_pages { round_out } else { round_in };
+        let mut pages = round(range.clone(), PAGE);
         if let Some(home) = home {
             let began = tsc::now();
             // SAFETY: both ranges are ours alone.
             unsafe { mirrored(home).copy_from(mirrored(range.start), length as usize) };
             MOVING_TICKS.fetch_add(tsc::now() - began, Relaxed);
-            let round = if whole_pages { round_out } else { round_in };
-            frames::pool().release(round(range.clone(), PAGE));
+            frames::pool().release(pages);
+            pages = round_out(home..home + length, PAGE);
         }
         let start = mirrored(home.unwrap_or(range.start));
-        // SAFETY: these bytes stay out of the pool for good.
+        // SAFETY: these bytes stay out of the pool until `release`.
         let bytes = unsafe { core::slice::from_raw_parts(start, length as usize) };
-        Self { string, bytes }
+        Self { string, bytes, pages }
+    }
+
+    /// Gives its RAM back.
+    ///
+    /// # Safety
+    /// Nothing keeps a reference to its bytes.
+    pub unsafe fn release(self) {
+        frames::pool().release(self.pages);
     }
 }

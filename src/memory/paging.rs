@@ -64,17 +64,25 @@ pub(super) fn init(map: &MemoryMap, later: Range<u64>) -> PagingResult {
         .chain([(image::code(), code), (image::constants(), MappingFlags::READ)])
         .try_for_each(|(range, flags)| map_range(&mut table, range, flags, largest))?;
 
-    let root = table.root_paddr().as_usize() as *mut [u64; 256];
-    // SAFETY: the root is two such halves, and the tables map all that is in use to itself.
-    unsafe {
-        root.add(1).write(root.read());
-        x86::controlregs::cr3_write(root as u64);
-    }
+    mirror(&mut table);
+    let root = table.root_paddr().as_usize() as u64;
+    // SAFETY: the tables map all that is in use to itself.
+    unsafe { x86::controlregs::cr3_write(root) };
     set_memory_types();
-    ROOT.store(root as u64, Relaxed);
+    ROOT.store(root, Relaxed);
     frames::set_mapped_limit(ADDRESS_LIMIT);
     *TABLE.lock() = Some(table);
     Ok(())
+}
+
+/// Brings the upper half of the root up to date. An entry there is either absent, or right already.
+fn mirror(table: &mut Table) {
+    let root = table.root_paddr().as_usize() as *const [[AtomicU64; 256]; 2];
+    // SAFETY: the root is two such halves. Other CPUs only walk it.
+    let [lower, upper] = unsafe { &*root };
+    for (entry, copy) in lower.iter().zip(upper).filter(|(_, copy)| copy.load(Relaxed) == 0) {
+        copy.store(entry.load(Relaxed), Relaxed);
+    }
 }
 
 /// Maps the RAM that `init` left out, now that it is known how much of it CPUs' `blocks` take.
@@ -129,10 +137,18 @@ pub fn map_device(start: HostPhys, size: u64) -> bool {
         return false;
     };
     let mut pages = round_out(range, LARGE_PAGE).step_by(LARGE_PAGE as usize);
-    pages.all(|page| {
-        table.query((page as usize).into()).is_ok()
-            || map_range(table, page..page + LARGE_PAGE, DEVICE, PageSize::Size2M).is_ok()
-    })
+    let mut has_added = false;
+    let is_mapped = pages.all(|page| {
+        if table.query((page as usize).into()).is_ok() {
+            return true;
+        }
+        has_added = true;
+        map_range(table, page..page + LARGE_PAGE, DEVICE, PageSize::Size2M).is_ok()
+    });
+    if has_added {
+        mirror(table);
+    }
+    is_mapped
 }
 
 /// Whether every page of a range is mapped with these rights.

@@ -1,67 +1,85 @@
-//! The machine-check architecture (Intel SDM volume 3, chapter 16).
+//! The machine-check architecture (SDM volume 3, chapter 17).
 //!
-//! The handler only decides whether the CPU can go on. The records wait in their banks until the
-//! CPU's loop takes them.
+//! The handler only decides who can go on. The records wait in their banks until the CPU's loop
+//! takes them.
 
 use core::sync::atomic::Ordering::Relaxed;
 
-use bulkhead_hal::HostEvent;
-use raw_cpuid::CpuId;
+use bulkhead_hal::{Exit, HostEvent, LostMemory};
+use bulkhead_platform::processor::Identity;
+use bulkhead_platform::processor::machine_check::{
+    Capabilities, GlobalStatus, Record, Status, Verdict, judge, local_signalling,
+};
+use bulkhead_types::HostPhys;
 use x86::irq::MACHINE_CHECK_VECTOR;
 use x86::msr::{IA32_MC0_CTL, IA32_MCG_CAP, IA32_MCG_CTL, IA32_MCG_STATUS};
 use x86_64::registers::control::{Cr4, Cr4Flags};
 
-use crate::cpu::{local, msr};
+use crate::cpu::{ThisCpu, features, local, msr};
 use crate::{board::termination, irq::apic};
 
 /// The MSRs of a bank, in order.
 const CONTROL: u32 = 0;
 const STATUS: u32 = 1;
 const ADDRESS: u32 = 2;
-
-/// In IA32_MCG_CAP: there is an IA32_MCG_CTL.
-const MCG_CTL_P: u64 = 1 << 8;
-/// In IA32_MCG_STATUS: the interrupted code can go on.
-const RIPV: u64 = 1 << 0;
-
-// In a bank's status: valid, uncorrected, address valid, processor context corrupt.
-const VAL: u64 = 1 << 63;
-const UC: u64 = 1 << 61;
-const ADDRV: u64 = 1 << 58;
-const PCC: u64 = 1 << 57;
+const MISC: u32 = 3;
 
 /// Without this, a machine check would shut this CPU down without a word.
 pub fn enable() {
-    let features = CpuId::new().get_feature_info();
-    if !features.is_some_and(|features| features.has_mce()) {
+    if !features().get_feature_info().is_some_and(|features| features.has_mce()) {
         return;
     }
-    if read(IA32_MCG_CAP) & MCG_CTL_P != 0 {
+    // A warm reset keeps the banks, so these may be why the machine went down.
+    for Record { bank, status, address, .. } in records() {
+        log::warn!(
+            "warning: CPU {} has a machine check from before this boot: bank {bank}, status {:#x}, \
+             address {address:#x}",
+            local::current().index(),
+            status.bits(),
+        );
+    }
+    if Capabilities::of(&ThisCpu).contains(Capabilities::MCG_CTL_P) {
         write(IA32_MCG_CTL, u64::MAX);
     }
     for bank in banks() {
         write(register(bank, CONTROL), u64::MAX);
         write(register(bank, STATUS), 0);
     }
-    // SAFETY: the IDT has a handler.
-    unsafe { Cr4::update(|flags| flags.insert(Cr4Flags::MACHINE_CHECK_EXCEPTION)) };
+    // SAFETY: the IDT has a handler, which serves either way of signalling.
+    unsafe {
+        local_signalling(&ThisCpu).map(|change| msr::try_change(change));
+        Cr4::update(|flags| flags.insert(Cr4Flags::MACHINE_CHECK_EXCEPTION));
+    }
 }
 
-/// Handles one that came through the IDT, or else as a VM exit.
-pub fn handle(in_hypervisor: bool) {
-    local::current().interrupts.record(MACHINE_CHECK_VECTOR);
-    let lost = in_hypervisor && read(IA32_MCG_STATUS) & RIPV == 0;
-    let fatal = VAL | UC | if lost { 0 } else { PCC };
-    let index = local::current().index();
-    if let Some((bank, status, address)) = find(fatal) {
+/// Handles one that came as a VM exit, and says what that exit then is.
+pub fn handle_exit() -> Exit {
+    if handle(true) == Verdict::GoesOn { Exit::HostInterrupt } else { Exit::MachineCheck }
+}
+
+/// Does not return if the machine cannot go on.
+pub fn handle(in_guest: bool) -> Verdict {
+    let this = local::current();
+    this.interrupts.record(MACHINE_CHECK_VECTOR);
+    let global = GlobalStatus::from_bits_truncate(read(IA32_MCG_STATUS));
+    let verdict = judge(Capabilities::of(&ThisCpu), global, records(), in_guest);
+    if let Verdict::Fatal(Record { bank, status, address, .. }) = verdict {
         termination::fail([format_args!(
-            "machine check on CPU {index}, which cannot go on: \
-             bank {bank}, status {status:#x}, address {address:#x}"
+            "machine check on CPU {}, which cannot go on: \
+             bank {bank}, status {:#x}, address {address:#x}",
+            this.index(),
+            status.bits(),
         )]);
     }
-    local::current().has_machine_check.store(true, Relaxed);
     write(IA32_MCG_STATUS, 0);
-    apic::kick(index);
+    look_for_records();
+    verdict
+}
+
+/// Has this CPU's loop take whatever its banks hold.
+pub fn look_for_records() {
+    local::current().has_machine_check.store(true, Relaxed);
+    apic::kick(local::current().index());
 }
 
 /// Empties one bank.
@@ -69,23 +87,32 @@ pub fn handle(in_hypervisor: bool) {
 pub fn take_record() -> Option<HostEvent> {
     let noted = &local::current().has_machine_check;
     noted.store(false, Relaxed);
-    let (bank, status, address) = find(VAL)?;
+    let record = records().next()?;
     noted.store(true, Relaxed);
-    write(register(bank, STATUS), 0);
-    Some(HostEvent::MachineCheck { bank, status, address })
+    write(register(record.bank, STATUS), 0);
+    let lost = record.lost_memory(Identity::of(&ThisCpu).vendor).map(|address| LostMemory {
+        address: HostPhys::new(address),
+        was_consumed: record.status.intersects(Status::AR | Status::POISON),
+    });
+    let Record { bank, status, address, .. } = record;
+    Some(HostEvent::MachineCheck { bank, status: status.bits(), address, lost })
 }
 
-/// The first bank whose status has all these bits, with that status and its address.
-fn find(bits: u64) -> Option<(u8, u64, u64)> {
-    banks().find_map(|bank| {
-        let status = read(register(bank, STATUS));
-        let address = (status & ADDRV != 0).then(|| read(register(bank, ADDRESS)));
-        (status & bits == bits).then_some((bank, status, address.unwrap_or(0)))
+/// Those that are valid.
+fn records() -> impl Iterator<Item = Record> + Clone {
+    banks().filter_map(|bank| {
+        let status = Status::from_bits_retain(read(register(bank, STATUS)));
+        let field =
+            |valid, which| if status.contains(valid) { read(register(bank, which)) } else { 0 };
+        status.contains(Status::VAL).then(|| {
+            let (address, misc) = (field(Status::ADDRV, ADDRESS), field(Status::MISCV, MISC));
+            Record { bank, status, address, misc }
+        })
     })
 }
 
 /// Only 32 banks have architectural addresses.
-fn banks() -> impl Iterator<Item = u8> {
+fn banks() -> impl Iterator<Item = u8> + Clone {
     0..(read(IA32_MCG_CAP) as u8).min(32)
 }
 

@@ -57,7 +57,7 @@ extern "C" fn handle(frame: &mut Frame) {
             }
         }
         vector if apic::left_by_guest(vector) => irq::dispatch(vector),
-        MACHINE_CHECK_VECTOR => machine_check::handle(true),
+        MACHINE_CHECK_VECTOR => _ = machine_check::handle(false),
         DEBUG_VECTOR if this.ignores_debug_traps.load(Relaxed) => {
             frame.rflags |= RFlags::RESUME_FLAG.bits()
         }

@@ -9,7 +9,10 @@ use alloc::{boxed::Box, vec::Vec};
 
 use bulkhead_hal::{PageSize, TableFormat, TableLayout};
 use bulkhead_platform::virtualization::{Extension, Missing, mitigations::Defences};
-use common::{EnableError, Settings, ThisCpu};
+pub use common::bus_locks;
+use common::{EnableError, Settings};
+
+use crate::cpu::ThisCpu;
 
 /// How this machine runs guests. It is the same for every CPU.
 pub enum Backend {

@@ -8,7 +8,7 @@ use core::sync::atomic::Ordering::Release;
 
 use bulkhead_abi::failure::{self, Kind, RECORDS, Record};
 use bulkhead_abi::pad_text;
-use bulkhead_hal::{Host, Permissions};
+use bulkhead_hal::{Host, LostMemory, Permissions};
 use bulkhead_mm::World;
 use bulkhead_types::{GuestPhys, ram::write_page};
 use bulkhead_vmm::lapic::Message;
@@ -23,11 +23,13 @@ pub struct Failures {
     host: &'static dyn Host,
     /// As many records as the page holds, newest first, each with its number.
     history: Mutex<VecDeque<(u64, Record)>>,
+    /// For the housekeeper, which finds out whose it is.
+    lost: Mutex<VecDeque<LostMemory>>,
 }
 
 impl Failures {
     pub fn new(vms: &'static VmTable, host: &'static dyn Host) -> Self {
-        Self { vms, host, history: Mutex::default() }
+        Self { vms, host, history: Mutex::default(), lost: Mutex::default() }
     }
 
     pub fn vm_failed(&self, vm: &Vm, reason: ShutdownReason) {
@@ -46,6 +48,19 @@ impl Failures {
         );
         let (kind, source, bank) = (Kind::MachineCheck as u32, cpu as u16, bank.into());
         self.record(Record { kind, source, bank, status, address, ..Record::default() });
+    }
+
+    /// What finds no room is left to the machine check that using the memory raises.
+    pub fn note_lost_memory(&self, lost: LostMemory) {
+        const ROOM: usize = 64;
+        let mut waiting = self.lost.lock();
+        if waiting.len() < ROOM {
+            waiting.push_back(lost);
+        }
+    }
+
+    pub fn take_lost_memory(&self) -> Option<LostMemory> {
+        self.lost.lock().pop_front()
     }
 
     fn record(&self, record: Record) {

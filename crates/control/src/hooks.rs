@@ -38,8 +38,9 @@ impl CpuHooks for Hooks {
     fn host_event(&self, event: HostEvent) {
         match event {
             HostEvent::Device(vector) => self.vmm.pci.passthrough.interrupt(vector),
-            HostEvent::MachineCheck { bank, status, address } => {
+            HostEvent::MachineCheck { bank, status, address, lost } => {
                 self.vmm.failures.machine_check(self.cpu, bank, status, address);
+                lost.into_iter().for_each(|lost| self.vmm.failures.note_lost_memory(lost));
             }
         }
     }

@@ -1,12 +1,16 @@
 //! The work that belongs to no VM: the console, the shell, the debugger's port, messages that could
-//! not be logged where they arose, and the end of the run. One CPU does it all, between its guests.
+//! not be logged where they arose, hardware errors, and the end of the run. One CPU does it all, between its guests.
+
+use alloc::boxed::Box;
 
 use bulkhead_hal::{HostAccess, NEVER};
-use bulkhead_vmm::percpu::Slice;
+use bulkhead_types::task::Task;
+use bulkhead_vmm::percpu::{Progress, Slice};
 
-use crate::{debugger::Gdb, shell::Shell, system::Vmm};
+use crate::{debugger::Gdb, lost_memory, shell::Shell, system::Vmm};
 
 const FAULT_POLLS_PER_SECOND: u64 = 20;
+const SECONDS_BETWEEN_ERROR_POLLS: u64 = 60;
 /// How often a duty that has more to do gets its next slice. That leaves the guests most of the CPU.
 const BUSY_SLICES_PER_SECOND: u64 = 5000;
 
@@ -17,15 +21,27 @@ enum Duty {
     Log,
     Debugger,
     Faults,
+    LostMemory,
+    CorrectedErrors,
 }
 
 impl Duty {
-    const ALL: [Self; 5] = [Self::Console, Self::Shell, Self::Log, Self::Debugger, Self::Faults];
+    const ALL: [Self; 7] = [
+        Self::Console,
+        Self::Shell,
+        Self::Log,
+        Self::Debugger,
+        Self::Faults,
+        Self::LostMemory,
+        Self::CorrectedErrors,
+    ];
 }
 
 pub struct Housekeeper {
     vmm: &'static Vmm,
     shell: Shell,
+    /// The search for the owner of memory that a machine check has hit.
+    search: Option<Task<()>>,
     /// When each duty is next due.
     times: [u64; Duty::ALL.len()],
     earliest: u64,
@@ -33,7 +49,7 @@ pub struct Housekeeper {
 
 impl Housekeeper {
     pub fn new(vmm: &'static Vmm, host_access: Option<&'static dyn HostAccess>) -> Self {
-        Self { vmm, shell: Shell::new(vmm, host_access), times: [0; _], earliest: 0 }
+        Self { vmm, shell: Shell::new(vmm, host_access), search: None, times: [0; _], earliest: 0 }
     }
 
     #[inline]
@@ -70,8 +86,8 @@ impl Housekeeper {
         let soon_if = |is_busy: bool| if is_busy { after(BUSY_SLICES_PER_SECOND) } else { NEVER };
         match duty {
             Duty::Console => {
-                // These two have no timer of their own while they are idle.
-                for follower in [Duty::Shell, Duty::Log] {
+                // These have no timer of their own while they are idle.
+                for follower in [Duty::Shell, Duty::Log, Duty::LostMemory] {
                     self.times[follower as usize] = self.times[follower as usize].min(now);
                 }
                 let wake = |id| vmm.vms.get(id).iter().for_each(|vm| vm.console_changed());
@@ -82,7 +98,22 @@ impl Housekeeper {
             Duty::Debugger => vmm.gdb.as_ref().map_or(NEVER, Gdb::poll),
             Duty::Faults if !passthrough.has_iommu() => NEVER,
             Duty::Faults => soon_if(passthrough.report_fault()).min(after(FAULT_POLLS_PER_SECOND)),
+            Duty::LostMemory => soon_if(self.deal_with_lost_memory(slice)),
+            Duty::CorrectedErrors => {
+                vmm.host.poll_machine_checks();
+                now + SECONDS_BETWEEN_ERROR_POLLS * vmm.host.ticks_per_second()
+            }
         }
+    }
+
+    /// Says whether there may be more to do.
+    fn deal_with_lost_memory(&mut self, slice: &Slice) -> bool {
+        if self.search.is_none() {
+            let Some(lost) = self.vmm.failures.take_lost_memory() else { return false };
+            self.search = Some(Box::pin(lost_memory::stop_owner(self.vmm, lost)));
+        }
+        self.search.take_if(|task| matches!(slice.run(task), Progress::Done(())));
+        true
     }
 }
 

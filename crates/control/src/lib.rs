@@ -16,6 +16,7 @@ mod failures;
 mod hooks;
 mod housekeeper;
 mod hypercall;
+mod lost_memory;
 mod management;
 mod quotas;
 mod shell;

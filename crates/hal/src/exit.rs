@@ -57,8 +57,10 @@ pub enum Exit {
     Halt,
     /// The caller checks the privilege level.
     Xsetbv,
-    /// INVD or WBINVD, which would stall other VMs and so do nothing.
+    /// INVD or WBINVD, which would stall other VMs.
     CacheFlush,
+    /// The guest has locked the bus, or will once it runs again. Nothing is left to complete.
+    BusLock,
     /// An instruction for the emulator: string port I/O, a control-register access or, while a
     /// debugger is attached, a debug-register access.
     Emulate,
@@ -87,6 +89,7 @@ pub enum Exit {
     DebugTrap(u64),
     /// INT3, while a debugger is attached. On SVM, INT n and INTO then exit so too.
     Breakpoint,
+    /// A machine check from which the guest cannot go on. Any other is an [`Exit::HostInterrupt`].
     MachineCheck,
     TripleFault,
     /// The CPU refused the guest's state, or exited for a reason that we do not know.

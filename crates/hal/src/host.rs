@@ -4,6 +4,8 @@
 //! scenario numbers them. The VMM runs with interrupts off, so one that is sent to a busy CPU
 //! waits, and ends that CPU's next guest entry or [`Host::idle`] at once.
 
+use bulkhead_types::{HostPhys, ram::Page};
+
 use crate::{CounterMsr, LentApicMsr};
 
 /// A deadline that never comes.
@@ -30,7 +32,16 @@ pub enum HostEvent {
         bank: u8,
         status: u64,
         address: u64,
+        lost: Option<LostMemory>,
     },
+}
+
+/// RAM whose contents a machine check says are gone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LostMemory {
+    pub address: HostPhys,
+    /// A CPU tried to use it, and has stopped the guest that did.
+    pub was_consumed: bool,
 }
 
 pub trait Host: Sync {
@@ -73,6 +84,13 @@ pub trait Host: Sync {
     fn admit_interrupt(&self) {}
     /// The next event that this CPU has noted.
     fn take_event(&self) -> Option<HostEvent>;
+    /// Makes events of the errors that this CPU's banks hold. A corrected one raises nothing.
+    fn poll_machine_checks(&self) {}
+
+    /// WBINVD. It takes milliseconds, and empties a cache that other CPUs use too.
+    fn flush_caches(&self) {}
+    /// Writes a page back to RAM from every CPU's caches, and drops it from them.
+    fn flush_page(&self, _page: &Page) {}
 
     /// Whether [`Host::lend_apic`] can work: the APICs are in x2APIC mode.
     fn can_lend_apic(&self) -> bool;

@@ -100,6 +100,17 @@ impl Assignment {
         self.resources.lock().functions()
     }
 
+    /// Whether one of its devices may reach RAM past the CPUs' caches.
+    pub async fn has_dma_without_snooping(&self) -> bool {
+        for function in self.functions() {
+            if function.physical.may_skip_snooping() {
+                return true;
+            }
+            yield_now().await;
+        }
+        false
+    }
+
     /// Lets the devices of a VM that is about to start do DMA and interrupt.
     pub async fn start(&self) {
         self.handle().set_running(true);

@@ -192,6 +192,17 @@ impl Physical {
         found.map(|entry| entry.1)
     }
 
+    /// Intel's graphics does so whatever its Device Control register says.
+    pub fn may_skip_snooping(&self) -> bool {
+        const DEVICE_CONTROL: u16 = 0x08;
+        const ENABLE_NO_SNOOP: u32 = 1 << 11;
+        const INTEL: u32 = 0x8086;
+        let is_allowed = |at| self.read(at + DEVICE_CONTROL, Width::Word) & ENABLE_NO_SNOOP != 0;
+        let is_intel_graphics = self.base_class() == class::DISPLAY
+            && self.read(registers::VENDOR, Width::Word) == INTEL;
+        is_intel_graphics || self.capability(capability::EXPRESS).is_some_and(is_allowed)
+    }
+
     pub fn has_msi(&self) -> bool {
         self.capability(capability::MSI).is_some() || self.capability(capability::MSIX).is_some()
     }

@@ -12,12 +12,25 @@ use crate::{Bdf, Power};
 pub struct Hypervisor {
     /// Defences against attacks between VMs through speculative execution.
     pub mitigations: Mitigations,
+    /// Microcode updates to load at boot: a file or a folder, relative to the scenario, or "none".
+    /// When absent, `image` and `files` take those of the distribution's packages.
+    pub microcode: Option<String>,
+    /// How fast the CPUs run; "boost" when absent.
+    pub frequency: Option<Frequency>,
+    /// What becomes of an instruction that would stall every CPU by locking the bus. When absent:
+    /// "fault" if a real-time or safety VM has neighbours, else "throttle".
+    pub bus_locks: Option<BusLocks>,
+    /// Whether the local APICs run in x2APIC mode, if they can. When absent: yes, unless firmware
+    /// advises against it and no VM has `lapic-passthrough`.
+    pub x2apic: Option<bool>,
     /// The physical serial port that carries every console.
     pub console: Console,
     /// The console's speed, in bits per second.
     pub console_baud: u32,
     /// Bytes from one register of a memory-mapped console to the next: 1 or 4.
     pub console_stride: Option<u8>,
+    /// The frequency of the console's clock in Hz, for a port whose clock Bulkhead cannot find out.
+    pub console_clock: Option<u32>,
     /// The least important messages that are logged.
     pub log_level: LogLevel,
     /// Offers the hypervisor's shell on the console.
@@ -44,13 +57,25 @@ pub struct Hypervisor {
     pub power: Power,
 }
 
+impl Hypervisor {
+    /// The file or folder that `microcode` names, if it names one.
+    pub fn microcode_path(&self) -> Option<&String> {
+        self.microcode.as_ref().filter(|name| *name != "none")
+    }
+}
+
 impl Default for Hypervisor {
     fn default() -> Self {
         Self {
             mitigations: Mitigations::Auto,
+            microcode: None,
+            frequency: None,
+            bus_locks: None,
+            x2apic: None,
             console: Console::Auto,
             console_baud: 115_200,
             console_stride: None,
+            console_clock: None,
             log_level: LogLevel::Info,
             shell: true,
             shell_host_access: false,
@@ -76,6 +101,32 @@ pub enum Mitigations {
     Auto,
     /// None, for the shortest exits among guests that trust each other.
     Off,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(rename_all = "kebab-case")]
+pub enum Frequency {
+    /// The CPUs of real-time and safety VMs stay at their nominal frequency. The others boost.
+    #[default]
+    Boost,
+    /// Every CPU stays at its nominal frequency.
+    Nominal,
+    /// Every CPU stays as firmware left it.
+    Firmware,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(rename_all = "kebab-case")]
+pub enum BusLocks {
+    /// It faults in its guest, if the CPU can do that. If not, it is throttled.
+    Fault,
+    /// It runs, and its vCPU then waits for a millisecond, if the CPU reports it.
+    #[default]
+    Throttle,
+    /// It runs.
+    Allow,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

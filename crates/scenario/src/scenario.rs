@@ -5,8 +5,8 @@ use alloc::{string::String, vec::Vec};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    ClassOfService, Emulator, Flag, Hypervisor, Passthrough, SerialLink, SharedMemory, Size, Vm,
-    VmKind,
+    BusLocks, ClassOfService, Emulator, Flag, Hypervisor, Passthrough, SerialLink, SharedMemory,
+    Size, Vm, VmKind,
 };
 
 /// The `version` of the scenario and board files that this crate understands.
@@ -133,5 +133,12 @@ impl Scenario {
         let classes = self.classes_of_service();
         let number = classes.iter().position(|class| *class == vm.class_of_service(cpu))?;
         (classes.len() > 1).then_some(number as u32)
+    }
+
+    /// What `hypervisor.bus_locks` says, or its default.
+    pub fn bus_locks(&self) -> BusLocks {
+        let has_victim = self.vms.len() > 1 && self.vms.iter().any(Vm::is_critical);
+        let default = if has_victim { BusLocks::Fault } else { BusLocks::Throttle };
+        self.hypervisor.bus_locks.unwrap_or(default)
     }
 }

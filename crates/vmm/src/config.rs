@@ -64,6 +64,16 @@ impl VmConfig {
         self.severity() > Severity::Service
     }
 
+    /// Whether no other VM is critical, or more important than this one.
+    pub fn may_stall_others(&self) -> bool {
+        let is_protected = |other: &scenario::Vm| {
+            other.is_critical()
+                || other.severity() > self.severity()
+                || other.priority > self.settings.priority
+        };
+        !self.scenario.vms.iter().enumerate().any(|(id, vm)| id != self.id && is_protected(vm))
+    }
+
     /// Whether the Service VM must learn nothing of it.
     pub fn is_private(&self) -> bool {
         self.kind == VmKind::PreLaunched || self.is_critical() || self.has_secure_world()

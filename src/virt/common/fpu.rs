@@ -5,7 +5,7 @@ use core::arch::asm;
 
 use bulkhead_hal::OutOfFrames;
 use bulkhead_types::msr::IA32_XSS;
-use raw_cpuid::{CpuId, cpuid};
+use raw_cpuid::cpuid;
 use x86_64::registers::{
     control::{Cr0, Cr0Flags, Cr4, Cr4Flags},
     xcontrol::XCr0,
@@ -53,7 +53,7 @@ pub struct Format {
 
 impl Format {
     pub fn detect() -> Self {
-        if !CpuId::new().get_feature_info().is_some_and(|it| it.has_xsave()) {
+        if !crate::cpu::features().get_feature_info().is_some_and(|it| it.has_xsave()) {
             return Self { components: None, bytes: size_of::<Image>() };
         }
         let leaf = cpuid!(XSAVE_LEAF, 0);

@@ -56,8 +56,12 @@ impl Guard {
 
     pub fn bind(&self) {
         // SAFETY: CPUID announced the MSRs, which affect only speculation, and the CPU has accepted
-        // the guest's value before.
+        // the guest's value before. The division cannot fault.
         unsafe {
+            if self.is_active() {
+                // On a Zen 1, a division by zero speculates with the result of the division before.
+                asm!("div {0:e}", in(reg) 1, inout("eax") 0 => _, inout("edx") 0 => _, options(nostack, nomem));
+            }
             if self.defences.contains(Defences::IBPB) {
                 wrmsr(IA32_PRED_CMD, PRED_CMD_IBPB);
             }
@@ -97,9 +101,13 @@ impl Guard {
         }
     }
 
-    /// Between the exit and this, nothing may branch indirectly.
+    /// Between the exit and this, nothing may branch indirectly. With `EXIT_IBPB` nothing may return.
     #[inline(always)]
     pub fn after_exit(&mut self) {
+        if self.defences.contains(Defences::EXIT_IBPB) {
+            // SAFETY: as in `bind`.
+            unsafe { wrmsr(IA32_PRED_CMD, PRED_CMD_IBPB) };
+        }
         if self.defences.contains(Defences::IBRS) {
             let history =
                 if self.defences.contains(Defences::BHI_DIS_S) { SPEC_CTRL_BHI_DIS_S } else { 0 };

@@ -2,11 +2,10 @@
 
 use bulkhead_hal::{Capabilities, OutOfFrames};
 use bulkhead_platform::virtualization::mitigations::{Mitigations, has_spec_ctrl};
-use bulkhead_platform::virtualization::{Cpu, Extension, Missing, vmx::Secondary};
-use raw_cpuid::CpuId;
+use bulkhead_platform::virtualization::{Extension, Missing, vmx::Secondary};
 
 use super::fpu;
-use crate::cpu::{cpuid, msr};
+use crate::cpu::{ThisCpu, features};
 use crate::virt::quirks::Quirks;
 
 pub struct Settings {
@@ -31,7 +30,7 @@ impl Settings {
 }
 
 fn capabilities(extension: Extension, quirks: Quirks) -> Capabilities {
-    let cpuid = CpuId::new();
+    let cpuid = features();
     let rdtscp =
         cpuid.get_extended_processor_and_feature_identifiers().is_some_and(|it| it.has_rdtscp());
     let invpcid = cpuid.get_extended_feature_info().is_some_and(|it| it.has_invpcid());
@@ -63,17 +62,4 @@ pub enum EnableError {
     Refused,
     #[error(transparent)]
     OutOfFrames(#[from] OutOfFrames),
-}
-
-pub struct ThisCpu;
-
-impl Cpu for ThisCpu {
-    fn cpuid(&self, leaf: u32, subleaf: u32) -> [u32; 4] {
-        cpuid(leaf, subleaf)
-    }
-
-    fn msr(&self, index: u32) -> u64 {
-        // A hypervisor beneath us may lack an MSR that it announces. Zero then names what is missing.
-        msr::try_read(index).unwrap_or(0)
-    }
 }

@@ -70,10 +70,7 @@ impl Vcpu {
             }
             code::RDPMC => Exit::Exception(Exception::GENERAL_PROTECTION),
             _ if code::HIDDEN.contains(&code) => Exit::Exception(Exception::UNDEFINED_OPCODE),
-            code::MACHINE_CHECK => {
-                traps::machine_check::handle(false);
-                Exit::MachineCheck
-            }
+            code::MACHINE_CHECK => traps::machine_check::handle_exit(),
             code::SHUTDOWN => Exit::TripleFault,
             code::INVALID_STATE => {
                 Exit::Failed { what: "SVM refused the guest's state", code: code.into() }

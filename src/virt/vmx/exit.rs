@@ -16,6 +16,8 @@ use crate::{irq, traps};
 
 /// Set in the reason when the guest never ran.
 pub const ENTRY_FAILED: u32 = 1 << 31;
+/// Set in any reason when the guest has locked the bus.
+const BUS_LOCK_DETECTED: u32 = 1 << 26;
 
 // SDM volume 3, appendix C.
 const EXCEPTION_OR_NMI: u32 = 0;
@@ -49,6 +51,8 @@ const INVVPID: u32 = 53;
 const WBINVD: u32 = 54;
 const XSETBV: u32 = 55;
 const APIC_WRITE: u32 = 56;
+pub const BUS_LOCK: u32 = 74;
+const INSTRUCTION_TIMEOUT: u32 = 75;
 
 const IO_SIZE_LESS_ONE: u64 = 0b111;
 const IO_IS_READ: u64 = 1 << 3;
@@ -101,13 +105,24 @@ impl Vcpu {
                 Exit::Exception(Exception::UNDEFINED_OPCODE)
             }
             TRIPLE_FAULT => Exit::TripleFault,
-            MACHINE_CHECK_DURING_ENTRY => machine_check(),
+            MACHINE_CHECK_DURING_ENTRY => traps::machine_check::handle_exit(),
             INVALID_GUEST_STATE => {
                 Exit::Failed { what: "VMX refused the guest's state", code: qualification() }
             }
             switch::NOT_ENTERED => not_entered(),
+            BUS_LOCK => Exit::BusLock,
+            INSTRUCTION_TIMEOUT => instruction_timeout(),
+            _ if reason & BUS_LOCK_DETECTED != 0 => self.with_bus_lock(reason & !BUS_LOCK_DETECTED),
             _ => Exit::Failed { what: "unexpected VMX exit", code: reason.into() },
         }
+    }
+
+    /// Any other exit comes first, and the bus lock takes the place of the next entry.
+    fn with_bus_lock(&mut self, reason: u32) -> Exit {
+        if reason != BUS_LOCK {
+            (self.has_locked_bus, self.entry_is_plain) = (true, false);
+        }
+        self.decode(reason)
     }
 
     fn exception(&mut self) -> Exit {
@@ -126,7 +141,7 @@ impl Vcpu {
             }
             DEBUG_VECTOR => self.debug_exception(),
             BREAKPOINT_VECTOR => Exit::Breakpoint,
-            MACHINE_CHECK_VECTOR => machine_check(),
+            MACHINE_CHECK_VECTOR => traps::machine_check::handle_exit(),
             vector => {
                 let error_code = vmcs::read(ro::VMEXIT_INTERRUPTION_ERR_CODE) as u32;
                 Exit::Exception(Exception::with_code(vector, error_code))
@@ -199,9 +214,15 @@ fn task_switch() -> Exit {
     }
 }
 
-fn machine_check() -> Exit {
-    traps::machine_check::handle(false);
-    Exit::MachineCheck
+/// The guest kept the CPU from taking any event. The exit has let them in.
+fn instruction_timeout() -> Exit {
+    const CONTEXT_INVALID: u64 = 1 << 0;
+    let details = qualification();
+    if details & CONTEXT_INVALID != 0 {
+        return Exit::Failed { what: "an instruction that never ended", code: details };
+    }
+    resume_delivery(details);
+    Exit::Spurious
 }
 
 fn not_entered() -> Exit {

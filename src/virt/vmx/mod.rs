@@ -19,6 +19,7 @@ use bulkhead_hal::{
 use bulkhead_platform::virtualization::vmx::{
     Capabilities, OnExit, Paging, Pin, Primary, Secondary,
 };
+use bulkhead_scenario::BusLocks;
 use bulkhead_types::apic::{ApicPage, IRR, ISR};
 use bulkhead_types::ram::Ram;
 use x86::bits64::vmx::{vmclear, vmptrld};
@@ -27,7 +28,7 @@ use self::events::Blocking;
 use self::vmcs::{control, guest, ro};
 use super::common::pages::{ApicMsrs, Intercepts, Pages, msr_position};
 use super::common::resident::{Resident, SYSTEM_CALL_MSRS};
-use super::common::{EnableError, Settings, debugger::DebuggerLoan, event};
+use super::common::{EnableError, Settings, bus_locks, debugger::DebuggerLoan, event};
 use super::quirks::Quirks;
 use crate::cpu::local;
 
@@ -67,6 +68,8 @@ pub struct Vcpu {
     /// VMRESUME is all that the next entry takes: no launch, and no mitigations.
     entry_is_plain: bool,
     launched: bool,
+    /// The last exit also reported a bus lock, which the VMM has yet to hear of.
+    has_locked_bus: bool,
     /// CR0 and CR4 as the guest last set the bits that the hypervisor keeps.
     cr0_shadow: u64,
     cr4_shadow: u64,
@@ -132,9 +135,13 @@ impl Vcpu {
         }
     }
 
-    /// The first entry, or any entry with mitigations or a prompt poller.
+    /// The first entry, any entry with mitigations or a prompt poller, and the one after a bus lock.
     #[inline(never)]
     fn enter_slow(&mut self) -> u32 {
+        if self.has_locked_bus {
+            self.has_locked_bus = false;
+            return exit::BUS_LOCK;
+        }
         self.poller.before_entry();
         self.resident.guard.before_entry();
         // SAFETY: the vCPU is bound, and `create` wrote the host state.
@@ -168,6 +175,7 @@ impl ArchVcpu for Vcpu {
             registers: Pages::zeroed()?,
             entry_is_plain: false,
             launched: false,
+            has_locked_bus: false,
             cr0_shadow: 0,
             cr4_shadow: 0,
             cr4_kept: !(setup.allowed_cr4 & capabilities.cr4.allowed) | state::CR4_FORCED,
@@ -312,11 +320,12 @@ impl BoundVcpu for Vcpu {
         pin.set(Pin::EXTERNAL_INTERRUPT_EXITING, host_has_apic);
         pin.set(Pin::PREEMPTION_TIMER, polls);
         on_exit.set(OnExit::SAVE_PREEMPTION_TIMER, polls);
-        let secondary = match mode {
+        let mut secondary = match mode {
             ApicMode::Apicv { x2apic: true } => Secondary::all(),
             ApicMode::Apicv { x2apic: false } => !Secondary::X2APIC_VIRTUALIZATION,
             ApicMode::Emulated | ApicMode::Passthrough => !Secondary::VIRTUAL_APIC,
         };
+        secondary.set(Secondary::BUS_LOCK_DETECTION, bus_locks::policy() != BusLocks::Allow);
         self.apic_mode = mode;
         self.write_primary_controls();
         vmcs::write(control::VMEXIT_CONTROLS, self.backend.capabilities.on_exit.with(on_exit));

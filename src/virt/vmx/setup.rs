@@ -1,6 +1,7 @@
 //! Turns VMX on, and fills in the parts of a VMCS that never change.
 
 use bulkhead_hal::OutOfFrames;
+use bulkhead_platform::processor::machine_check;
 use bulkhead_platform::virtualization::vmx::{Capabilities, FeatureControl, OnEntry};
 use x86::msr;
 use x86_64::instructions::tables;
@@ -13,13 +14,14 @@ use super::{
     Vcpu, switch,
     vmcs::{self, control, guest, host},
 };
-use crate::cpu::local;
+use crate::cpu::{ThisCpu, local};
 use crate::virt::common::{EnableError, event, pages::Pages};
 
 /// Translations are tagged with the nested table too, and no two vCPUs of a CPU share one of
 /// those. So a single VPID keeps them all apart.
 const VPID: u16 = 1;
 const IO_BITMAP_BYTES: u64 = 4096;
+const INSTRUCTION_TIMEOUT_CONTROL: u32 = 0x4024;
 
 /// A VMXON region or a VMCS: opaque, but for the revision that it starts with.
 pub type Region = Pages<[u32; 1024]>;
@@ -38,7 +40,12 @@ pub fn enable_vmx(capabilities: &Capabilities) -> Result<(), EnableError> {
     unsafe {
         let control = FeatureControl::from_bits_retain(msr::rdmsr(msr::IA32_FEATURE_CONTROL));
         if !control.contains(FeatureControl::LOCKED) {
-            let control = control | FeatureControl::LOCKED | FeatureControl::VMX_OUTSIDE_SMX;
+            let mut control = control | FeatureControl::LOCKED | FeatureControl::VMX_OUTSIDE_SMX;
+            if machine_check::Capabilities::of(&ThisCpu)
+                .contains(machine_check::Capabilities::LMCE_P)
+            {
+                control |= FeatureControl::LMCE;
+            }
             msr::wrmsr(msr::IA32_FEATURE_CONTROL, control.bits());
         }
         Cr0::write_raw(capabilities.cr0.apply(Cr0::read_raw()));
@@ -74,6 +81,8 @@ impl Vcpu {
             control::TPR_THRESHOLD,
             guest::VMX_PREEMPTION_TIMER_VALUE,
             control::XSS_EXITING_BITMAP_FULL,
+            // The CPU adds a margin of its own to this.
+            INSTRUCTION_TIMEOUT_CONTROL,
         ] {
             vmcs::write(field, 0u64);
         }

@@ -98,6 +98,7 @@ fn the_error_handler_hears_of_failures_and_its_own_is_fatal() {
         bank: 3,
         status: 0xbad,
         address: 0x1000,
+        lost: None,
     });
     rig.exit((1, 0), Exit::TripleFault, &[]).unwrap();
     rig.pass(20);

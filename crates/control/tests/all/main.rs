@@ -9,6 +9,7 @@ mod fake;
 mod hostile;
 mod interference;
 mod lifecycle;
+mod machine_checks;
 mod ownership;
 mod passthrough;
 mod permissions;

@@ -18,7 +18,7 @@ use alloc::{string::String, string::ToString, vec::Vec};
 use ciborium::Value;
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::{Emulator, Scenario};
+use crate::{Emulator, Hypervisor, Scenario};
 
 /// The first bytes of a compiled scenario, by which it is found among the boot modules.
 pub const MAGIC: [u8; 8] = *b"BULKSCEN";
@@ -74,7 +74,8 @@ pub fn encode_oldest(scenario: &Scenario) -> Vec<u8> {
 }
 
 fn without_tool_keys(scenario: &Scenario) -> Scenario {
-    Scenario { board: None, emulator: Emulator::default(), ..scenario.clone() }
+    let hypervisor = Hypervisor { microcode: None, ..scenario.hypervisor.clone() };
+    Scenario { board: None, emulator: Emulator::default(), hypervisor, ..scenario.clone() }
 }
 
 /// Puts the header before a `body` in either encoding. Fuzzers use this to get past the checksum.

@@ -30,6 +30,20 @@ fn hypervisor(scenario: &Scenario, report: &mut Report) {
             .error("hypervisor.console_baud", cause)
             .help("use 115200, or a whole fraction of it");
     }
+    if let Some(hz) = settings.console_clock
+        && u64::from(hz) < 16 * u64::from(settings.console_baud)
+    {
+        let cause = format!("a clock of {hz} Hz is too slow for {} baud", settings.console_baud);
+        report.error("hypervisor.console_clock", cause).help("give it in Hz, such as 48000000");
+    }
+    if settings.x2apic == Some(false)
+        && let Some(vm) = scenario.vms.iter().find(|vm| vm.has(Flag::LapicPassthrough))
+    {
+        report
+            .error("hypervisor.x2apic", format!("{:?} cannot have the real APIC", vm.name))
+            .because("`lapic-passthrough` needs x2APIC mode")
+            .help("remove this key, or that flag");
+    }
     if let Some(stride @ (0 | 2 | 3 | 5..)) = settings.console_stride {
         let cause = format!("console registers cannot be {stride} bytes apart");
         report.error("hypervisor.console_stride", cause).help("use 1 or 4");

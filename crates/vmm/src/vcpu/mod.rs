@@ -21,6 +21,7 @@ mod pvclock;
 mod reset;
 mod run;
 mod secure_world;
+mod stalls;
 mod state;
 mod wait;
 mod world_switch;
@@ -272,6 +273,15 @@ impl Vcpu {
                 vm.report_crash(format_args!("{report}"));
                 JobEnd::Nothing
             });
+        }
+        self.block(Wait::Shutdown);
+    }
+
+    /// Shows no registers or code. Reading the guest's memory could meet the error again, and in the
+    /// hypervisor that is fatal.
+    fn crash_by_machine_check(&mut self) {
+        if self.vm.stop(ShutdownReason::Crash) {
+            self.vm.report_crash(format_args!("machine check (vCPU {})", self.shared.index));
         }
         self.block(Wait::Shutdown);
     }

@@ -168,8 +168,10 @@ impl Vcpu {
                 ControlRegisters { cpu, cpuid: &self.cpuid, ram: &self.ram }.xsetbv()?;
                 retire(cpu, length)?;
             }
+            Exit::BusLock => self.throttle_bus_lock(),
             Exit::CacheFlush => {
                 let length = self.length(cpu)?;
+                self.flush_caches();
                 retire(cpu, length)?;
             }
             Exit::Emulate => self.emulate(cpu, |machine| emulator::emulate(machine))?,
@@ -181,7 +183,10 @@ impl Vcpu {
                     length.ok_or(Stop::Exception(Exception::UNDEFINED_OPCODE))?,
                 )?;
             }
-            Exit::Exception(exception) => return Err(Stop::Exception(exception)),
+            Exit::Exception(exception) => {
+                self.explain_bus_lock_fault(cpu, exception);
+                return Err(Stop::Exception(exception));
+            }
             Exit::TaskSwitch { selector, cause } => self.switch_task(cpu, selector, cause)?,
             Exit::ApicEoi(vector) => self.lapic.finish_eoi(vector),
             Exit::ApicWrite(offset) => self.lapic.finish_write(offset),
@@ -195,7 +200,7 @@ impl Vcpu {
                     cpu.inject(Event::Software { vector, length });
                 }
             }
-            Exit::MachineCheck => self.crash(cpu, format_args!("machine check")),
+            Exit::MachineCheck => self.crash_by_machine_check(),
             Exit::TripleFault => self.crash(cpu, format_args!("triple fault")),
             Exit::Failed { what, code } => self.crash(cpu, format_args!("{what} ({code:#x})")),
             _ => self.crash(cpu, format_args!("unexpected exit {exit:x?}")),

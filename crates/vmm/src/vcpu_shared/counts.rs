@@ -36,7 +36,11 @@ pub fn reason_of(exit: Exit) -> usize {
         Exit::HostInterrupt | Exit::HostNmi => 8,
         Exit::InterruptWindow | Exit::Spurious => 9,
         Exit::ApicEoi(_) | Exit::ApicWrite(_) => 10,
-        Exit::Xsetbv | Exit::CacheFlush | Exit::Emulate | Exit::TaskSwitch { .. } => 11,
+        Exit::Xsetbv
+        | Exit::CacheFlush
+        | Exit::BusLock
+        | Exit::Emulate
+        | Exit::TaskSwitch { .. } => 11,
         Exit::Exception(_) | Exit::DebugTrap(_) | Exit::Breakpoint => 12,
         Exit::MachineCheck | Exit::TripleFault | Exit::Failed { .. } => 13,
     }

@@ -68,7 +68,7 @@ impl Vm {
     }
 
     /// Logs why it has crashed. That is never held back if only the operator can start it again.
-    pub(crate) fn report_crash(&self, cause: fmt::Arguments) {
+    pub fn report_crash(&self, cause: fmt::Arguments) {
         let message = format_args!("crashed: {cause}");
         if self.config.is_post_launched() || self.restarts_after(ShutdownReason::Crash) {
             self.log.ratelimited(Level::Error, message);

@@ -28,6 +28,11 @@ pub fn check(scenario: &Scenario, folder: &Folder, report: &mut Report) {
             .error("hypervisor.seed_file", format!("the seed has only {length} bytes"))
             .help(format!("make one with `head -c {SHORTEST_SEED} /dev/urandom`"));
     }
+    if let Some(name) = scenario.hypervisor.microcode_path()
+        && !folder.root().join(name).is_dir()
+    {
+        files.length("hypervisor.microcode", name);
+    }
     for (at, device) in placed("emulator.device", &scenario.emulator.devices) {
         if let Some(file) = &device.file {
             files.length(&format!("{at}.file"), file);
@@ -49,7 +54,8 @@ pub fn names(scenario: &Scenario) -> impl Iterator<Item = &String> {
         vm.kernel.iter().chain(&vm.initrd).chain(vm.modules.iter().map(|module| &module.file))
     });
     let disks = scenario.emulator.devices.iter().flat_map(|device| &device.file);
-    images.chain(disks).chain(&scenario.hypervisor.seed_file)
+    let settings = &scenario.hypervisor;
+    images.chain(disks).chain(&settings.seed_file).chain(settings.microcode_path())
 }
 
 struct Files<'a> {

@@ -7,6 +7,7 @@ use std::sync::{Mutex, MutexGuard};
 use bulkhead_hal::{
     CounterMsr, Host, HostEvent, LentApicMsr, Maintenance, MemoryUse, NEVER, SerialPort,
 };
+use bulkhead_types::ram::Page;
 
 pub const TICKS_PER_SECOND: u64 = 1_000_000_000;
 pub const CPUS: usize = 4;
@@ -41,6 +42,10 @@ pub struct Board {
     pub clos: [Option<u32>; CPUS],
     /// How often a CPU has spun in a wait.
     pub spins: usize,
+    pub machine_check_polls: usize,
+    /// How often all caches were flushed, and the address of each page that was.
+    pub cache_flushes: usize,
+    pub flushed_pages: Vec<usize>,
 }
 
 /// An Intel CPU that claims every feature there is.
@@ -110,6 +115,9 @@ impl Default for FakeHost {
             bound: [false; CPUS],
             clos: [None; CPUS],
             spins: 0,
+            machine_check_polls: 0,
+            cache_flushes: 0,
+            flushed_pages: Vec::new(),
         });
         Self { board, processor }
     }
@@ -191,6 +199,18 @@ impl Host for FakeHost {
 
     fn take_event(&self) -> Option<HostEvent> {
         self.board().events.pop_front()
+    }
+
+    fn poll_machine_checks(&self) {
+        self.board().machine_check_polls += 1;
+    }
+
+    fn flush_caches(&self) {
+        self.board().cache_flushes += 1;
+    }
+
+    fn flush_page(&self, page: &Page) {
+        self.board().flushed_pages.push(page.as_ptr().addr());
     }
 
     fn can_lend_apic(&self) -> bool {

@@ -5,3 +5,4 @@ mod console;
 mod devices;
 mod priorities;
 mod quotas;
+mod stalls;

@@ -1,16 +1,15 @@
 //! Starts the application processors (APs), all at once, and holds them until there is work.
 
+mod tsc_sync;
+
 use alloc::{boxed::Box, format, string::String, vec::Vec};
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use bulkhead_platform::{MIB, PAGE};
 use bulkhead_scenario::MAX_CPUS;
-use raw_cpuid::CpuId;
 use spin::Once;
-use x86::msr::IA32_TSC_ADJUST;
 
-use crate::cpu::tsc;
-use crate::cpu::{interrupts, local, msr, stop};
+use crate::cpu::{firmware, interrupts, local, stop, tsc};
 use crate::irq::apic::{self, Ipi};
 use crate::memory::{frames, image, paging};
 use crate::traps::machine_check;
@@ -27,10 +26,7 @@ type Verdict = Result<(), String>;
 struct ApBringup {
     apic_ids: Vec<u32>,
     prepare: Box<dyn Fn() -> Verdict + Send + Sync>,
-    /// The boot CPU's, on CPUs that have the register.
-    tsc_adjust: Option<u64>,
-    /// Each CPU's verdict, and its TSC at the time.
-    reports: Box<[Once<(Verdict, u64)>]>,
+    reports: Box<[Once<Verdict>]>,
 }
 
 static BRINGUP: Once<ApBringup> = Once::new();
@@ -44,27 +40,22 @@ pub fn start(
     apic_ids: &[u32],
     prepare: impl Fn() -> Verdict + Send + Sync + 'static,
 ) -> Vec<(usize, String)> {
-    let features = CpuId::new().get_extended_feature_info();
-    let adjustable = features.is_some_and(|features| features.has_tsc_adjust_msr());
     let bringup = BRINGUP.call_once(|| ApBringup {
         apic_ids: apic_ids.to_vec(),
         prepare: Box::new(prepare),
-        tsc_adjust: msr::try_read(IA32_TSC_ADJUST).filter(|_| adjustable),
         reports: apic_ids.iter().map(|_| Once::new()).collect(),
     });
 
-    let began = tsc::now();
     bringup.report();
     let no_answer = match bringup.wake() {
         Some(()) => format!("it did not answer within {AP_TIMEOUT_SECONDS} s"),
         None => "it cannot start: no page of RAM below 1 MiB is free".into(),
     };
-    let period = began..=tsc::now();
     let failure = |(index, &apic_id): (usize, &u32)| {
         let reason = match bringup.reports[index].get() {
-            Some((Ok(()), time)) if period.contains(time) => return None,
-            Some((Ok(()), _)) => "it has a TSC that is out of step with CPU 0's",
-            Some((Err(reason), _)) => reason,
+            Some(Ok(())) if index == 0 || tsc_sync::bring_in_step(index) => return None,
+            Some(Ok(())) => "it has a TSC that is out of step with CPU 0's",
+            Some(Err(reason)) => reason,
             None if apic::can_address(apic_id) => &no_answer,
             None => "it cannot be reached without x2APIC: turn that on in the firmware's setup",
         };
@@ -119,24 +110,21 @@ impl ApBringup {
     }
 
     fn report(&self) -> bool {
-        machine_check::enable();
         let verdict = (self.prepare)();
-        let report = &self.reports[local::current().index()];
-        report.call_once(|| (verdict, tsc::now())).0.is_ok()
+        // After the back end, which may be what allows local machine checks.
+        machine_check::enable();
+        self.reports[local::current().index()].call_once(|| verdict).is_ok()
     }
 }
 
 pub extern "C" fn ap_entry() -> ! {
+    firmware::undo_settings();
     let bringup = BRINGUP.get().expect("only the bring-up starts APs");
     let apic_id = local::initial_apic_id();
     let Some(index) = bringup.apic_ids.iter().position(|&id| id == apic_id) else { stop::halt() };
     // SAFETY: the trampoline gave this CPU a block of its own.
     unsafe { local::init(index) };
     paging::set_memory_types();
-    if let Some(adjust) = bringup.tsc_adjust {
-        // SAFETY: this only undoes what firmware may have done to this CPU's TSC.
-        unsafe { msr::try_write(IA32_TSC_ADJUST, adjust) };
-    }
     apic::enable();
     if !bringup.report() {
         stop::halt();
@@ -148,7 +136,10 @@ fn await_work() -> ! {
     loop {
         match WORK.get() {
             Some(work) => work(local::current().index()),
-            None => interrupts::wait(),
+            None => {
+                interrupts::wait();
+                tsc_sync::answer();
+            }
         }
     }
 }
