@@ -7,11 +7,12 @@ use std::fmt::Write;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use bulkhead_config::PendingFile;
+use bulkhead_config::{Loaded, PendingFile};
+use bulkhead_platform::processor::microcode::MODULE_TAG;
 use bulkhead_scenario::{decode, encode_v1};
 
 use crate::builtin::Images;
-use crate::{files, payload};
+use crate::{files, microcode, payload};
 
 const HYPERVISOR: &str = "bulkhead.elf";
 const SCENARIO: &str = "scenario.bin";
@@ -63,6 +64,7 @@ impl Bundle {
                 bundle.add(tag, contents);
             }
         }
+        bundle.add_microcode(microcode::named(images.loaded)?);
         if let Some((tag, file)) = compiled.seed {
             bundle.add(tag, files::read(&file)?);
         }
@@ -77,6 +79,18 @@ impl Bundle {
                 self.modules.push(Module { tags, contents });
             }
         }
+    }
+
+    /// Adds the distribution's microcode, for which an emulator has no use.
+    pub fn for_a_board(mut self, loaded: &Loaded) -> Result<Self> {
+        self.add_microcode(microcode::installed(loaded)?);
+        Ok(self)
+    }
+
+    /// It shares its module with no VM, because the hypervisor frees that.
+    fn add_microcode(&mut self, contents: Option<Vec<u8>>) {
+        let module = |contents| Module { tags: vec![MODULE_TAG.into()], contents };
+        self.modules.extend(contents.map(module));
     }
 
     pub fn size(&self) -> u64 {

@@ -9,6 +9,7 @@ mod files;
 mod image;
 mod inspect;
 mod interrupt;
+mod microcode;
 mod options;
 mod payload;
 mod process;
@@ -105,7 +106,7 @@ fn write_image(boot: &BootOptions, output: &Path) -> Result<()> {
     refuse_to_replace_input(&loaded, output)?;
     interrupt::catch()?;
     let file = PendingFile::new(output)?;
-    image::write(&boot.bundle(&loaded)?, file.path())?;
+    image::write(&boot.bundle(&loaded)?.for_a_board(&loaded)?, file.path())?;
     file.commit()?;
     say(format_args!("wrote {}", output.display()));
     Ok(())
@@ -114,7 +115,7 @@ fn write_image(boot: &BootOptions, output: &Path) -> Result<()> {
 fn write_files(boot: &BootOptions, output: &Path) -> Result<()> {
     let loaded = boot.input.load()?;
     interrupt::catch()?;
-    let bundle = boot.bundle(&loaded)?;
+    let bundle = boot.bundle(&loaded)?.for_a_board(&loaded)?;
     bundle.install(output)?;
     let [kernel_option, kernel, initrd_option, modules] = bundle.qemu_arguments();
     let (directory, script) = (output.display(), bundle::GRUB_SCRIPT);
