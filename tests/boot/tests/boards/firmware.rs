@@ -1,6 +1,6 @@
 //! Changes what firmware and the boot loader hand over, in ways that no emulator has an option for.
 
-use bulkhead_boot_tests::{Boot, tool};
+use bulkhead_boot_tests::{Boot, Run, scratch, tool};
 
 use crate::stub::{RBX, Stub};
 
@@ -32,25 +32,52 @@ pub fn entry_offset(elf: &[u8]) -> u64 {
     u64::from_le_bytes(elf[24..32].try_into().unwrap())
 }
 
-/// Makes the hypervisor turn x2APIC mode on before its first real instruction. The code for that
-/// replaces the Multiboot 1 header, and the Multiboot 2 header is pointed at it.
+/// Makes the hypervisor turn x2APIC mode on before its first real instruction.
 pub fn enter_in_x2apic_mode(elf: &mut [u8]) {
+    const IA32_APIC_BASE: u8 = 0x1b;
+    // or eax, ENABLE | X2APIC
+    change_msr_at_entry(elf, IA32_APIC_BASE, &[0x0d, 0x00, 0x0c, 0, 0]);
+}
+
+/// Makes the boot CPU's TSC jump ahead of the others' by 2^32 ticks.
+pub fn enter_with_tsc_ahead(elf: &mut [u8]) {
+    const IA32_TIME_STAMP_COUNTER: u8 = 0x10;
+    // inc edx
+    change_msr_at_entry(elf, IA32_TIME_STAMP_COUNTER, &[0x42]);
+}
+
+/// The code for that replaces the Multiboot 1 header, and the Multiboot 2 header is pointed at it.
+fn change_msr_at_entry(elf: &mut [u8], msr: u8, change: &[u8]) {
     let find = |bytes: &[u8]| elf.windows(bytes.len()).position(|found| found == bytes).unwrap();
     let (start, entry_tag) =
         (find(&0x1bad_b002_u32.to_le_bytes()), find(&[3, 0, 0, 0, 12, 0, 0, 0]));
     let mut code = [
-        &[0x89, 0xc6][..],         // mov esi, eax
-        &[0xb9, 0x1b, 0, 0, 0],    // mov ecx, IA32_APIC_BASE
-        &[0x0f, 0x32],             // rdmsr
-        &[0x0d, 0x00, 0x0c, 0, 0], // or eax, ENABLE | X2APIC
-        &[0x0f, 0x30],             // wrmsr
-        &[0x89, 0xf0],             // mov eax, esi
-        &[0xe9],                   // jmp
+        &[0x89, 0xc6][..],     // mov esi, eax
+        &[0xb9, msr, 0, 0, 0], // mov ecx, msr
+        &[0x0f, 0x32],         // rdmsr
+        change,
+        &[0x0f, 0x30], // wrmsr
+        &[0x89, 0xf0], // mov eax, esi
+        &[0xe9],       // jmp
     ]
     .concat();
     code.extend((entry_offset(elf) as u32 - code.len() as u32 - 4).to_le_bytes());
     elf[start..][..code.len()].copy_from_slice(&code);
     elf[entry_tag + 8..][..4].copy_from_slice(&0x20_0000_u32.to_le_bytes());
+}
+
+/// Runs `boot` in Bochs as this model of CPU, with a hypervisor that `patch` has changed.
+pub fn run_patched(boot: Boot, patch: fn(&mut [u8]), model: &str) -> Run {
+    let mut elf = hypervisor(&boot);
+    patch(&mut elf);
+    let (directory, mut command) = (scratch(), tool());
+    for name in ["scenario.toml", "guests"] {
+        std::fs::rename(boot.path(name), directory.path().join(name)).unwrap();
+    }
+    std::fs::write(directory.path().join("patched"), elf).unwrap();
+    command.current_dir(&directory).env("BULKHEAD_HYPERVISOR", "patched");
+    command.args(["run", "scenario.toml", "--logs=logs", "--on=bochs", "--timeout=300", "--"]);
+    Run::spawn(command.arg(format!("cpu: model={model}")), directory)
 }
 
 impl Stub {

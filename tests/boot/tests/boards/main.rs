@@ -5,6 +5,7 @@ mod firmware;
 mod matrix;
 mod monitor;
 mod odd;
+mod processors;
 mod screen;
 mod stub;
 

@@ -1,7 +1,7 @@
 //! Boards that have broken other hypervisors, and on which this one runs.
 
 use bulkhead_boot_tests::Backend::{Svm, Vmx};
-use bulkhead_boot_tests::{Boot, HYPERVISOR, Run, scratch, tool};
+use bulkhead_boot_tests::{Boot, HYPERVISOR};
 
 use crate::monitor::Monitor;
 use crate::stub::Stub;
@@ -21,16 +21,8 @@ fn a_board_without_pit_or_hpet_with_sparse_apic_ids_and_little_low_ram() {
 #[test]
 fn a_cpu_that_starts_in_x2apic_mode_and_misstates_its_frequency() {
     let boot = hello(Vmx, "1", "", &[]);
-    let mut hypervisor = firmware::hypervisor(&boot);
-    firmware::enter_in_x2apic_mode(&mut hypervisor);
-    let (boot, directory) = (boot.file("patched", hypervisor), scratch());
-    let mut command = tool();
-    command.env("BULKHEAD_HYPERVISOR", boot.path("patched"));
-    command.arg("run").arg(boot.path("scenario.toml"));
-    command.arg("--logs").arg(directory.path().join("logs"));
-    command.args(["--on=bochs", "--timeout=300", "--", "cpu: model=corei7_skylake_x"]);
-    let messages = ["x2APIC", "the CPUID leaf puts the TSC at 3"];
-    let run = ends(Run::spawn(&mut command, directory), 0, &messages);
+    let run = firmware::run_patched(boot, firmware::enter_in_x2apic_mode, "corei7_skylake_x");
+    let run = ends(run, 0, &["x2APIC", "the CPUID leaf puts the TSC at 3"]);
     assert!(figure(&run, "\nTSC at ").abs_diff(200_000) < 20);
 }
 
