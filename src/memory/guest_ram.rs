@@ -96,11 +96,27 @@ impl RamAccess for Mirror {
         unsafe { &*mirrored(start).cast() }
     }
 
+    /// The stores bypass the caches. A device that does not snoop could else read what the RAM held
+    /// before, and clearing would evict other VMs' lines from a shared cache.
     unsafe fn zero(&self, start: HostPhys, size: usize) {
-        // SAFETY: the range is whole pages of a guest's.
+        if size == 0 {
+            return;
+        }
+        // SAFETY: the range is whole pages of a guest's. The fence orders these stores like others.
         unsafe {
-            asm!("rep stosq", inout("rdi") mirrored(start) => _, inout("rcx") size / 8 => _, in("rax") 0u64,
-                options(nostack, preserves_flags));
+            asm!(
+                "2:",
+                ".irp word, 0, 1, 2, 3, 4, 5, 6, 7",
+                "movnti [{end} + {offset} + \\word * 8], {zero}",
+                ".endr",
+                "add {offset}, 64",
+                "jnz 2b",
+                "sfence",
+                end = in(reg) mirrored(start + size),
+                offset = inout(reg) size.wrapping_neg() => _,
+                zero = in(reg) 0u64,
+                options(nostack),
+            );
         }
     }
 
