@@ -20,6 +20,7 @@ pub mod rdt;
 pub mod rtc;
 pub mod screen;
 pub mod serial;
+pub mod smbios;
 pub mod virtualization;
 
 pub use bulkhead_types::ranges;

@@ -63,6 +63,8 @@ pub struct Screen<'a> {
     rows: usize,
     column: usize,
     row: usize,
+    /// How many pixels wide and high each dot of a glyph is.
+    scale: usize,
 }
 
 impl<'a> Screen<'a> {
@@ -82,6 +84,7 @@ impl<'a> Screen<'a> {
             rows,
             column: 0,
             row: 0,
+            scale: 1,
         })
     }
 
@@ -99,6 +102,22 @@ impl<'a> Screen<'a> {
         }
     }
 
+    /// Replaces all that is shown with a page, as large as a framebuffer has room for. What does not
+    /// fit is left out.
+    pub fn show_page(mut self, page: &str) {
+        let text_mode = Display::VGA_TEXT;
+        self.memory[..self.rows * self.display.cell().1 * self.display.pitch].fill(0);
+        if self.display.bytes_per_pixel.is_some() {
+            self.scale = (self.columns / text_mode.width).min(self.rows / text_mode.height).max(1);
+        }
+        for (row, line) in page.lines().take(self.rows / self.scale).enumerate() {
+            for (column, byte) in line.bytes().take(self.columns / self.scale).enumerate() {
+                (self.row, self.column) = (row, column);
+                self.draw(if byte.is_ascii() { byte } else { b'?' });
+            }
+        }
+    }
+
     fn next_row(&mut self) {
         self.column = 0;
         self.row += 1;
@@ -109,6 +128,7 @@ impl<'a> Screen<'a> {
 
     fn draw(&mut self, character: u8) {
         let (cell_bytes, cell_rows) = self.display.cell();
+        let (cell_bytes, cell_rows) = (cell_bytes * self.scale, cell_rows * self.scale);
         for y in 0..cell_rows {
             let line = self.row % self.rows * cell_rows + y;
             let start = line * self.display.pitch + self.column * cell_bytes;
@@ -116,11 +136,12 @@ impl<'a> Screen<'a> {
             let Some(bytes_per_pixel) = self.display.bytes_per_pixel else {
                 return cell.copy_from_slice(&[character, GREY_ON_BLACK]);
             };
-            let mut dots = BASIC_LEGACY[usize::from(character)][y / 2];
+            let dot_bytes = bytes_per_pixel * self.scale;
+            let mut dots = BASIC_LEGACY[usize::from(character)][y / (2 * self.scale)];
             while dots != 0 {
                 // All ones are white whatever the order of the colours.
                 let x = dots.trailing_zeros() as usize;
-                cell[x * bytes_per_pixel..][..bytes_per_pixel].fill(0xff);
+                cell[x * dot_bytes..][..dot_bytes].fill(0xff);
                 dots &= dots - 1;
             }
         }

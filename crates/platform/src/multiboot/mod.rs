@@ -56,6 +56,10 @@ pub struct BootInfo {
     pub rsdp: Option<Vec<u8>>,
     /// `None` if the loader said nothing of the screen.
     pub display: Option<Display>,
+    /// Only Multiboot 2 tells.
+    pub is_uefi: bool,
+    /// That of a 64-bit UEFI.
+    pub efi_system_table: Option<u64>,
     /// The memory that this was read from.
     source: RangeSet,
     regions: Vec<Region>,

@@ -14,6 +14,8 @@ const END: u32 = 0;
 const MODULE: u32 = 3;
 const MEMORY_MAP: u32 = 6;
 const FRAMEBUFFER: u32 = 8;
+const EFI_32: u32 = 11;
+const EFI_64: u32 = 12;
 const ACPI_OLD: u32 = 14;
 const ACPI_NEW: u32 = 15;
 
@@ -51,6 +53,8 @@ fn read_tag(info: &mut BootInfo, tag: u32, body: &[u8]) -> Result<(), Error> {
             }
         }
         FRAMEBUFFER => info.display = Some(Display::from_multiboot(body)),
+        EFI_32 => info.is_uefi = true,
+        EFI_64 => (info.is_uefi, info.efi_system_table) = (true, Some(body.u64_at(0))),
         ACPI_OLD => _ = info.rsdp.get_or_insert_with(|| body.to_vec()),
         ACPI_NEW => info.rsdp = Some(body.to_vec()),
         _ => {}
