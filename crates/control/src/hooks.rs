@@ -5,7 +5,9 @@ use bulkhead_vmm::percpu::Slice;
 use bulkhead_vmm::sched::{Activity, CpuHooks};
 use bulkhead_vmm::vcpu::{Caller, Debugger, ExitObserver, Reply, VcpuHooks};
 use bulkhead_vmm::vm::Vm;
+use spin::Mutex;
 
+use crate::selftest::SelfTest;
 use crate::{diagnostics::ExitTracer, housekeeper::Housekeeper, hypercall, system::Vmm};
 
 pub struct Hooks {
@@ -14,11 +16,18 @@ pub struct Hooks {
     tracer: &'static ExitTracer,
     /// On one CPU only.
     housekeeper: Option<Housekeeper>,
+    /// The housekeeper runs it.
+    self_test: Option<&'static Mutex<SelfTest>>,
 }
 
 impl Hooks {
-    pub(crate) fn new(vmm: &'static Vmm, cpu: usize, housekeeper: Option<Housekeeper>) -> Self {
-        Self { vmm, cpu, tracer: &vmm.diagnostics.tracers[cpu], housekeeper }
+    pub(crate) fn new(
+        vmm: &'static Vmm,
+        cpu: usize,
+        housekeeper: Option<Housekeeper>,
+        self_test: Option<&'static Mutex<SelfTest>>,
+    ) -> Self {
+        Self { vmm, cpu, tracer: &vmm.diagnostics.tracers[cpu], housekeeper, self_test }
     }
 }
 
@@ -53,6 +62,9 @@ impl CpuHooks for Hooks {
     fn housekeep(&mut self, now: u64, slice: &Slice) {
         if let Some(housekeeper) = &mut self.housekeeper {
             housekeeper.work(now, slice);
+            if let Some(self_test) = self.self_test {
+                self_test.lock().poll(self.vmm);
+            }
         }
     }
 

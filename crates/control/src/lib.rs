@@ -19,6 +19,7 @@ mod hypercall;
 mod lost_memory;
 mod management;
 mod quotas;
+pub mod selftest;
 mod shell;
 mod start;
 mod status;

@@ -34,9 +34,9 @@ impl Management {
         &self.locks[vm.config.id]
     }
 
-    /// Builds and powers on every VM that starts at boot. If any cannot be built or loaded none
-    /// starts, and all the causes are given.
-    pub fn start_boot_vms(&self) -> Result<(), Vec<String>> {
+    /// Builds every VM that starts at boot, and leaves it off. If any cannot be built or loaded,
+    /// all the causes are given.
+    pub fn build_boot_vms(&self) -> Result<(), Vec<String>> {
         let all = self.vms.scenario.vms.iter().enumerate();
         let mut order: Vec<_> = all.filter(|(_, vm)| vm.starts_at_boot()).collect();
         // RAM at a fixed address is taken first, and the Service VM gets what is left.
@@ -55,10 +55,7 @@ impl Management {
             self.vms,
             self.builder.pci.passthrough.has_iommu(),
         );
-        for vm in self.vms.iter() {
-            self.cpus.place(&vm);
-            vm.power_on();
-        }
+        self.vms.iter().for_each(|vm| self.cpus.place(&vm));
         Ok(())
     }
 

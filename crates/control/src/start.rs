@@ -9,7 +9,7 @@ use bulkhead_scenario::{Flag, Scenario};
 use bulkhead_vmm::sched::{Cpu, Cpus};
 use bulkhead_vmm::vm::{Env, VmBuilder, VmClock};
 use bulkhead_vmm::{console::Console, keys::Keys, keys::PlatformSeed, log::Log, vpci::PciBuses};
-use spin::Once;
+use spin::{Mutex, Once};
 
 use crate::debugger::Gdb;
 use crate::diagnostics::Diagnostics;
@@ -18,6 +18,7 @@ use crate::failures::Failures;
 use crate::hooks::Hooks;
 use crate::housekeeper::Housekeeper;
 use crate::management::Management;
+use crate::selftest::{Plan, Presenter, SelfTest, Survey};
 use crate::status::RunStatus;
 use crate::system::Vmm;
 use crate::table::VmTable;
@@ -38,6 +39,7 @@ pub struct Hypervisor {
     /// The CPU that serves the console, and does whatever else belongs to no VM.
     housekeeper: usize,
     host_access: Option<&'static dyn HostAccess>,
+    self_test: Option<&'static Mutex<SelfTest>>,
 }
 
 fn leak<T>(value: T) -> &'static T {
@@ -48,6 +50,25 @@ impl Hypervisor {
     /// Builds every VM that starts at boot, from a valid scenario. They start once their CPUs turn.
     /// If any cannot be built or loaded none starts, and all the causes are given.
     pub fn start(scenario: &'static Scenario, hal: Hal) -> Result<&'static Self, Vec<String>> {
+        let hypervisor = leak(Self::build(scenario, hal)?);
+        hypervisor.vmm.vms.iter().for_each(|vm| _ = vm.power_on());
+        Ok(hypervisor)
+    }
+
+    /// Like [`Hypervisor::start`], but the VMs take turns, and the run ends with a report on them.
+    pub fn start_self_test(
+        plan: Plan,
+        survey: Survey,
+        presenter: &'static dyn Presenter,
+        hal: Hal,
+    ) -> Result<&'static Self, Vec<String>> {
+        let mut hypervisor = Self::build(leak(plan.scenario.clone()), hal)?;
+        let self_test = SelfTest::new(&hypervisor.vmm, plan, survey, presenter);
+        hypervisor.self_test = Some(leak(Mutex::new(self_test)));
+        Ok(leak(hypervisor))
+    }
+
+    fn build(scenario: &'static Scenario, hal: Hal) -> Result<Self, Vec<String>> {
         let Hal { host, capabilities, memory, devices, maintenance, host_access } = hal;
         let log = leak(Log::new(scenario, host));
         let pci = PciBuses::start(scenario, host, memory, devices, log)?;
@@ -79,7 +100,7 @@ impl Hypervisor {
         };
         let management = Management::new(builder, vms, cpus);
         bulkhead_emulator::warm_up();
-        management.start_boot_vms()?;
+        management.build_boot_vms()?;
 
         let gdb = Gdb::new(vms, status, host);
         let vmm = Vmm {
@@ -98,14 +119,15 @@ impl Hypervisor {
             management,
             gdb,
         };
-        Ok(leak(Self { vmm, housekeeper, host_access }))
+        Ok(Self { vmm, housekeeper, host_access, self_test: None })
     }
 
     /// The loop of physical CPU `index`, which is the caller's.
     pub fn cpu<A: ArchVcpu>(&'static self, index: usize, pcpu: PhysicalCpu<A>) -> Cpu<A, Hooks> {
         let housekeeper =
             (index == self.housekeeper).then(|| Housekeeper::new(&self.vmm, self.host_access));
-        Cpu::new(self.vmm.cpus, index, pcpu, Hooks::new(&self.vmm, index, housekeeper))
+        let hooks = Hooks::new(&self.vmm, index, housekeeper, self.self_test);
+        Cpu::new(self.vmm.cpus, index, pcpu, hooks)
     }
 
     /// Sends a record of the hypervisor's log to whoever may read it.

@@ -9,7 +9,7 @@ mod tests;
 mod wire;
 
 use alloc::{format, sync::Arc, vec::Vec};
-use core::{fmt, sync::atomic::Ordering::SeqCst};
+use core::{cmp::Ordering, fmt, sync::atomic::Ordering::SeqCst};
 
 use bulkhead_devices::chardev::CharDevice;
 use bulkhead_hal::{Host, SerialPort};
@@ -28,6 +28,14 @@ const BUSY_POLLS_PER_SECOND: u64 = 2000;
 /// These keep a poll short. An emulated port is never full, and may never be empty.
 const OUTPUT_PER_POLL: usize = 96;
 const INPUT_PER_POLL: usize = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Speaker {
+    /// By its index in the scenario.
+    Vm(usize),
+    Shell,
+    Log,
+}
 
 #[derive(Default)]
 struct Port {
@@ -95,6 +103,27 @@ impl Console {
         } else {
             *lost += 1;
         }
+    }
+
+    /// Keeps a copy of all that is sent from now on. The caller must take it after every poll.
+    pub fn start_recording(&self) {
+        self.port.lock().wire.recording = Some(Vec::new());
+    }
+
+    /// What has been sent since the last call.
+    pub fn take_recording(&self) -> impl Iterator<Item = (Speaker, Vec<u8>)> {
+        let pieces = self.port.lock().wire.recording.as_mut().map(core::mem::take);
+        let speaker = |index: usize| match index.cmp(&self.shell_index()) {
+            Ordering::Less => Speaker::Vm(index),
+            Ordering::Equal => Speaker::Shell,
+            Ordering::Greater => Speaker::Log,
+        };
+        pieces.into_iter().flatten().map(move |(index, text)| (speaker(index), text))
+    }
+
+    /// Whether no channel has output waiting.
+    pub fn is_drained(&self) -> bool {
+        self.channels.iter().all(|channel| channel.is_drained())
     }
 
     /// Sends the input to this VM from now on.

@@ -41,6 +41,8 @@ pub(super) struct Wire {
     /// How much has been sent since everyone last took turns.
     privileged_bytes: usize,
     pub(super) bytes: VecDeque<u8>,
+    /// A copy of each turn's text with its channel, if anybody wants one.
+    pub(super) recording: Option<Vec<(usize, Vec<u8>)>>,
 }
 
 impl Wire {
@@ -97,6 +99,9 @@ impl Wire {
             [b"[", name.as_bytes(), b"] "].into_iter().for_each(|part| self.bytes.extend(part));
         }
         let text = &mut self.lines[index].text;
+        if let Some(recording) = &mut self.recording {
+            recording.push((index, text.clone()));
+        }
         let finished = text.pop_if(|last| *last == b'\n').is_some();
         if finished {
             text.pop_if(|last| *last == b'\r');
