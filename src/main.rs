@@ -4,7 +4,7 @@
 //! start-up go on after a problem for as long as they can, so that one boot names every cause.
 //!
 //! Each module uses only those before it here: `causes`, `cpu`, `memory`, `irq`, `board`, `traps`,
-//! `virt`, `smp`, `prepare`, `hal_impl`, `scenario`.
+//! `virt`, `smp`, `prepare`, `hal_impl`, `scenario`, `selftest`.
 
 #![no_std]
 #![no_main]
@@ -19,11 +19,12 @@ mod irq;
 mod memory;
 mod prepare;
 mod scenario;
+mod selftest;
 mod smp;
 mod traps;
 mod virt;
 
-use alloc::boxed::Box;
+use alloc::{boxed::Box, vec::Vec};
 use core::arch::global_asm;
 
 use board::{Board, console, termination};
@@ -32,7 +33,7 @@ use bulkhead_hal::{ArchVcpu, PhysicalCpu};
 use bulkhead_mm::Memory;
 use bulkhead_passthrough::PhysicalDevices;
 use bulkhead_platform::multiboot::BootInfo;
-use bulkhead_scenario::Mitigations;
+use bulkhead_scenario::{Mitigations, Scenario};
 use causes::Causes;
 use cpu::{local, tsc};
 use hal_impl::{BoardDevices, WholeMachine};
@@ -72,6 +73,10 @@ fn main(info: &BootInfo) -> ! {
     let memory =
         BootMemory::take_over(info, &mut causes).unwrap_or_else(|error| termination::fail([error]));
     let scenario = causes.note(scenario::find(&memory.modules));
+    let is_self_test = selftest::is_asked_for(&memory.modules);
+    if is_self_test {
+        console::keep_warnings();
+    }
     let defaults = bulkhead_scenario::Hypervisor::default();
     let settings = scenario.as_ref().map_or(&defaults, |scenario| &scenario.hypervisor);
     let board = Board::detect(info, memory, settings, &mut causes);
@@ -82,22 +87,11 @@ fn main(info: &BootInfo) -> ! {
     }
 
     // Start-up.
-    let failed_cpus = prepare::all_cpus(board, scenario.as_ref(), backend, || ());
-    let scenario =
-        scenario.map(|scenario| scenario::fit(scenario, board, failed_cpus, &mut causes));
-    let (Some(scenario), Some(backend), true) = (scenario, backend, causes.is_empty()) else {
-        termination::fail(causes.all())
+    let (hypervisor, backend) = if is_self_test {
+        start_self_test(info, board, scenario, backend, causes)
+    } else {
+        start(board, scenario, backend, causes)
     };
-    let hal = Hal {
-        host: board,
-        capabilities: backend.common().capabilities,
-        memory: Memory::new::<TableFrames>(&board.guest_ram, backend.nested_layout()),
-        devices: PhysicalDevices::new(Box::leak(Box::new(BoardDevices::new(board)))),
-        maintenance: board,
-        host_access: WholeMachine::if_allowed(&scenario.hypervisor),
-    };
-    let hypervisor =
-        Hypervisor::start(scenario, hal).unwrap_or_else(|causes| termination::fail(causes));
     report_start_up();
 
     // Operational.
@@ -111,6 +105,54 @@ fn main(info: &BootInfo) -> ! {
             }
         }
     })
+}
+
+fn start(
+    board: &'static Board,
+    scenario: Option<Scenario>,
+    backend: Option<&'static Backend>,
+    mut causes: Causes,
+) -> (&'static Hypervisor, &'static Backend) {
+    let failed_cpus = prepare::all_cpus(board, scenario.as_ref(), backend, || ());
+    let scenario =
+        scenario.map(|scenario| scenario::fit(scenario, board, failed_cpus, &mut causes));
+    let (Some(scenario), Some(backend), true) = (scenario, backend, causes.is_empty()) else {
+        termination::fail(causes.all())
+    };
+    let hypervisor = Hypervisor::start(scenario, hal(board, backend, scenario));
+    (hypervisor.unwrap_or_else(|causes| termination::fail(causes)), backend)
+}
+
+/// The checks get their CPUs only once each has said what kind of core it is.
+fn start_self_test(
+    info: &BootInfo,
+    board: &'static Board,
+    checks: Option<Scenario>,
+    backend: Option<&'static Backend>,
+    mut causes: Causes,
+) -> (&'static Hypervisor, &'static Backend) {
+    let settings = checks.clone().map(|checks| Scenario { vms: Vec::new(), ..checks });
+    let failed_cpus = prepare::all_cpus(board, settings.as_ref(), backend, selftest::note_core);
+    let mut survey = selftest::survey(info, board, backend);
+    let plan =
+        checks.map(|checks| selftest::plan(&checks, board, failed_cpus, &mut survey, &mut causes));
+    let (Some(plan), Some(backend), true) = (plan, backend, causes.is_empty()) else {
+        selftest::refuse(survey, causes.all())
+    };
+    let hal = hal(board, backend, &plan.scenario);
+    let hypervisor = Hypervisor::start_self_test(plan, survey.clone(), &selftest::OnConsole, hal);
+    (hypervisor.unwrap_or_else(|causes| selftest::refuse(survey, &causes)), backend)
+}
+
+fn hal(board: &'static Board, backend: &Backend, scenario: &Scenario) -> Hal {
+    Hal {
+        host: board,
+        capabilities: backend.common().capabilities,
+        memory: Memory::new::<TableFrames>(&board.guest_ram, backend.nested_layout()),
+        devices: PhysicalDevices::new(Box::leak(Box::new(BoardDevices::new(board)))),
+        maintenance: board,
+        host_access: WholeMachine::if_allowed(&scenario.hypervisor),
+    }
 }
 
 fn run<A: ArchVcpu>(hypervisor: &'static Hypervisor, index: usize, pcpu: PhysicalCpu<A>) -> ! {

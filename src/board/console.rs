@@ -4,13 +4,14 @@
 //! longer to send than start-up may last. Once VMs run, a multiplexer takes them. In
 //! termination they go to both again, without the heap.
 
-use alloc::collections::VecDeque;
+use alloc::string::{String, ToString};
+use alloc::{collections::VecDeque, vec::Vec};
 use core::fmt::{self, Write};
 
 use bulkhead_platform::screen::{Display, Screen};
 use bulkhead_scenario::{Hypervisor, LogLevel};
 use bulkhead_types::HostPhys;
-use log::LevelFilter;
+use log::{Level, LevelFilter};
 use spin::{Once, mutex::SpinMutex};
 use uart_16550::spec::registers::LSR;
 
@@ -45,6 +46,8 @@ static CONSOLE: SpinMutex<Console> = SpinMutex::new(Console {
     is_ending: false,
 });
 static MULTIPLEXER: Once<&'static dyn Multiplexer> = Once::new();
+/// Those of the boot report, if anybody has asked for them.
+static WARNINGS: SpinMutex<Option<Vec<String>>> = SpinMutex::new(None);
 
 /// What shares the port among the log and the guests, once those run.
 pub trait Multiplexer: Sync {
@@ -88,6 +91,32 @@ fn open_screen(display: Display) -> Option<Screen<'static>> {
 /// Prints a line of the boot report or of termination, whatever the log's level.
 pub fn print(line: fmt::Arguments) {
     CONSOLE.lock().line(line);
+}
+
+/// Prints a line on the screen alone, which the multiplexer does not reach.
+pub fn show(line: &str) {
+    stop::halt_if_ended();
+    if let Some(screen) = &mut CONSOLE.lock().screen {
+        [TAG, line.as_bytes(), b"\n"].into_iter().for_each(|part| screen.write(part));
+    }
+}
+
+/// Prints a page in termination. It fills the screen, and nothing is shown there afterwards.
+pub(super) fn print_page(page: &str) {
+    let mut console = CONSOLE.lock();
+    if let Some(screen) = console.screen.take() {
+        screen.show_page(page);
+    }
+    console.line(format_args!("{page}"));
+}
+
+/// Keeps a copy of the boot report's warnings, until they are taken.
+pub fn keep_warnings() {
+    *WARNINGS.lock() = Some(Vec::new());
+}
+
+pub fn take_warnings() -> Vec<String> {
+    WARNINGS.lock().take().unwrap_or_default()
 }
 
 /// From now on the log goes through the multiplexer.
@@ -230,7 +259,14 @@ impl log::Log for Logger {
         match MULTIPLEXER.get() {
             _ if !self.enabled(record.metadata()) => {}
             Some(multiplexer) => multiplexer.log(record),
-            None => print(*record.args()),
+            None => {
+                print(*record.args());
+                if record.level() == Level::Warn
+                    && let Some(warnings) = &mut *WARNINGS.lock()
+                {
+                    warnings.push(record.args().to_string().trim_start_matches("warning: ").into());
+                }
+            }
         }
     }
 

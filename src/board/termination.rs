@@ -38,6 +38,14 @@ pub fn finish(success: bool) -> ! {
     end(success, None)
 }
 
+/// Likewise, with a page of text that stays on the screen.
+pub fn finish_with_page(page: &str, success: bool) -> ! {
+    console::flush_multiplexer();
+    stop_the_machine();
+    console::print_page(page);
+    end(success, None)
+}
+
 /// Resets the machine, whatever the scenario says.
 pub fn reboot() -> ! {
     console::flush_multiplexer();

@@ -71,7 +71,7 @@ impl Bundle {
         Ok(bundle)
     }
 
-    fn add(&mut self, tag: String, contents: Vec<u8>) {
+    pub fn add(&mut self, tag: String, contents: Vec<u8>) {
         match self.modules.iter_mut().find(|old| old.contents == contents) {
             Some(same) => same.tags.push(tag),
             None => {

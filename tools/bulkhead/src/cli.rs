@@ -9,12 +9,13 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use crate::builtin::Userland;
 use crate::options::{BootOptions, Input};
 use crate::run::Run;
+use crate::selftest::SelfTest;
 use crate::trace::Trace;
 
 const EPILOGUE: &str = "\
 Exit status:
   0    success; for `run`, every VM powered off cleanly
-  1    a VM crashed or reported failure, or the hypervisor did
+  1    a VM crashed or reported failure, or the hypervisor did; the self-test failed
   2    bad input, or something that the command needs is missing
   124  time ran out
   130  Ctrl-C
@@ -22,12 +23,16 @@ Exit status:
 Environment:
   BULKHEAD_CACHE       where builtins are kept [default: ~/.cache/bulkhead]
   BULKHEAD_HYPERVISOR  a hypervisor to use instead of the one inside the tool
-  BULKHEAD_DM          likewise, a device model";
+  BULKHEAD_DM          likewise, a device model
+  BULKHEAD_GUESTS      likewise, a directory with the self-test's guests";
 
 /// Check, build and run scenarios for the Bulkhead hypervisor
 #[derive(Parser)]
 #[command(name = "bulkhead", version, after_long_help = EPILOGUE)]
 pub enum Command {
+    /// Test whether Bulkhead works on a PC, with an image to boot there, or in an emulator
+    #[command(after_long_help = EPILOGUE)]
+    Selftest(SelfTest),
     /// Describe the board that this runs on, and say what Bulkhead can do there
     Inspect {
         /// The board file to write [default: standard output]

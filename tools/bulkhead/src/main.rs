@@ -15,6 +15,7 @@ mod payload;
 mod process;
 mod progress;
 mod run;
+mod selftest;
 mod trace;
 
 use std::io::Write;
@@ -47,6 +48,14 @@ fn main() -> ExitCode {
 
 fn execute(command: Command) -> Result<ExitCode> {
     match command {
+        Command::Selftest(test) => {
+            let directory = tempfile::tempdir()?;
+            let boot = selftest::stage(directory.path())?;
+            match &test.output {
+                Some(output) => write_image(&boot, output)?,
+                None => return Ok((test.run(boot)? as u8).into()),
+            }
+        }
         Command::Inspect { output } => inspect(output.as_deref())?,
         Command::New { scenario, force } => {
             bulkhead_config::new(&scenario, force)?;

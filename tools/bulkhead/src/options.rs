@@ -41,11 +41,31 @@ pub struct BootOptions {
     pub encoding: Encoding,
     #[command(flatten)]
     pub userland: Userland,
+    /// The tag of one more module, whose mere presence tells the hypervisor something.
+    #[arg(skip)]
+    marker: Option<&'static str>,
 }
 
 impl BootOptions {
+    /// The defaults, for a scenario that the tool has written itself.
+    pub fn with_marker(scenario: PathBuf, tag: &'static str) -> Self {
+        Self {
+            input: Input { scenario, board: None },
+            multiboot: Multiboot::Two,
+            encoding: Encoding::NamedKeys,
+            userland: Userland::default(),
+            marker: Some(tag),
+        }
+    }
+
     pub fn bundle(&self, loaded: &Loaded) -> Result<Bundle> {
         let userland = &self.userland;
-        Bundle::assemble(&Images { loaded, userland }, self.multiboot, self.encoding)
+        let mut bundle =
+            Bundle::assemble(&Images { loaded, userland }, self.multiboot, self.encoding)?;
+        if let Some(tag) = self.marker {
+            // The hypervisor refuses an empty module.
+            bundle.add(tag.into(), tag.into());
+        }
+        Ok(bundle)
     }
 }

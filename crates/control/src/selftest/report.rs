@@ -86,8 +86,12 @@ impl Report {
         rows.push(String::new());
 
         let verdict = paragraph("Verdict", &self.verdict(), 2);
-        rows.truncate(ROWS - verdict.len());
-        rows.extend(fit(&self.notes(), ROWS - verdict.len() - rows.len()));
+        let (notes, room) = (self.notes(), ROWS - verdict.len());
+        if rows.len() + 2 * notes.len() > room {
+            rows.retain(|row| !row.is_empty());
+        }
+        rows.truncate(room);
+        rows.extend(fit(&notes, room - rows.len()));
         rows.extend(verdict);
         let clip = |row: &String| String::from_iter(row.trim_end().chars().take(COLUMNS));
         Vec::from_iter(rows.iter().map(clip)).join("\n")

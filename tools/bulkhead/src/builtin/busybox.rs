@@ -10,7 +10,7 @@ use crate::{cache, files};
 /// How `assets/busybox/rc` begins the line with which it reports a failure.
 pub const FAILURE_PREFIX: &str = "bulkhead-init: failed: ";
 
-#[derive(Clone, clap::Args)]
+#[derive(Clone, Default, clap::Args)]
 #[command(next_help_heading = "Guests with builtin:busybox")]
 pub struct Userland {
     /// Give shells, instead of printing a report and powering off

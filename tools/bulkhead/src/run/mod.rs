@@ -44,13 +44,23 @@ pub struct Run {
     machine: MachineOptions,
 }
 
-fn seconds(text: &str) -> Result<Duration> {
+pub fn seconds(text: &str) -> Result<Duration> {
     let duration = Duration::try_from_secs_f64(text.parse()?)?;
     ensure!(!duration.is_zero(), "it must be more than 0");
     Ok(duration)
 }
 
 impl Run {
+    /// A run with no debugger and no keyboard.
+    pub fn unattended(
+        boot: BootOptions,
+        machine: MachineOptions,
+        timeout: Option<Duration>,
+        logs: Option<PathBuf>,
+    ) -> Self {
+        Self { timeout, logs, gdb: None, gdb_port: 0, batch: true, boot, machine }
+    }
+
     pub fn run(mut self) -> Result<Outcome> {
         let mut loaded = self.boot.input.load()?;
         self.adapt(&mut loaded.scenario)?;
