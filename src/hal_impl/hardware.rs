@@ -9,14 +9,14 @@ use bulkhead_hal::{
     Hardware, IoAccess, IoRegion, Iommu, IrqTarget, Line, OpenError, Rmrr, check_openable,
 };
 use bulkhead_platform::acpi::{self, dmar::Dmar};
-use bulkhead_platform::{PAGE, serial::Location};
+use bulkhead_platform::{PAGE, serial::Location, sgx};
 use bulkhead_types::{HostPhys, IoRange, Msi, Space, Width, ranges::overlap};
 use spin::Once;
 
 use crate::board::iommu::{self, Vtd};
 use crate::board::{Board, pci::ConfigSpace};
 use crate::memory::{image, paging};
-use crate::{cpu::io, irq::ioapic};
+use crate::{cpu, cpu::io, irq::ioapic};
 
 const ISA_IRQS: u8 = 16;
 const PORTS: u64 = 1 << 16;
@@ -83,6 +83,8 @@ impl BoardDevices {
         reserved.extend(iommus.map(|range| (range, "an IOMMU")));
         // The HPET's timers can send any message that they are told to.
         reserved.extend(acpi.hpet.map(|at| (IoRange::mmio(at, PAGE), "the HPET")));
+        let epc = sgx::sections(cpu::cpuid).into_iter();
+        reserved.extend(epc.map(|section| (memory(section), "SGX's enclave page cache")));
         reserved
     }
 }

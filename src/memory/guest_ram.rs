@@ -1,19 +1,20 @@
 //! The RAM that guests are given. It leaves the pool for good, as [`Frames`].
 
-use alloc::vec::Vec;
+use alloc::{string::String, vec::Vec};
 use core::{arch::asm, ops::Range};
 
-use bulkhead_hal::{Frames, RamAccess, RamPool};
+use bulkhead_hal::{EpcPages, Frames, RamAccess, RamPool};
 use bulkhead_platform::{GIB, MIB, PAGE};
 use bulkhead_types::{HostPhys, ram::Page, ranges::RangeSet};
 use spin::Mutex;
 
-use super::{frames, paging::mirrored};
+use super::{epc::EpcPool, frames, paging::mirrored};
 
 #[derive(Default)]
 pub struct GuestRam {
     /// Out of the pool, and waiting for the VM whose `host_address` it is at.
     reserved: Mutex<RangeSet>,
+    epc: EpcPool,
 }
 
 impl GuestRam {
@@ -82,6 +83,10 @@ impl RamPool for GuestRam {
         let pool = frames::pool();
         let sizes = pool.free().iter().map(|free| free.end.saturating_sub(free.start.max(MIB)));
         sizes.max().unwrap_or(0) as usize
+    }
+
+    fn claim_epc(&self, size: usize) -> Result<Vec<EpcPages>, String> {
+        self.epc.claim(size as u64)
     }
 }
 

@@ -1,6 +1,7 @@
 //! Physical memory: the hypervisor's own image, heap and page tables, and the pool for guests.
 
 mod boot;
+mod epc;
 pub mod frames;
 pub mod guest_ram;
 pub mod heap;

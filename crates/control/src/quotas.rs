@@ -26,7 +26,10 @@ pub fn divide_frames(memory: &Memory, vms: &VmTable, has_iommu: bool) {
         let (for_ram, functions) = match vms.get(id) {
             // Only a secure world's table is still to be filled.
             Some(built) => (has_secure_world * memory.quota(id).used(), built.pci.function_count()),
-            None => (tables * levels_for(vm.memory_bytes()), scenario.pci_functions(vm).len()),
+            None => {
+                let mapped = vm.memory_bytes() + vm.epc_bytes();
+                (tables * levels_for(mapped), scenario.pci_functions(vm).len())
+            }
         };
         for_ram + tables * SPARE_FOR_TABLE + (1 + has_secure_world) * functions * SPARE_FOR_FUNCTION
     };

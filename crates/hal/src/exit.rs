@@ -50,6 +50,7 @@ pub enum Exit {
     NestedFault {
         address: GuestPhys,
         access: Permissions,
+        /// Also set for an access by an SGX enclave, whose instruction nobody can see.
         during_event: bool,
     },
     /// `vmcall` or `vmmcall`, in any ring.

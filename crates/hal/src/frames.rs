@@ -1,6 +1,6 @@
 //! RAM for guests.
 
-use alloc::vec::Vec;
+use alloc::{string::String, vec::Vec};
 use core::ops::Range;
 
 use bulkhead_types::{HostPhys, PAGE_SIZE, ram::Page};
@@ -17,6 +17,11 @@ pub trait RamPool: Sync {
 
     /// The most that [`claim`](Self::claim) could give.
     fn largest_free(&self) -> usize;
+
+    /// Takes whole pages of SGX's enclave page cache, or says why it cannot.
+    fn claim_epc(&self, _size: usize) -> Result<Vec<EpcPages>, String> {
+        Err("this machine has none".into())
+    }
 }
 
 /// How the hypervisor reaches guests' RAM. Guests and devices use it meanwhile, so every access
@@ -92,6 +97,48 @@ impl Frames {
     fn assert_holds(&self, start: HostPhys, size: usize) {
         let holds = self.range.contains(&start) && size <= self.range.end - start;
         assert!(holds, "{size:#x} bytes at {start:?} lie outside {:?}", self.range);
+    }
+}
+
+/// How the hypervisor frees a page of the enclave page cache. It can neither read nor write one.
+pub trait EpcAccess: Sync {
+    /// Runs EREMOVE, and says whether the page is free now.
+    ///
+    /// # Safety
+    /// `page` begins a page of some [`EpcPages`].
+    unsafe fn remove(&self, page: HostPhys) -> bool;
+}
+
+/// Contiguous pages of SGX's enclave page cache (EPC).
+pub struct EpcPages {
+    range: Range<HostPhys>,
+    access: &'static dyn EpcAccess,
+}
+
+impl EpcPages {
+    /// # Safety
+    /// These are whole pages of the EPC that `access` reaches, and nothing else has them.
+    pub unsafe fn new(range: Range<HostPhys>, access: &'static dyn EpcAccess) -> Self {
+        Self { range, access }
+    }
+
+    pub fn range(&self) -> Range<HostPhys> {
+        self.range.clone()
+    }
+
+    pub fn size(&self) -> usize {
+        self.range.end - self.range.start
+    }
+
+    /// Takes a page from its enclave, if it has one, and says whether it is free now. An enclave's
+    /// control page is not, as long as that has others.
+    ///
+    /// # Panics
+    /// If there are not so many pages, or if a guest is using this one for an SGX instruction.
+    pub fn remove(&self, index: usize) -> bool {
+        assert!(index < self.size() / PAGE_SIZE);
+        // SAFETY: the page is ours.
+        unsafe { self.access.remove(self.range.start + index * PAGE_SIZE) }
     }
 }
 

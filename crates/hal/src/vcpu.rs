@@ -91,6 +91,8 @@ pub struct VcpuSetup {
     pub may_hypercall: bool,
     /// The bits of CR4 that the guest may set. Setting any other exits as [`Exit::Emulate`].
     pub allowed_cr4: u64,
+    /// Its VM has part of SGX's enclave page cache. Otherwise ENCLS must give #UD.
+    pub may_run_encls: bool,
     /// Its class of service (CLOS), if the scenario allocates caches or bandwidth.
     pub clos: Option<u32>,
     /// A more important VM needs this vCPU's physical CPU to take its interrupts promptly.

@@ -64,7 +64,8 @@ pub fn plan<'a>(
 ) -> Result<Plan<'a>, Error> {
     let format = image.format()?;
     let ecam = platform.ecam().map(Ecam::range);
-    let mut memory = Placement::new(map.reserving(ecam.into_iter().chain([layout::LEGACY_HOLE])));
+    let reserved = [ecam, platform.epc.clone(), Some(layout::LEGACY_HOLE)];
+    let mut memory = Placement::new(map.reserving(reserved.into_iter().flatten()));
     let entry = match format {
         Format::BzImage => linux::load(image, &mut memory),
         Format::Multiboot1 => multiboot::load(image, &mut memory),

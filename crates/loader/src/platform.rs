@@ -15,6 +15,8 @@ pub struct Platform {
     pub cpus: Vec<Cpu>,
     pub serial_ports: Vec<SerialPort>,
     pub pci: Option<PciRoot>,
+    /// Where it has SGX's enclave page cache.
+    pub epc: Option<Range<u64>>,
 }
 
 impl Platform {

@@ -1,13 +1,14 @@
 //! Who owns each page. What the ledger does not list is the hypervisor's, or free.
 //!
-//! RAM keeps its owner for the whole run. Pages that the Service VM lends stay its own. A device's
-//! registers change hands with the device. Entries are only ever added, so reading takes no lock.
+//! RAM and enclave pages keep their owner for the whole run. Pages that the Service VM lends stay its
+//! own. A device's registers change hands with the device. Entries are only ever added, so reading
+//! takes no lock.
 
 use alloc::boxed::Box;
 use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use bulkhead_hal::{Frames, IoRegion};
+use bulkhead_hal::{EpcPages, Frames, IoRegion};
 use bulkhead_types::task::yield_now;
 use bulkhead_types::{HostPhys, PAGE_SIZE, Space, VmSet, ranges::round_out};
 use spin::Once;
@@ -112,11 +113,13 @@ impl<T> AppendOnly<T> {
 pub(crate) struct Ledger {
     ram: AppendOnly<Ram>,
     devices: AppendOnly<DeviceRange>,
+    /// Parts of SGX's enclave page cache, each with its VM.
+    epc: AppendOnly<(EpcPages, usize)>,
 }
 
 impl Ledger {
     pub const fn new() -> Self {
-        Self { ram: AppendOnly::new(), devices: AppendOnly::new() }
+        Self { ram: AppendOnly::new(), devices: AppendOnly::new(), epc: AppendOnly::new() }
     }
 
     pub fn record_ram(&self, frames: Frames, owner: Owner) -> &Ram {
@@ -125,6 +128,20 @@ impl Ledger {
 
     pub fn record_device(&self, region: IoRegion) -> &DeviceRange {
         self.devices.push(DeviceRange { region, owner: DeviceRange::NOBODY.into() })
+    }
+
+    pub fn record_epc(&self, pages: EpcPages, vm: usize) {
+        self.epc.push((pages, vm));
+    }
+
+    pub fn epc_of(&self, vm: usize) -> impl Iterator<Item = &EpcPages> {
+        self.epc.iter().filter(move |&&(_, owner)| owner == vm).map(|(pages, _)| pages)
+    }
+
+    /// The enclave pages that hold `address`, and their VM.
+    pub fn epc_at(&self, address: HostPhys) -> Option<(Range<HostPhys>, usize)> {
+        let mut all = self.epc.iter().map(|(pages, vm)| (pages.range(), *vm));
+        all.find(|(range, _)| range.contains(&address))
     }
 
     pub fn ram_at(&self, address: HostPhys) -> Option<&Ram> {
@@ -140,6 +157,9 @@ impl Ledger {
     pub fn owner(&self, address: HostPhys) -> Option<Owner> {
         if let Some(ram) = self.ram_at(address) {
             return Some(ram.owner);
+        }
+        if let Some((_, vm)) = self.epc_at(address) {
+            return Some(Owner::Vm(vm));
         }
         let is_there =
             |device: &&DeviceRange| device.pages().is_some_and(|it| it.contains(&address));

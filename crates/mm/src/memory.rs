@@ -1,6 +1,6 @@
 //! The machine's memory: the pool, and the ledger of what has left it.
 
-use alloc::{boxed::Box, sync::Weak, vec::Vec};
+use alloc::{boxed::Box, string::String, sync::Weak, vec::Vec};
 
 use bulkhead_hal::{
     DomainId, IoRegion, OutOfFrames, RamPool, TableFormat, TableLayout, TableMemory,
@@ -66,6 +66,15 @@ impl Memory {
     pub fn claim_low(&self, owner: Owner, limit: Option<usize>, reserve: usize) -> Vec<&Ram> {
         let pieces = self.pool.claim_low(limit, reserve).into_iter();
         pieces.map(|frames| self.ledger.record_ram(frames, owner)).collect()
+    }
+
+    /// Gives a VM part of SGX's enclave page cache for good, unless it has its part already.
+    pub fn claim_epc(&self, vm: usize, size: usize) -> Result<(), String> {
+        if self.ledger.epc_of(vm).next().is_none() {
+            let pieces = self.pool.claim_epc(size)?.into_iter();
+            pieces.for_each(|pages| self.ledger.record_epc(pages, vm));
+        }
+        Ok(())
     }
 
     pub fn largest_free(&self) -> usize {

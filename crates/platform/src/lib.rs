@@ -20,6 +20,7 @@ pub mod rdt;
 pub mod rtc;
 pub mod screen;
 pub mod serial;
+pub mod sgx;
 pub mod smbios;
 pub mod virtualization;
 

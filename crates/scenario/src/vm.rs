@@ -5,7 +5,9 @@ use alloc::{string::String, vec::Vec};
 use bulkhead_abi::GuestFlags;
 use serde::{Deserialize, Serialize};
 
-use crate::{COM_PORTS, ClassOfService, Device, FarEnd, Passthrough, Size, Uart, Uuid, Virtio};
+use crate::{
+    COM_PORTS, ClassOfService, Device, FarEnd, IoRange, Passthrough, Size, Uart, Uuid, Virtio,
+};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
@@ -77,6 +79,8 @@ pub struct Vm {
     /// The cache ways and memory bandwidth of the VM's vCPUs.
     #[serde(default)]
     pub cache: Vec<CacheAllocation>,
+    /// The VM's part of the enclave page cache (EPC), which lets it run SGX enclaves.
+    pub epc: Option<Epc>,
 }
 
 impl Vm {
@@ -131,6 +135,11 @@ impl Vm {
     /// The VM's RAM, or 0 if it names none.
     pub fn memory_bytes(&self) -> u64 {
         self.memory.map_or(0, |size| size.0)
+    }
+
+    /// The VM's part of the EPC, or 0 if it has none.
+    pub fn epc_bytes(&self) -> u64 {
+        self.epc.map_or(0, |epc| epc.size.0)
     }
 
     /// The class of service of the vCPU on physical CPU `cpu`.
@@ -239,5 +248,26 @@ impl CacheAllocation {
 
     pub fn class(&self) -> ClassOfService {
         ClassOfService { l2_mask: self.l2_mask, l3_mask: self.l3_mask, bandwidth: self.bandwidth }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(deny_unknown_fields)]
+pub struct Epc {
+    /// How much of the board's EPC the VM has to itself.
+    pub size: Size,
+    /// Where the guest finds it; 0x2000000000 when absent.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub address: Option<u64>,
+}
+
+impl Epc {
+    /// Above the RAM of all but the largest VMs, and within the 39 address bits of a client CPU.
+    pub const DEFAULT_ADDRESS: u64 = 1 << 37;
+
+    /// Its addresses in the guest.
+    pub fn window(&self) -> IoRange {
+        IoRange::mmio(self.address.unwrap_or(Self::DEFAULT_ADDRESS), self.size.0)
     }
 }

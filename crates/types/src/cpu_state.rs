@@ -47,6 +47,9 @@ pub enum Register {
     TscAux,
     /// What the CPU adds to the host's TSC to give the guest's.
     TscOffset,
+    /// One of the four IA32_SGXLEPUBKEYHASH. Only a vCPU that may run ENCLS has them, and only where
+    /// firmware has left them writable.
+    LaunchKeyHash(u8),
 }
 
 /// A segment register, in instruction encoding order, or a descriptor-table register.

@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use core::arch::asm;
 
 use bulkhead_hal::{Capabilities, OutOfFrames};
-use bulkhead_types::cpu_state::Register;
+use bulkhead_types::{cpu_state::Register, msr::SGX_LAUNCH_KEY_HASH};
 use x86::msr::{self, rdmsr, wrmsr};
 
 use super::{fpu::Fpu, mitigations::Guard, settings::Settings};
@@ -20,6 +20,11 @@ pub const SYSTEM_CALL_MSRS: &[(Register, u32)] = &[
     (Register::Sfmask, msr::IA32_FMASK),
     (Register::KernelGsBase, msr::IA32_KERNEL_GSBASE),
 ];
+
+/// The hash of the key that may launch SGX enclaves.
+pub fn launch_key_msrs() -> impl Iterator<Item = (Register, u32)> {
+    (0..4).map(Register::LaunchKeyHash).zip(SGX_LAUNCH_KEY_HASH)
+}
 
 macro_rules! read {
     ($name:literal) => {{

@@ -18,6 +18,8 @@ use crate::{irq, traps};
 pub const ENTRY_FAILED: u32 = 1 << 31;
 /// Set in any reason when the guest has locked the bus.
 const BUS_LOCK_DETECTED: u32 = 1 << 26;
+/// Set in any reason when the guest was in an SGX enclave.
+const FROM_ENCLAVE: u32 = 1 << 27;
 
 // SDM volume 3, appendix C.
 const EXCEPTION_OR_NMI: u32 = 0;
@@ -51,6 +53,7 @@ const INVVPID: u32 = 53;
 const WBINVD: u32 = 54;
 const XSETBV: u32 = 55;
 const APIC_WRITE: u32 = 56;
+const ENCLS: u32 = 60;
 pub const BUS_LOCK: u32 = 74;
 const INSTRUCTION_TIMEOUT: u32 = 75;
 
@@ -101,7 +104,7 @@ impl Vcpu {
             INVD | WBINVD => Exit::CacheFlush,
             TASK_SWITCH => task_switch(),
             RDPMC => Exit::Exception(Exception::GENERAL_PROTECTION),
-            GETSEC | VMCLEAR..=VMXON | INVEPT | INVVPID | MONITOR | MWAIT => {
+            GETSEC | VMCLEAR..=VMXON | INVEPT | INVVPID | MONITOR | MWAIT | ENCLS => {
                 Exit::Exception(Exception::UNDEFINED_OPCODE)
             }
             TRIPLE_FAULT => Exit::TripleFault,
@@ -112,8 +115,20 @@ impl Vcpu {
             switch::NOT_ENTERED => not_entered(),
             BUS_LOCK => Exit::BusLock,
             INSTRUCTION_TIMEOUT => instruction_timeout(),
+            _ if reason & FROM_ENCLAVE != 0 => self.after_enclave(reason & !FROM_ENCLAVE),
             _ if reason & BUS_LOCK_DETECTED != 0 => self.with_bus_lock(reason & !BUS_LOCK_DETECTED),
             _ => Exit::Failed { what: "unexpected VMX exit", code: reason.into() },
+        }
+    }
+
+    /// The CPU has hidden the enclave's registers, and RIP is at the code that resumes it. So there
+    /// is no instruction to emulate, just as while an event is delivered.
+    fn after_enclave(&mut self, reason: u32) -> Exit {
+        match self.decode(reason) {
+            Exit::NestedFault { address, access, .. } => {
+                Exit::NestedFault { address, access, during_event: true }
+            }
+            exit => exit,
         }
     }
 

@@ -9,13 +9,14 @@ mod state;
 mod switch;
 mod vmcs;
 
-use alloc::sync::Arc;
+use alloc::{sync::Arc, vec::Vec};
 use core::arch::asm;
 
 use bulkhead_hal::{
     ApicMode, ArchVcpu, BoundVcpu, DebugControl, Event, Exit, IoRegion, MsrAccess, NestedRoot,
     OutOfFrames, PageSize, PassedMsr, PendingEvents, VcpuSetup,
 };
+use bulkhead_platform::sgx;
 use bulkhead_platform::virtualization::vmx::{
     Capabilities, OnExit, Paging, Pin, Primary, Secondary,
 };
@@ -27,10 +28,10 @@ use x86::bits64::vmx::{vmclear, vmptrld};
 use self::events::Blocking;
 use self::vmcs::{control, guest, ro};
 use super::common::pages::{ApicMsrs, Intercepts, Pages, msr_position};
-use super::common::resident::{Resident, SYSTEM_CALL_MSRS};
+use super::common::resident::{Resident, SYSTEM_CALL_MSRS, launch_key_msrs};
 use super::common::{EnableError, Settings, bus_locks, debugger::DebuggerLoan, event};
 use super::quirks::Quirks;
-use crate::cpu::local;
+use crate::cpu::{ThisCpu, local};
 
 /// The low bits of an EPT pointer: write-back tables, four levels.
 const EPT_POINTER_FLAGS: u64 = 6 | 3 << 3;
@@ -171,6 +172,10 @@ impl ArchVcpu for Vcpu {
 
     unsafe fn create(backend: &'static Backend, setup: VcpuSetup) -> Result<Self, OutOfFrames> {
         let capabilities = &backend.capabilities;
+        let mut resident_msrs = Vec::from(SYSTEM_CALL_MSRS);
+        if setup.may_run_encls && sgx::has_launch_control(&ThisCpu) {
+            resident_msrs.extend(launch_key_msrs());
+        }
         let mut vcpu = Self {
             registers: Pages::zeroed()?,
             entry_is_plain: false,
@@ -186,7 +191,7 @@ impl ArchVcpu for Vcpu {
                 setup.must_yield_promptly
                     && backend.common.quirks.contains(Quirks::MASKED_HOST_INTERRUPTS),
             ),
-            resident: Resident::new(&backend.common, SYSTEM_CALL_MSRS, setup.clos)?,
+            resident: Resident::new(&backend.common, &resident_msrs, setup.clos)?,
             backend,
             ept_pointer: setup.nested_root.address().as_u64() | EPT_POINTER_FLAGS,
             _ept: setup.nested_root,
@@ -200,6 +205,9 @@ impl ArchVcpu for Vcpu {
         vcpu.make_current();
         vcpu.write_host_state();
         vcpu.write_fixed_controls();
+        // Each bit makes one of its functions exit. Without the control, nothing reads the field.
+        let encls_exits = if setup.may_run_encls { 0 } else { u64::MAX };
+        vmcs::write(control::ENCLS_EXITING_BITMAP_FULL, encls_exits);
         vcpu.set_apic_mode(ApicMode::Emulated, 0);
         events::clear_all();
         // The table's root may have been an earlier VM's.

@@ -34,6 +34,8 @@ pub struct Board {
     pub cpus: Vec<Cpu>,
     /// Usable RAM.
     pub ram: Vec<Ram>,
+    /// The sections of SGX's enclave page cache.
+    pub epc: Vec<Ram>,
     /// Caches of level 2 and above.
     #[serde(rename = "cache")]
     pub caches: Vec<Cache>,
@@ -81,6 +83,10 @@ impl Board {
 
     pub fn ram_bytes(&self) -> u64 {
         self.ram.iter().map(|range| range.size.0).fold(0, u64::saturating_add)
+    }
+
+    pub fn epc_bytes(&self) -> u64 {
+        self.epc.iter().map(|section| section.size.0).fold(0, u64::saturating_add)
     }
 
     /// The other hyper-threads of `cpu`'s core.

@@ -26,7 +26,7 @@ const BORROWER: usize = 4;
 const SERVICE_CARD: Bdf = Bdf::new(0, 6, 0);
 
 /// Rights that make a page present in all three formats, and that let a CPU run it.
-const ALL_RIGHTS: u64 = 0b111;
+pub const ALL_RIGHTS: u64 = 0b111;
 const LARGE: u64 = 1 << 7;
 const FRAME: u64 = 0xf_ffff_ffff_f000;
 /// An entry of the top level that no VM uses, and the first address that it covers.
@@ -58,23 +58,23 @@ fn audit_with(rig: &mut Rig, root: u64, depth: usize, entries: &[u64]) -> Vec<St
 
 /// The one violation that a small page causes.
 #[track_caller]
-fn violation(rig: &mut Rig, root: u64, entry: u64) -> String {
+pub fn violation(rig: &mut Rig, root: u64, entry: u64) -> String {
     let lines = audit_with(rig, root, 3, &[entry]);
     assert_eq!(lines[1..], ["audit: FAILED: 1 violation"], "{lines:?}");
     lines[0].clone()
 }
 
 #[track_caller]
-fn allows(rig: &mut Rig, root: u64, entry: u64) {
+pub fn allows(rig: &mut Rig, root: u64, entry: u64) {
     let lines = audit_with(rig, root, 3, &[entry]);
     assert!(lines[0].starts_with("audit: passed"), "{lines:?}");
 }
 
-fn root(rig: &Rig, vm: usize, world: World) -> u64 {
+pub fn root(rig: &Rig, vm: usize, world: World) -> u64 {
     rig.vm(vm).memory.nested_root(world).unwrap().address().as_u64()
 }
 
-fn dma_root(rig: &Rig, vm: usize) -> u64 {
+pub fn dma_root(rig: &Rig, vm: usize) -> u64 {
     rig.vm(vm).memory.dma_root().unwrap().address().as_u64()
 }
 

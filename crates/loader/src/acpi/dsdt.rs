@@ -75,6 +75,12 @@ pub fn body(platform: &Platform) -> Result<Vec<u8>, Error> {
         }
         bus.device("ECAM", &plug_and_play("PNP0C02", 0, &resources));
     }
+    if let Some(epc) = &platform.epc {
+        // Linux goes by CPUID, and Windows loads its SGX driver for this device.
+        let mut resources = Terms::default();
+        resources.memory(epc);
+        bus.device("EPC_", &plug_and_play("INT0E0C", 0, &resources));
+    }
     let mut body = Terms::default();
     body.name("_S5_", Package::new(vec![&AcpiPm::SLEEP_TYPE_S5, &aml::ZERO]));
     body.add(aml::Scope::new("\\_SB_".into(), vec![&bus]));

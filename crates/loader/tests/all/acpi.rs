@@ -23,6 +23,7 @@ fn platform() -> Platform {
         cpus: vec![boot_cpu, Cpu::new(1, 255), Cpu { absent: true, ..Cpu::new(2, 6) }],
         serial_ports: vec![SerialPort::COM1],
         pci: Some(PciRoot::standard(vec![IntxRoute { slot: 3, pin: 0, gsi: 0x13 }])),
+        epc: None,
     }
 }
 
@@ -127,4 +128,19 @@ fn tables_that_outgrow_the_bios_area_are_refused() {
     let platform = Platform { cpus: (0..64).map(cpu).collect(), ..platform() };
     let error = plan(&image(&bzimage()), &MemoryMap::standard(64 * MIB), &platform).unwrap_err();
     assert!(error.to_string().contains("bytes of ACPI tables"), "{error}");
+}
+
+#[test]
+fn an_epc_has_its_device_and_is_reserved_in_the_memory_map() {
+    const E820_TABLE: u64 = 0x2d0;
+    let with_epc = Platform { epc: Some(0x20_0000_0000..0x20_0200_0000), ..platform() };
+    let text = disassembly("EPC", &tables(&with_epc)["DSDT"]);
+    let (_, device) = text.split_once("INT0E0C").unwrap();
+    assert!(device.contains("0x0000002000000000") && device.contains("0x0000002001FFFFFF"));
+    assert!(!disassembly("none", &tables(&platform())["DSDT"]).contains("INT0E0C"));
+
+    let file = bzimage();
+    let guest = Booted(plan(&image(&file), &MemoryMap::standard(64 * MIB), &with_epc).unwrap());
+    let entries: [[u32; 5]; 8] = guest.read(guest.register(6) + E820_TABLE);
+    assert!(entries.contains(&[0, 0x20, 0x200_0000, 0, 2]), "{entries:x?}");
 }

@@ -46,6 +46,10 @@ impl Rights<'_> {
         let is_cpu = self.walker != Walker::Devices;
         // A secure world runs its own RAM, and nothing that the normal world can write.
         let may_execute = self.walker == Walker::NormalWorld;
+        // Not even a lender's enclave pages may be reached, and none by a device.
+        if let Some((range, owner)) = self.ledger.epc_at(address) {
+            return (is_cpu && self.vm == Some(owner)).then_some(Grant { range, may_execute });
+        }
         let Some(ram) = self.ledger.ram_at(address) else {
             let range = if is_cpu {
                 self.ledger.registers_of(self.vm?, address)?

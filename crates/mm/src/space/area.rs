@@ -23,6 +23,8 @@ pub enum Backing {
     SecureRam,
     Shared,
     Device(&'static DeviceRange),
+    /// Its part of SGX's enclave page cache.
+    Epc,
 }
 
 impl Backing {
@@ -62,6 +64,8 @@ impl MappingBackend for Linear {
             Backing::Ram(_) | Backing::SecureRam => ram,
             Backing::Shared => Mapping { permissions: data, ..ram },
             Backing::Device(_) => Mapping { permissions: data, caching: Caching::Uncached, ..ram },
+            // It is too large for one edit, and is mapped in pieces once it has its area.
+            Backing::Epc => return true,
         };
         tables.map(start..start + size, mapping, self.dma()).is_ok()
     }

@@ -71,6 +71,23 @@ impl<'a> Change<'a> {
         Ok(())
     }
 
+    /// Maps a range in the nested table alone. A secure world sees it once that is sealed.
+    pub async fn map_for_cpus(
+        &mut self,
+        range: Range<GuestPhys>,
+        mapping: Mapping,
+    ) -> Result<(), OutOfFrames> {
+        let mut rest = range.clone();
+        while !rest.is_empty() {
+            let mapping = Some(mapping.offset_by(rest.start - range.start));
+            rest.start += self.edit(|layout| {
+                set_piece(layout, Which::Nested, rest.clone(), mapping, Pass::Apply)
+            })?;
+            yield_now().await;
+        }
+        Ok(())
+    }
+
     /// Unmaps a range from one table, and needs no frame: a large page that it touches goes whole.
     pub async fn sweep(&mut self, which: Which, mut rest: Range<GuestPhys>) {
         while !rest.is_empty() {

@@ -124,7 +124,7 @@ fn kind_of(backing: Backing) -> Option<MmioKind> {
     match backing {
         Backing::Device(_) => Some(MmioKind::Device),
         Backing::Shared => Some(MmioKind::Shared),
-        Backing::Ram(_) | Backing::SecureRam => None,
+        Backing::Ram(_) | Backing::SecureRam | Backing::Epc => None,
     }
 }
 

@@ -6,6 +6,7 @@
 mod area;
 mod audit;
 mod change;
+mod epc;
 mod loans;
 mod mmio;
 mod secure;
@@ -204,7 +205,7 @@ impl AddressSpace {
         })
     }
 
-    /// Whether the range touches a device's registers, shared memory or the secure world's RAM.
+    /// Whether the range touches an area that is not the VM's own RAM.
     pub fn has_mmio_in(&self, range: Range<GuestPhys>) -> bool {
         self.layout.lock().has_mmio_in(&range)
     }

@@ -209,3 +209,11 @@ fn amd_gets_none_of_intels_defences() {
     let cpu = cpu.leaf(0x8000_0021, 0, [1 << 5, 0, 0, 0]);
     assert_eq!(Mitigations::prescribed_for(&cpu).defences, BRANCHES | Defences::VERW);
 }
+
+#[test]
+fn encls_exits_only_where_it_is_an_instruction() {
+    let with_sgx =
+        intel().leaf(0, 0, [0x16, u32::from_le_bytes(*b"Genu"), 0, 0]).leaf(0x12, 0, [1, 0, 0, 0]);
+    let exits = |cpu: FakeCpu| cpu.vmx().secondary.has(Secondary::ENCLS_EXITING);
+    assert_eq!([with_sgx, intel()].map(exits), [true, false]);
+}

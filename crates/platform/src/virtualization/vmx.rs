@@ -6,7 +6,8 @@ use alloc::vec::Vec;
 use bitflags::{Flags, bitflags};
 use x86::msr;
 
-use super::{Cpu, Missing, VT_X_SETTING};
+use super::{Cpu, Feature, Missing, VT_X_SETTING};
+use crate::cpu::EAX;
 
 bitflags! {
     /// IA32_FEATURE_CONTROL.
@@ -58,6 +59,7 @@ bitflags! {
         const APIC_REGISTER_VIRTUALIZATION = 1 << 8;
         const VIRTUAL_INTERRUPT_DELIVERY = 1 << 9;
         const INVPCID = 1 << 12;
+        const ENCLS_EXITING = 1 << 15;
         const XSAVES = 1 << 20;
         const BUS_LOCK_DETECTION = 1 << 30;
         /// An exit when the guest has kept the CPU from taking any event for too long.
@@ -107,6 +109,7 @@ impl Secondary {
 
 /// The bit of IA32_VMX_BASIC that announces the "true" capability MSRs.
 pub(super) const TRUE_CONTROLS: u64 = 1 << 55;
+const SGX1: Feature = Feature::new(0x12, 0, EAX, 0);
 const REVISION: u64 = 0x7fff_ffff;
 pub(super) const BOCHS_REVISION: u32 = 0x2b;
 
@@ -202,6 +205,10 @@ impl Capabilities {
         // The parts of the virtual APIC are of use only together. Without them, software emulates it.
         if !primary.has(Primary::TPR_SHADOW) || !secondary.has(Secondary::VIRTUAL_APIC) {
             secondary.available -= Secondary::VIRTUAL_APIC;
+        }
+        // ENCLS then gives #UD by itself, and some CPUs announce the control but refuse it.
+        if !SGX1.is_in(cpu) {
+            secondary.available -= Secondary::ENCLS_EXITING;
         }
 
         let capabilities = Self {

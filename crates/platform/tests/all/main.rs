@@ -9,3 +9,4 @@ mod processor;
 mod rtc;
 mod screen;
 mod serial;
+mod sgx;

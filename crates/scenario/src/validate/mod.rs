@@ -5,6 +5,7 @@
 
 mod cpus;
 mod devices;
+mod epc;
 mod links;
 mod memory;
 mod settings;
@@ -40,6 +41,7 @@ pub fn validate(scenario: &Scenario, machine: &Machine) -> Vec<Problem> {
     cpus::check(scenario, machine, &mut report);
     memory::check(scenario, machine, &mut report);
     devices::check(scenario, machine, &mut report);
+    epc::check(scenario, &mut report);
     links::check(scenario, &mut report);
     report.problems
 }

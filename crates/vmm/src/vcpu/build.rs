@@ -58,6 +58,8 @@ impl VcpuBuilder {
             apic_page: self.shared.apic_page.clone(),
             may_hypercall: config.may_hypercall(),
             allowed_cr4: control_registers::allowed_cr4(cpuid).bits(),
+            // A secure world cannot run the normal world's pages, so it has no use for enclaves.
+            may_run_encls: cpuid.has(feature::SGX) && self.handles.is_empty(),
             clos: config.scenario.clos(config.settings, self.shared.cpu),
             must_yield_promptly: self.must_yield_promptly(),
         });

@@ -32,11 +32,25 @@ impl Vcpu {
         if let Some(entry) = entry {
             self.load(cpu, &entry, SET_BY_INIT);
         }
+        if self.shared.index == 0 && self.vm.config.settings.epc.is_some() {
+            self.clear_epc();
+        }
         // A saved world waits in its secure RAM, which then stays shut.
         if self.secure_world.as_ref().is_some_and(|world| !world.is_saved()) {
             let memory = self.vm.memory.clone();
             self.start_job(async move { JobEnd::Opened(memory.open_secure_ram().await) });
         }
+    }
+
+    /// A guest that starts expects no enclaves. The other vCPUs wait for a SIPI meanwhile.
+    fn clear_epc(&mut self) {
+        let vm = self.vm.clone();
+        self.start_job(async move {
+            if !vm.memory.clear_epc().await && vm.stop(ShutdownReason::Crash) {
+                vm.report_crash(format_args!("the CPU would not free the pages of its enclaves"));
+            }
+            JobEnd::Nothing
+        });
     }
 
     pub(super) fn reset(&mut self, cpu: &mut dyn BoundVcpu) {
@@ -46,6 +60,7 @@ impl Vcpu {
         self.load(cpu, &self.at_reset_vector(), StateParts::all() - StateParts::XMM);
         self.lapic.attach_to(cpu);
         self.msrs(cpu).pass_through();
+        self.msrs(cpu).reset_launch_key();
         self.vm.pci.assignment.listed_ports().for_each(|ports| cpu.pass_ports(ports));
     }
 

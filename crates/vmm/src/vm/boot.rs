@@ -131,7 +131,8 @@ impl Vm {
         let uarts = self.config.settings.uarts().into_iter();
         let uarts = uarts.map(|uart| SerialPort { port: uart.port, irq: uart.irq });
         let serial_ports = uarts.chain(self.pci.serial_ports()).collect();
-        Platform { cpus, serial_ports, pci: Some(self.pci.root().clone()) }
+        let epc = self.config.settings.epc.map(|epc| epc.window().range());
+        Platform { cpus, serial_ports, pci: Some(self.pci.root().clone()), epc }
     }
 
     /// Copies the kernel into scrubbed RAM, and leaves the first vCPU its entry state.

@@ -1,13 +1,13 @@
 //! Puts VMs together from their entries in the scenario.
 
-use alloc::{sync::Arc, vec::Vec};
+use alloc::{string::String, sync::Arc, vec::Vec};
 
 use bulkhead_abi::{GuestFlags, secure::SECURE_MEMORY_SIZE};
 use bulkhead_devices::{BusError, Chipset};
 use bulkhead_hal::Capabilities;
 use bulkhead_mm::{AddressSpace, MapError, Memory, Owner, Ram};
-use bulkhead_scenario::{Scenario, VmKind};
-use bulkhead_types::task::yield_now;
+use bulkhead_scenario::{Scenario, Size, VmKind};
+use bulkhead_types::{GuestPhys, task::yield_now};
 use log::Level;
 use spin::Once;
 
@@ -27,6 +27,8 @@ pub enum BuildError {
     Map(#[from] MapError),
     #[error("the board has no RAM left for the secure world of {0}")]
     NoSecureRam(&'static str),
+    #[error("{vm} needs {wanted} of SGX's enclave page cache, but {cause}")]
+    NoEpc { vm: &'static str, wanted: Size, cause: String },
 }
 
 /// What VMs are built from. A VM keeps only its own share of each.
@@ -56,6 +58,18 @@ impl VmBuilder {
         self.secure_ram[id].try_call_once(claim).copied()
     }
 
+    /// The Service VM claims for the post-launched VMs, so that a lack shows at boot.
+    fn claim_epc(&self, config: &VmConfig) -> Result<(), BuildError> {
+        for (id, vm) in self.scenario.vms.iter().enumerate() {
+            let is_due = id == config.id || (config.is_service() && !vm.starts_at_boot());
+            if let Some(epc) = vm.epc.filter(|_| is_due) {
+                let lack = |cause| BuildError::NoEpc { vm: &vm.name, wanted: epc.size, cause };
+                self.memory.claim_epc(id, epc.size.0 as usize).map_err(lack)?;
+            }
+        }
+        Ok(())
+    }
+
     /// Builds a VM with a vCPU for each of `cpus`. It has no RAM yet.
     pub async fn build(&self, mut config: VmConfig, cpus: &[usize]) -> Result<Arc<Vm>, BuildError> {
         let (id, host, log) = (config.id, self.env.host, self.log.of_vm(config.id));
@@ -67,6 +81,7 @@ impl VmBuilder {
             );
             config.flags.remove(GuestFlags::LAPIC_PASSTHROUGH);
         }
+        self.claim_epc(&config)?;
         let mut secure_ram = None;
         if config.has_secure_world() {
             secure_ram = Some(self.secure_ram(id)?);
@@ -103,6 +118,12 @@ impl VmBuilder {
             (timer_cpu, &self.kicks[timer_cpu]),
         )
         .await?;
+        if let Some(epc) = config.settings.epc
+            && let Err(error) = memory.add_epc(GuestPhys::new(epc.window().base)).await
+        {
+            memory.clear().await;
+            return Err(error.into());
+        }
         self.console.set_severity(id, config.severity());
         Ok(Arc::new(Vm {
             config,

@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 
-use bulkhead_config::board::{Board, Cache, CoreType, Cpu};
+use bulkhead_config::board::{Board, Cache, CoreType, Cpu, Ram};
+use bulkhead_platform::sgx;
 use bulkhead_scenario::Size;
 
 use super::probe::{Probe, number};
@@ -69,6 +70,9 @@ pub fn describe(probe: &mut Probe, board: &mut Board) {
         probe.cannot_read("caches", "the kernel lists none of level 2 or above");
     }
     board.bandwidth_classes = allocation(probe, 0, Resource::Bandwidth).1;
+    let epc = sgx::sections(|leaf, subleaf| probe.cpuid(0, leaf, subleaf)).into_iter();
+    board.epc =
+        epc.map(|range| Ram { start: range.start, size: Size(range.end - range.start) }).collect();
 }
 
 fn fields(record: &str) -> HashMap<&str, &str> {

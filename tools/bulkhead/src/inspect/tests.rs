@@ -7,14 +7,17 @@ use bulkhead_scenario::{Bdf, Size};
 
 use super::*;
 
-/// A hybrid Intel CPU whose CPU 2 is an efficiency core, and whose L3 can be divided.
+/// A hybrid Intel CPU whose CPU 2 is an efficiency core, whose L3 can be divided, and which has SGX.
 fn hybrid_cpuid(cpu: usize, leaf: u32, subleaf: u32) -> Option<[u32; 4]> {
     Some(match (leaf, subleaf) {
         (0, _) => [0x20, u32::from_le_bytes(*b"Genu"), 0, 0],
         (1, _) => [0, 0, 1 << 5, 0],
+        (7, 0) => [0, 1 << 2, 0, 0],
         (0x10, 0) => [0, 0b1010, 0, 0],
         (0x10, 1) => [11, 0, 0, 15],
         (0x10, 3) => [89, 0, 0, 7],
+        (0x12, 0) => [1, 0, 0, 0x241f],
+        (0x12, 2) => [0x7020_0001, 0, 0x05e0_0001, 0],
         (0x1a, _) => [if cpu == 2 { 0x20 << 24 } else { 0x40 << 24 }, 0, 0, 0],
         _ => [0; 4],
     })
@@ -124,4 +127,12 @@ fn amd_vi_is_listed_but_does_not_count_for_passthrough() {
     let unit = &inspection.board.iommus[0];
     assert_eq!((unit.kind, unit.address), (IommuKind::AmdVi, 0x7d08_0000));
     assert!(says(&inspection, "does not drive AMD-Vi"));
+}
+
+#[test]
+fn the_enclave_page_cache_is_recorded() {
+    let inspection = inspect("proc/cpuinfo=processor: 0|flags: vmx");
+    let sections = inspection.board.epc.iter().map(|section| (section.start, section.size));
+    assert_eq!(Vec::from_iter(sections), [(0x7020_0000, Size::mib(94))]);
+    assert!(says(&inspection, "SGX enclaves: yes, with 94M of EPC"));
 }

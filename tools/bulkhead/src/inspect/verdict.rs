@@ -1,7 +1,7 @@
 //! What Bulkhead can do on a board, and for whatever it cannot, why.
 
 use bulkhead_config::board::{Board, IommuKind};
-use bulkhead_scenario::MAX_CPUS;
+use bulkhead_scenario::{MAX_CPUS, Size};
 
 use super::cpus::Extension;
 
@@ -27,6 +27,7 @@ pub fn of(board: &Board, extension: Option<Extension>) -> Vec<String> {
         ("Local APIC passthrough", "CPUs", apic_passthrough(board)),
         ("Device passthrough", "IOMMUs", device_passthrough(board)),
         ("Cache allocation", "caches", cache_allocation(board)),
+        ("SGX enclaves", "CPUs", enclaves(board)),
     ] {
         lines.push(match answer {
             Ok(detail) => format!("{ability}: yes, {detail}."),
@@ -93,5 +94,12 @@ fn cache_allocation(board: &Board) -> Answer {
     match divisible.max_by_key(|cache| cache.level) {
         Some(cache) => Ok(format!("L{} in {} parts", cache.level, cache.mask_bits)),
         None => Err("the CPU cannot divide its caches".into()),
+    }
+}
+
+fn enclaves(board: &Board) -> Answer {
+    match board.epc_bytes() {
+        0 => Err("the CPU has no SGX, or the firmware has not turned it on".into()),
+        bytes => Ok(format!("with {} of EPC to divide", Size(bytes))),
     }
 }

@@ -20,6 +20,7 @@ pub fn convert(xml: &Element) -> Board {
         features: features(xml),
         cpus: cpus(xml),
         ram: ram(xml),
+        epc: epc(xml),
         pci: pci(xml),
         iommus: iommus(xml),
         serial: lines(xml, "TTYS_INFO").filter_map(serial).collect(),
@@ -107,6 +108,23 @@ fn cpus(xml: &Element) -> Vec<Cpu> {
     } else {
         found.into_iter().map(|(_, cpu)| cpu).collect()
     }
+}
+
+/// ACPI's device for the enclave page cache. With SGX off, its range is not whole pages.
+fn epc(xml: &Element) -> Vec<Ram> {
+    let mut parents = xml.all("devices");
+    let mut sections = Vec::new();
+    while let Some(parent) = parents.pop() {
+        parents.extend(parent.all("bus|device"));
+        if parent.attribute("id") == Some("INT0E0C") {
+            sections.extend(parent.all("resource").into_iter().filter_map(|range| {
+                let (start, size) = (range.attribute("min")?, range.attribute("len")?);
+                Some(Ram { start: number(start)?, size: Size(number(size)?) })
+            }));
+        }
+    }
+    sections.retain(|section| section.size >= Size::PAGE);
+    sections
 }
 
 fn ram(xml: &Element) -> Vec<Ram> {

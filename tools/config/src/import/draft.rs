@@ -10,7 +10,7 @@ const FEATURES: [(&str, &str); 14] = [
     ("vbootloader", "OVMF or other guest firmware; set `kernel` to boot this VM"),
     ("gvt_args", "GVT graphics"),
     ("usb_xhci", "an emulated xHCI USB controller"),
-    ("epc_section", "SGX EPC memory"),
+    ("epc_section", "SGX EPC memory, which the Service VM cannot have"),
     ("poweroff_channel", "a power-off channel other than the ACPI power button"),
     ("virtio_devices/input", "virtio input"),
     ("virtio_devices/gpu", "virtio graphics"),

@@ -1,6 +1,8 @@
 //! One `vm` element of an ACRN scenario, of any generation.
 
-use bulkhead_scenario::{Flag, InterruptPassthrough, MmioPassthrough, Severity, Size, Vm, VmKind};
+use bulkhead_scenario::{
+    Epc, Flag, InterruptPassthrough, MmioPassthrough, Severity, Size, Vm, VmKind,
+};
 
 use super::{
     Draft, launch,
@@ -72,6 +74,7 @@ pub fn convert<'a>(xml: &'a Element, earlier: &[Draft]) -> Draft<'a> {
     vm.priority = xml.choice("priority", &[("PRIO_LOW", 0), ("PRIO_HIGH", 1)]).unwrap_or(0);
     flags(xml, severity == Some(Severity::RealTime), vm);
     memory(xml, &mut draft);
+    epc(xml, &mut draft);
     boot(xml, &mut draft);
     passthrough(xml, &mut draft);
     launch::virtio(xml, &mut draft);
@@ -151,6 +154,24 @@ fn memory(xml: &Element, draft: &mut Draft) {
             parts.join(" and ")
         ));
     }
+}
+
+fn epc(xml: &Element, draft: &mut Draft) {
+    /// Bulkhead's guests have their PCI windows and their chipset here, and RAM below.
+    const FOUR_GIB: u64 = 1 << 32;
+    if draft.vm.kind == VmKind::Service {
+        return;
+    }
+    let Some(size @ 1..) = xml.number("epc_section/size") else { return };
+    let base = xml.number::<u64>("epc_section/base").filter(|&base| base != 0);
+    let address = base.filter(|&base| base >= FOUR_GIB);
+    if let (Some(base), None) = (base, address) {
+        draft.note(format!(
+            "its SGX EPC was at {base:#x}, and is now at {:#x}",
+            Epc::DEFAULT_ADDRESS
+        ));
+    }
+    draft.vm.epc = Some(Epc { size: Size(size), address });
 }
 
 fn boot(xml: &Element, draft: &mut Draft) {

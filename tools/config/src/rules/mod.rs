@@ -2,6 +2,7 @@
 
 mod cores;
 mod emulator;
+mod epc;
 pub mod files;
 pub mod fit;
 mod launch;
@@ -25,6 +26,7 @@ pub fn check(scenario: &mut Scenario, board: Option<&Board>) -> Report {
         as_booted.assign_spare_cpus(board.cpus.len());
         launch::check(&as_booted, &mut report);
         cores::check(&as_booted, board, &mut report);
+        epc::check(&as_booted, board, &mut report);
         pci::check(&as_booted, board, &mut report);
     }
     report

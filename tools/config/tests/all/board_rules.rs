@@ -93,3 +93,24 @@ fn the_service_vms_links_keep_clear_of_real_devices() {
 fn a_console_that_the_board_lacks_is_pointed_out() {
     expect_on_board("hypervisor.console.port = 0x2f8 #! warning: the board has no such\nVM a [0]");
 }
+
+#[test]
+fn all_vms_shares_of_the_epc_fit_the_boards_and_no_other_way_leads_there() {
+    let on = |board: &str, vms: &str| {
+        let folder = Folder::new();
+        folder.write("board.toml", board);
+        folder.expect(&expand(&format!("board = \"board.toml\"\n{vms}")));
+    };
+    let with_epc = format!("{BOARD}\n[[epc]]\nstart = 0x9020_0000\nsize = \"93M\"");
+    on(&with_epc, "VM a [0]\nepc = { size = \"61M\" }\nVM b [1]\nepc = { size = \"32M\" }");
+    on(
+        &with_epc,
+        r#"VM a [0]
+        epc = { size = "64M" } #! need 96M of EPC, and the board has 93M
+        VM b [1]
+        epc = { size = "32M" }
+        passthrough.mmio = [{ address = 0x9030_0000, size = "4K" }] #! lies in the board's EPC"#,
+    );
+    on(BOARD, "VM a [0]\nepc = { size = \"1M\" } #! warning: \"a\" needs SGX, and the board file");
+    on("features = [\"svm\", \"npt\"]", "VM a [0]\nepc = { size = \"1M\" } #! only Intel's");
+}

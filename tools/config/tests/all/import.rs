@@ -59,6 +59,10 @@ fn a_board_comes_from_its_text_sections_and_its_trees() {
     assert_eq!((disk.class, disk.irq, disk.msix), (0x010802, Some(18), true));
     assert!(board.confines(disk.address));
     assert_eq!(
+        Vec::from_iter(board.epc.iter().map(|it| (it.start, it.size.0))),
+        [(0x8820_0000, 93 << 20)]
+    );
+    assert_eq!(
         (board.power.p_states[0].mhz, board.power.c_states[0].address, board.bandwidth_classes),
         (2000, 0x414, 8)
     );
@@ -118,6 +122,7 @@ fn a_v2_scenario_comes_across_with_its_launch_file_in_any_order() {
         (scenario.shared_memory[0].size, scenario.shared_memory[0].peers.len()),
         (Size::mib(4), 2)
     );
+    assert_eq!(panel.epc, Some(bulkhead_scenario::Epc { size: Size::mib(4), address: None }));
     assert_eq!(scenario.serial_links.len(), 1);
     assert_has(
         &text,
@@ -125,7 +130,7 @@ fn a_v2_scenario_comes_across_with_its_launch_file_in_any_order() {
             "OVMF",
             "GVT",
             "xHCI",
-            "SGX EPC",
+            "SGX EPC was at 0x80000000",
             "/dev/sda1",
             "UART at 0x2f8 is left out",
             "mac = \"52:54:00:00:00:01\"",

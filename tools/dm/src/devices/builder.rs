@@ -83,6 +83,7 @@ impl<'a> Builder<'a> {
             cpus: Vec::new(),
             serial_ports: own_ports.chain(&self.settings.hypervisor_uarts).copied().collect(),
             pci: Some(PciRoot::standard(self.intx)),
+            epc: self.settings.epc.clone(),
         };
         (self.devices, platform)
     }

@@ -6,11 +6,12 @@ mod slots;
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::ops::Range;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use bulkhead_abi::{GuestFlags, pad_text};
-use bulkhead_loader::{Raw, SerialPort, layout::PAGE_SIZE};
+use bulkhead_loader::{MemoryMap, Raw, SerialPort, layout::PAGE_SIZE};
 use bulkhead_scenario::{Bdf, Size};
 
 pub use flags::{Command, parse};
@@ -33,6 +34,8 @@ pub struct Settings {
     pub uarts: Vec<(SerialPort, Endpoint)>,
     /// They only need describing to the guest.
     pub hypervisor_uarts: Vec<SerialPort>,
+    /// Likewise SGX's enclave page cache, which the hypervisor has mapped.
+    pub epc: Option<Range<u64>>,
     /// Interrupt lines that the hypervisor drives.
     pub taken_lines: Vec<u32>,
     pub functions: BTreeMap<Bdf, Function>,
@@ -121,6 +124,16 @@ impl Settings {
             "the VM's memory is {}, and must be whole pages from 1M up to 64T",
             Size(self.memory)
         );
+        if let Some(epc) = &self.epc {
+            ensure!(
+                MemoryMap::standard(self.memory)
+                    .ram()
+                    .all(|ram| ram.end <= epc.start || epc.end <= ram.start),
+                "{} of memory would cover the VM's EPC at {:#x}",
+                Size(self.memory),
+                epc.start
+            );
+        }
 
         let mut consoles: Vec<_> = self.uarts.iter().map(|(_, endpoint)| endpoint).collect();
         for (slot, function) in &self.functions {

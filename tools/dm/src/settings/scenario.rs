@@ -34,6 +34,7 @@ pub fn read(path: &Path, name: &str) -> Result<Settings> {
             .collect(),
         cmdline: vm.cmdline.clone(),
         hypervisor_uarts: hypervisor_uarts(&scenario, vm),
+        epc: vm.epc.map(|epc| epc.window().range()),
         ..Settings::default()
     };
     let uart_lines = settings.hypervisor_uarts.iter().map(|uart| uart.irq.into());

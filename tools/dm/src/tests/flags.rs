@@ -106,3 +106,22 @@ fn the_scenario_gives_the_settings_and_flags_add_to_them() {
     let error = format!("{:#}", host.settings("--scenario ~/scenario.bin plx").unwrap_err());
     assert!(error.ends_with("named \"plx\"; there are [\"plc\"]"), "{error}");
 }
+
+#[test]
+fn the_scenarios_epc_is_described_to_the_guest_and_kept_clear_of_ram() {
+    let vm = Vm {
+        name: "vault".into(),
+        kind: VmKind::PostLaunched,
+        memory: Some(Size::mib(16)),
+        kernel: Some("kernel".into()),
+        epc: Some(bulkhead_scenario::Epc { size: Size::mib(2), address: Some(1 << 32) }),
+        ..Vm::default()
+    };
+    let host = Host::new();
+    let scenario = Scenario { version: FILE_VERSION, vms: vec![vm], ..Scenario::default() };
+    host.write("scenario.bin", encode(&scenario));
+    let settings = host.settings("--scenario ~/scenario.bin vault").unwrap();
+    assert_eq!(settings.epc, Some(0x1_0000_0000..0x1_0020_0000));
+    let refusal = host.settings("-m 3G --scenario ~/scenario.bin vault").unwrap_err();
+    assert_eq!(refusal.to_string(), "3G of memory would cover the VM's EPC at 0x100000000");
+}

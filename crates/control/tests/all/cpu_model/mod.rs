@@ -4,6 +4,7 @@ mod kernels;
 mod probe;
 mod promises;
 mod real_processors;
+mod sgx;
 
 use bulkhead_hal::{Event, Exit};
 use bulkhead_scenario::{

@@ -23,7 +23,7 @@ const AMD_CACHES: [[u32; 4]; 4] = [
 
 /// Puts the processor into the next board.
 pub fn install(processor: &Processor) {
-    const RECORDED: [u32; 5] = [0x3a, 0x8b, 0x10a, 0xc001_0015, 0xc001_1029];
+    const RECORDED: [u32; 6] = [0x3a, 0x8b, 0x8c, 0x10a, 0xc001_0015, 0xc001_1029];
     let (cpu, known) = (processor.clone(), |msr| Some((msr, processor.read_msr(msr)?)));
     let mut fake = host::Processor::new(move |leaf, subleaf| match leaf {
         0x8000_001d => AMD_CACHES.get(subleaf as usize).copied().unwrap_or_default(),

@@ -70,7 +70,7 @@ fn arch_capabilities_names_immunities_and_promises_no_missing_msr() {
 #[test]
 fn amds_immunities_are_shown_where_the_cpu_has_them() {
     let immune = ZEN_5.with_leaf(0x8000_0021, 0, |leaf| leaf[ECX] = u32::MAX);
-    assert_eq!(leaf(&immune, 0x8000_0021, 0), [0x5800_0045, 0, 0b110, 0]);
+    assert_eq!(leaf(&immune, 0x8000_0021, 0), [0x5800_0045, 0, 0x86, 0]);
     assert_eq!(leaf(&ZEN_3, 0x8000_0021, 0), [0x45, 0, 0, 0]);
     assert_eq!(leaf(&TIGER_LAKE, 0x8000_0000, 0)[EAX], 0x8000_0008);
 }

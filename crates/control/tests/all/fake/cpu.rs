@@ -33,6 +33,7 @@ pub struct Guest {
     /// Every event that has reached it.
     pub delivered: Vec<Event>,
     pub passed_msr_writes: BTreeSet<u32>,
+    pub may_run_encls: bool,
     pub flushes: usize,
     pub entries: usize,
     queued: Option<Event>,
@@ -157,7 +158,8 @@ impl ArchVcpu for FakeVcpu {
     unsafe fn create(host: &'static FakeHost, setup: VcpuSetup) -> Result<Self, OutOfFrames> {
         let (guest, cpu) = (Handle::default(), host.current_cpu());
         assert!(!host.board().bound[cpu], "a vCPU was created while another was bound");
-        let VcpuSetup { nested_root, apic_page, clos, .. } = setup;
+        let VcpuSetup { nested_root, apic_page, clos, may_run_encls, .. } = setup;
+        guest.borrow_mut().may_run_encls = may_run_encls;
         let listed =
             Listed { cpu, nested_root: nested_root.address(), apic_page, guest: guest.clone() };
         GUESTS.with_borrow_mut(|guests| guests.push(listed));

@@ -1,10 +1,14 @@
 //! A gigabyte of RAM, of which only the pages that are touched exist.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use bulkhead_hal::{Frames, PageSize, RamAccess, RamPool, TableFormat, TableLayout};
+use bulkhead_hal::{
+    EpcAccess, EpcPages, Frames, PageSize, RamAccess, RamPool, TableFormat, TableLayout,
+};
 use bulkhead_mm::Memory;
 use bulkhead_types::ram::{Page, write_page};
 use bulkhead_types::{HostPhys, PAGE_SIZE};
@@ -14,12 +18,16 @@ use super::tables::HeapTables;
 pub const RAM: usize = 1 << 30;
 
 #[derive(Default)]
-pub struct Pages(Mutex<BTreeMap<usize, &'static Page>>);
+pub struct Pages {
+    ram: Mutex<BTreeMap<usize, &'static Page>>,
+    /// The pages of the EPC that are in use, each with its enclave's control page unless it is one.
+    pub enclaves: Mutex<BTreeMap<HostPhys, Option<HostPhys>>>,
+}
 
 impl Pages {
     pub fn get(&self, address: HostPhys) -> &'static Page {
         let blank = || &*Box::leak(Box::new([const { AtomicU64::new(0) }; PAGE_SIZE / 8]));
-        self.0.lock().unwrap().entry(address.as_usize() / PAGE_SIZE).or_insert_with(blank)
+        self.ram.lock().unwrap().entry(address.as_usize() / PAGE_SIZE).or_insert_with(blank)
     }
 }
 
@@ -30,7 +38,7 @@ impl RamAccess for Pages {
 
     unsafe fn zero(&self, start: HostPhys, size: usize) {
         let first = start.as_usize() / PAGE_SIZE;
-        for (_, page) in self.0.lock().unwrap().range(first..first + size / PAGE_SIZE) {
+        for (_, page) in self.ram.lock().unwrap().range(first..first + size / PAGE_SIZE) {
             page.iter().for_each(|word| word.store(0, Relaxed));
         }
     }
@@ -45,10 +53,34 @@ impl RamAccess for Pages {
     }
 }
 
+impl EpcAccess for Pages {
+    unsafe fn remove(&self, page: HostPhys) -> bool {
+        let enclaves = &mut *self.enclaves.lock().unwrap();
+        let has_children = enclaves.values().any(|&control| control == Some(page));
+        if !has_children {
+            enclaves.remove(&page);
+        }
+        !has_children
+    }
+}
+
+/// Takes so many bytes of an EPC.
+type TakeEpc = Box<dyn FnMut(u64) -> Result<Vec<Range<u64>>, String> + Send>;
+
+thread_local! {
+    static NEXT_EPC: Cell<Option<TakeEpc>> = const { Cell::new(None) };
+}
+
+/// Gives an EPC to the next board that this thread makes.
+pub fn install_epc(take: TakeEpc) {
+    NEXT_EPC.set(Some(take));
+}
+
 struct Pool {
+    epc: Option<Mutex<TakeEpc>>,
     pages: &'static Pages,
     /// The Service VM's RAM is below this range, and other VMs' above it.
-    free: Mutex<std::ops::Range<usize>>,
+    free: Mutex<Range<usize>>,
 }
 
 impl Pool {
@@ -78,6 +110,15 @@ impl RamPool for Pool {
     fn largest_free(&self) -> usize {
         self.free.lock().unwrap().len()
     }
+
+    fn claim_epc(&self, size: usize) -> Result<Vec<EpcPages>, String> {
+        let pieces = self.epc.as_ref().ok_or("there is none")?.lock().unwrap()(size as u64)?;
+        // SAFETY: these pages are not real memory, and nothing reads or writes them.
+        let pages = |piece: Range<u64>| unsafe {
+            EpcPages::new(HostPhys::new(piece.start)..HostPhys::new(piece.end), self.pages)
+        };
+        Ok(pieces.into_iter().map(pages).collect())
+    }
 }
 
 pub fn memory() -> (&'static Memory, &'static Pages) {
@@ -86,7 +127,8 @@ pub fn memory() -> (&'static Memory, &'static Pages) {
 
 pub fn memory_with(format: TableFormat) -> (&'static Memory, &'static Pages) {
     let pages = &*Box::leak(Box::default());
-    let pool = Box::leak(Box::new(Pool { pages, free: Mutex::new(0..RAM) }));
+    let epc = NEXT_EPC.take().map(Mutex::new);
+    let pool = Box::leak(Box::new(Pool { epc, pages, free: Mutex::new(0..RAM) }));
     let layout =
         TableLayout { format, largest_page: PageSize::Size2M, largest_code_page: PageSize::Size2M };
     (Memory::new::<HeapTables>(pool, layout), pages)

@@ -3,6 +3,7 @@
 //! Every leaf is worked out when the vCPU is made.
 
 pub mod feature;
+mod sgx;
 mod topology;
 
 use alloc::collections::BTreeMap;
@@ -22,6 +23,7 @@ const CACHES: u32 = 4;
 const MORE_FEATURES: u32 = 7;
 const TOPOLOGY: u32 = 0xb;
 const XSAVE: u32 = 0xd;
+const SGX: u32 = 0x12;
 const TSC_RATIO: u32 = 0x15;
 const FREQUENCIES: u32 = 0x16;
 const TLBS: u32 = 0x18;
@@ -34,7 +36,7 @@ const AMD_CACHES: u32 = 0x8000_001d;
 const AMD_TOPOLOGY: u32 = 0x8000_001e;
 const AMD_MORE_FEATURES: u32 = 0x8000_0021;
 
-const HAS_SUBLEAVES: [u32; 6] = [CACHES, MORE_FEATURES, TOPOLOGY, XSAVE, TLBS, AMD_CACHES];
+const HAS_SUBLEAVES: [u32; 7] = [CACHES, MORE_FEATURES, TOPOLOGY, XSAVE, SGX, TLBS, AMD_CACHES];
 /// Leaves that only describe the CPU: its vendor, name, caches and TLBs.
 const COPIED: [u32; 8] =
     [0, 2, EXTENDED, 0x8000_0002, 0x8000_0003, 0x8000_0004, 0x8000_0005, 0x8000_0006];
@@ -84,6 +86,10 @@ impl CpuidTable {
         }
         table.add_xsave(host);
         yield_now().await;
+        if let Some(epc) = &vm.config.settings.epc {
+            table.add_sgx(epc, host);
+            yield_now().await;
+        }
         table.add_topology(vm, host).await;
         table.add_clocks_and_hypervisor(vm);
         yield_now().await;

@@ -3,6 +3,7 @@
 //! Reserved bits are checked here and not left to the hardware, because a bad value that reached
 //! a VMCS or VMCB would fail the next entry, and because QEMU does not check them.
 
+mod sgx;
 mod stored;
 mod unannounced;
 
@@ -68,8 +69,6 @@ impl Row {
     }
 }
 
-/// Locked, with VMX off.
-const FEATURES_LOCKED: u64 = 1;
 /// Eight variable ranges, the fixed ones, and write-combining.
 const MTRR_FEATURES: u64 = 0x508;
 /// The bits of IA32_ARCH_CAPABILITIES that say which flaws the CPU has or lacks, or what VERW
@@ -121,7 +120,9 @@ static POLICY: &[Row] = &[
     )
     .when(|msrs| pvclock::is_offered(msrs.vm)),
     one(IA32_PLATFORM_ID, Constant(0)).when(is_intel),
-    one(IA32_FEATURE_CONTROL, Constant(FEATURES_LOCKED)).when(is_intel),
+    one(IA32_FEATURE_CONTROL, ReadOnly(sgx::read_feature_control)).when(is_intel),
+    range(SGX_LAUNCH_KEY_HASH, Emulated(sgx::read_key_hash, sgx::write_key_hash))
+        .when(|msrs| msrs.cpuid.has(feature::SGX_LC)),
     one(IA32_MISC_ENABLE, Emulated(|msrs, _| Ok(msrs.stored.misc_enable()), write_misc_enable))
         .when(is_intel),
 ];

@@ -61,6 +61,10 @@
     </cache>
   </caches>
   <devices>
+    <bus type="system">
+      <device id="INT0E0C"><resource type="memory" min="0x88200000" len="0x5d00000"/></device>
+      <device id="INT0E0C"><resource type="memory" min="0x0" len="0x1"/></device>
+    </bus>
     <bus type="pci" address="0x0">
       <device address="0x1c0000">
         <class>0x060400</class>
