@@ -27,6 +27,8 @@ const ARCH_CAPABILITIES: Feature = Feature::new(7, 0, EDX, 29);
 const BHI_CONTROL: Feature = Feature::new(7, 2, EDX, 4);
 const AMD_IBPB: Feature = Feature::new(0x8000_0008, 0, EBX, 12);
 const AMD_IBRS: Feature = Feature::new(0x8000_0008, 0, EBX, 14);
+const AMD_STIBP: Feature = Feature::new(0x8000_0008, 0, EBX, 15);
+const AMD_SSBD: Feature = Feature::new(0x8000_0008, 0, EBX, 24);
 const AMD_BTC_NO: Feature = Feature::new(0x8000_0008, 0, EBX, 29);
 const AMD_VERW_CLEAR: Feature = Feature::new(0x8000_0021, 0, EAX, 5);
 const AMD_IBPB_BRTYPE: Feature = Feature::new(0x8000_0021, 0, EAX, 28);
@@ -130,7 +132,7 @@ impl Mitigations {
         let mut plan = Self { defences: Defences::RSB_FILL, ..Self::default() };
         let injection = Weaknesses::BRANCH_TARGET_INJECTION;
         plan.defend(injection, Defences::IBPB, IBRS_AND_IBPB.is_in(cpu) || AMD_IBPB.is_in(cpu));
-        plan.defend(injection, Defences::IBRS, has_spec_ctrl(cpu));
+        plan.defend(injection, Defences::IBRS, has_ibrs(cpu));
         let id = Identity::of(cpu);
         if id.vendor == Vendor::Amd {
             plan.add_amd(cpu, &id);
@@ -204,7 +206,7 @@ impl Mitigations {
             self.defend(history, Defences::BHI_DIS_S, BHI_CONTROL.is_in(cpu));
         }
         if arch.contains(Arch::RSBA) || affected::by_retbleed(id) {
-            self.defend(Weaknesses::RETBLEED, Defences::IBRS, has_spec_ctrl(cpu));
+            self.defend(Weaknesses::RETBLEED, Defences::IBRS, has_ibrs(cpu));
         }
         // Its defence is to place every indirect branch and return in the upper half of a cache line.
         if affected::by_its_from_a_guest(id) && !arch.contains(Arch::ITS_NO) {
@@ -279,8 +281,12 @@ pub fn leaks_between_threads(cpu: &impl Cpu) -> Vec<&'static str> {
     leaks.into_iter().filter(|(_, leaks)| *leaks).map(|(name, _)| name).collect()
 }
 
-/// Whether the CPU has IA32_SPEC_CTRL.
+/// Whether the CPU has IA32_SPEC_CTRL. Some Zen 2 have it for STIBP and SSBD alone.
 pub fn has_spec_ctrl(cpu: &impl Cpu) -> bool {
+    has_ibrs(cpu) || AMD_STIBP.is_in(cpu) || AMD_SSBD.is_in(cpu)
+}
+
+fn has_ibrs(cpu: &impl Cpu) -> bool {
     IBRS_AND_IBPB.is_in(cpu) || AMD_IBRS.is_in(cpu)
 }
 

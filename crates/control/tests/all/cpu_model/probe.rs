@@ -1,7 +1,7 @@
 //! VMs of each kind on a real processor, and what their guests can find out about it.
 
-use bulkhead_hal::Exit;
-use bulkhead_platform::virtualization::Cpu;
+use bulkhead_hal::{Capabilities, Exit};
+use bulkhead_platform::virtualization::{Cpu, mitigations::has_spec_ctrl};
 use bulkhead_processors::{ALL, EBX, Processor};
 use bulkhead_scenario::Flag;
 use bulkhead_scenario::VmKind::{PostLaunched, PreLaunched, Service};
@@ -30,6 +30,8 @@ pub fn install(processor: &Processor) {
         _ => cpu.cpuid(leaf, subleaf),
     });
     fake.msrs = RECORDED.into_iter().filter_map(known).collect();
+    fake.capabilities |= Capabilities::INVPCID | Capabilities::XSAVES;
+    fake.capabilities.set(Capabilities::SPECULATION_CONTROL, has_spec_ctrl(processor));
     fake.install();
 }
 

@@ -33,6 +33,21 @@ fn ibpb_without_ibrs_is_shown() {
 }
 
 #[test]
+fn stibp_and_ssbd_without_ibrs_are_shown() {
+    let mut rig = boot_on(&ZEN_2);
+    let controls = 1 << 14 | 1 << 15 | 1 << 24;
+    assert_eq!(cpuid(&mut rig, PLAIN, 0x8000_0008, 0)[EBX] & controls, 1 << 15 | 1 << 24);
+    assert!(rig.guest(PLAIN).borrow().passed_msr_writes.contains(&SPEC_CTRL));
+}
+
+#[test]
+fn the_controls_against_branch_history_are_shown_in_a_subleaf_that_is_announced() {
+    let updated = ALDER_LAKE_P_CORE.with_leaf(7, 2, |leaf| leaf[EDX] = u32::MAX);
+    assert_eq!((leaf(&updated, 7, 0)[EAX], leaf(&updated, 7, 2)), (2, [0, 0, 0, 0x3f]));
+    assert_eq!(leaf(&SKYLAKE, 7, 0)[EAX], 0);
+}
+
+#[test]
 fn a_guest_is_told_that_lfence_serializes_only_if_it_does() {
     let told = |cpu: Processor| (msr(&cpu, DE_CFG), leaf(&cpu, 0x8000_0021, 0)[EAX] >> 2 & 1);
     assert_eq!(told(ZEN_2.with_msr(DE_CFG, 0x200)), (Ok(0), 0));
@@ -63,6 +78,7 @@ fn arch_capabilities_names_immunities_and_promises_no_missing_msr() {
     let immunities = bits(&[0, 2, 3, 4, 5, 6, 8, 13, 14, 15, 17, 19, 20, 24, 26, 27, 28, 62]);
     let without_ibrs = |leaf: &mut [u32; 4]| leaf[EDX] &= !(1 << 26);
     let all = TIGER_LAKE.with_msr(ARCH_CAPABILITIES, u64::MAX);
+    assert_eq!(msr(&all, ARCH_CAPABILITIES), Ok(immunities | 1 << 1), "with IBRS_ALL");
     assert_eq!(msr(&all.with_leaf(7, 0, without_ibrs), ARCH_CAPABILITIES), Ok(immunities));
     assert_eq!(msr(&TIGER_LAKE.with_msr(ARCH_CAPABILITIES, 0), ARCH_CAPABILITIES), Ok(0));
 }

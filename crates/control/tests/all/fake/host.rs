@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Mutex, MutexGuard};
 
 use bulkhead_hal::{
-    CounterMsr, Host, HostEvent, LentApicMsr, Maintenance, MemoryUse, NEVER, SerialPort,
+    Capabilities, CounterMsr, Host, HostEvent, LentApicMsr, Maintenance, MemoryUse, NEVER,
+    SerialPort,
 };
 use bulkhead_types::ram::Page;
 
@@ -71,6 +72,8 @@ pub struct Processor {
     pub cpuid: Box<dyn Fn(u32, u32) -> [u32; 4] + Send + Sync>,
     /// The values that its MSRs start with.
     pub msrs: BTreeMap<u32, u64>,
+    /// What the back end can do on it.
+    pub capabilities: Capabilities,
 }
 
 thread_local! {
@@ -79,7 +82,8 @@ thread_local! {
 
 impl Processor {
     pub fn new(cpuid: impl Fn(u32, u32) -> [u32; 4] + Send + Sync + 'static) -> Self {
-        Self { cpuid: Box::new(cpuid), msrs: BTreeMap::new() }
+        let capabilities = Capabilities::APIC_PASSTHROUGH | Capabilities::RDTSCP;
+        Self { cpuid: Box::new(cpuid), msrs: BTreeMap::new(), capabilities }
     }
 
     /// Puts it into the next board that this thread makes.
@@ -126,6 +130,10 @@ impl Default for FakeHost {
 impl FakeHost {
     pub fn board(&self) -> MutexGuard<'_, Board> {
         self.board.lock().unwrap()
+    }
+
+    pub fn capabilities(&self) -> Capabilities {
+        self.processor.capabilities
     }
 
     fn write_msr(&self, msr: u32, value: u64) {

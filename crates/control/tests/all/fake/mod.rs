@@ -12,7 +12,7 @@ use std::{cell::Cell, cell::RefCell, panic::AssertUnwindSafe, rc::Rc, sync::Arc}
 
 use bulkhead_abi::Id;
 use bulkhead_control::{Hal, Hooks, Hypervisor, Vmm};
-use bulkhead_hal::{Capabilities, Event, Exit, Host, PhysicalCpu, TableFormat};
+use bulkhead_hal::{Event, Exit, Host, PhysicalCpu, TableFormat};
 use bulkhead_mm::{Memory, World};
 use bulkhead_passthrough::PhysicalDevices;
 use bulkhead_scenario::{self as scenario, Scenario, Size, VmKind};
@@ -126,7 +126,7 @@ impl Rig {
         let hardware = &*Box::leak(Box::new(board));
         let hal = Hal {
             host,
-            capabilities: Capabilities::APIC_PASSTHROUGH | Capabilities::RDTSCP,
+            capabilities: host.capabilities(),
             memory,
             devices: PhysicalDevices::new(hardware),
             maintenance: host,
