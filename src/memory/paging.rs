@@ -42,13 +42,16 @@ pub fn mirrored(address: HostPhys) -> *mut u8 {
 
 /// Builds the tables and switches to them. `later` is left for [`map_blocks`].
 pub(super) fn init(map: &MemoryMap, later: Range<u64>) -> PagingResult {
-    // Where a large page holds both RAM and devices, the MTRRs keep the devices uncached.
+    // No large page holds both RAM and anything else, since the MTRRs would give it two types, and
+    // the SDM leaves that undefined.
     let memory = map.regions().iter().filter(|r| r.kind != Kind::Reserved);
     let mut cached: RangeSet = (memory.map(|region| region.range.clone()))
         .chain([image::whole()])
-        .map(|range| round_out(range, LARGE_PAGE))
+        .map(|range| round_out(range, PAGE))
         .collect();
-    let mut uncached = RangeSet::from_iter(Some(0..EARLY_LIMIT));
+    // `map_device` takes a large page to be mapped whole or not at all.
+    let around = cached.iter().map(|range| round_out(range, LARGE_PAGE));
+    let mut uncached: RangeSet = around.chain(Some(0..EARLY_LIMIT)).collect();
     cached.iter().for_each(|range| uncached.remove(range));
     cached.remove(image::code().start..image::constants().end);
     cached.remove(later);
