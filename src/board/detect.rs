@@ -15,7 +15,7 @@ use raw_cpuid::CpuId;
 use spin::Mutex;
 
 use super::serial::{self, Uart};
-use super::{clocks, console, processor, rtc::Rtc, termination};
+use super::{clocks, console, power, processor, rtc::Rtc, termination};
 use crate::causes::Causes;
 use crate::cpu::{local, tsc};
 use crate::irq::{apic, ioapic, pic};
@@ -52,6 +52,7 @@ impl Board {
 
         processor::update(&mut memory.modules);
         let apic_ids = find_cpus(&acpi, settings, causes);
+        power::take_over(&acpi.fadt);
         memory.provide_for(apic_ids.len()).unwrap_or_else(|error| termination::fail([error]));
         let ram = memory.map.of_kind(Kind::Ram);
         info!(

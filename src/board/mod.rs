@@ -5,7 +5,7 @@ pub mod console;
 mod detect;
 pub mod iommu;
 pub mod pci;
-mod power;
+pub mod power;
 mod processor;
 mod rtc;
 mod serial;

@@ -4,7 +4,7 @@ use bulkhead_hal::{CounterMsr, Host, HostEvent, LentApicMsr, SerialPort};
 use bulkhead_scenario::module_has_tag;
 use bulkhead_types::ram::Page;
 
-use crate::board::{Board, console, termination};
+use crate::board::{Board, console, power, termination};
 use crate::cpu::{self, cache, interrupts, local, msr, random, tsc};
 use crate::irq::apic::{self, Ipi};
 use crate::{smp, traps};
@@ -83,6 +83,10 @@ impl Host for Board {
 
     fn poll_machine_checks(&self) {
         traps::machine_check::look_for_records();
+    }
+
+    fn take_power_button(&self) -> bool {
+        power::take_button_press(&self.acpi.fadt)
     }
 
     fn flush_caches(&self) {

@@ -1,5 +1,5 @@
 //! The work that belongs to no VM: the console, the shell, the debugger's port, messages that could
-//! not be logged where they arose, hardware errors, and the end of the run. One CPU does it all, between its guests.
+//! not be logged where they arose, hardware errors, the power button, and the end of the run. One CPU does it all, between its guests.
 
 use alloc::boxed::Box;
 
@@ -10,6 +10,7 @@ use bulkhead_vmm::percpu::{Progress, Slice};
 use crate::{debugger::Gdb, lost_memory, shell::Shell, system::Vmm};
 
 const FAULT_POLLS_PER_SECOND: u64 = 20;
+const BUTTON_POLLS_PER_SECOND: u64 = 10;
 const SECONDS_BETWEEN_ERROR_POLLS: u64 = 60;
 /// How often a duty that has more to do gets its next slice. That leaves the guests most of the CPU.
 const BUSY_SLICES_PER_SECOND: u64 = 5000;
@@ -23,10 +24,11 @@ enum Duty {
     Faults,
     LostMemory,
     CorrectedErrors,
+    PowerButton,
 }
 
 impl Duty {
-    const ALL: [Self; 7] = [
+    const ALL: [Self; 8] = [
         Self::Console,
         Self::Shell,
         Self::Log,
@@ -34,6 +36,7 @@ impl Duty {
         Self::Faults,
         Self::LostMemory,
         Self::CorrectedErrors,
+        Self::PowerButton,
     ];
 }
 
@@ -99,6 +102,12 @@ impl Housekeeper {
             Duty::Faults if !passthrough.has_iommu() => NEVER,
             Duty::Faults => soon_if(passthrough.report_fault()).min(after(FAULT_POLLS_PER_SECOND)),
             Duty::LostMemory => soon_if(self.deal_with_lost_memory(slice)),
+            Duty::PowerButton => {
+                if vmm.host.take_power_button() {
+                    pass_on_power_button(vmm);
+                }
+                after(BUTTON_POLLS_PER_SECOND)
+            }
             Duty::CorrectedErrors => {
                 vmm.host.poll_machine_checks();
                 now + SECONDS_BETWEEN_ERROR_POLLS * vmm.host.ticks_per_second()
@@ -115,6 +124,18 @@ impl Housekeeper {
         self.search.take_if(|task| matches!(slice.run(task), Progress::Done(())));
         true
     }
+}
+
+/// The Service VM decides for the board. Without one that runs, every VM decides for itself.
+#[cold]
+fn pass_on_power_button(vmm: &Vmm) {
+    if let Some(service) = vmm.vms.service().filter(|vm| vm.lifecycle.is_running()) {
+        log::info!("the power button goes to {}", service.name());
+        return service.devices.press_power_button();
+    }
+    log::info!("the power button goes to every VM");
+    let running = vmm.vms.iter().filter(|vm| vm.lifecycle.is_running());
+    running.for_each(|vm| vm.devices.press_power_button());
 }
 
 /// Sends all output that is still queued, and ends the run.

@@ -87,6 +87,11 @@ pub trait Host: Sync {
     /// Makes events of the errors that this CPU's banks hold. A corrected one raises nothing.
     fn poll_machine_checks(&self) {}
 
+    /// Whether the board's power button has been pressed since the last call.
+    fn take_power_button(&self) -> bool {
+        false
+    }
+
     /// WBINVD. It takes milliseconds, and empties a cache that other CPUs use too.
     fn flush_caches(&self) {}
     /// Writes a page back to RAM from every CPU's caches, and drops it from them.

@@ -135,3 +135,24 @@ fn only_the_vm_that_the_scenario_names_sets_the_hosts_clock() {
         assert_eq!(rig.host.board().wall_clock != before, changes);
     }
 }
+
+#[test]
+fn the_power_button_reaches_the_service_vm_and_without_one_every_vm() {
+    let mut rig = Rig::new([
+        config("service", bulkhead_scenario::VmKind::Service, &[0]),
+        config("a", PreLaunched, &[1]),
+        config("b", PreLaunched, &[2]),
+    ]);
+    // The high byte of PM1_STS.
+    let has_press = |rig: &mut Rig, vm| rig.inb((vm, 0), 0x401) & 1 != 0;
+    let press = |rig: &mut Rig| {
+        rig.host.board().is_button_pressed = true;
+        rig.pass(110);
+    };
+    press(&mut rig);
+    assert_eq!([0, 1, 2].map(|vm| has_press(&mut rig, vm)), [true, false, false]);
+
+    rig.exit((0, 0), Exit::TripleFault, &[]).unwrap();
+    press(&mut rig);
+    assert_eq!([1, 2].map(|vm| has_press(&mut rig, vm)), [true, true]);
+}

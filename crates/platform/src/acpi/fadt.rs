@@ -1,4 +1,4 @@
-//! The FADT: the PM timer, and how to power the machine off and reset it.
+//! The FADT: the PM timer, the power button, and how to power the machine off and reset it.
 
 use alloc::vec::Vec;
 
@@ -15,6 +15,9 @@ const REVISION_1_SIZE: usize = 116;
 const DSDT: usize = 40;
 const SMI_COMMAND: usize = 48;
 const ACPI_ENABLE: usize = 52;
+const PM1_EVENT_LENGTH: usize = 88;
+const GPE0_LENGTH: usize = 92;
+const GPE1_LENGTH: usize = 93;
 const CENTURY: usize = 108;
 const FLAGS: usize = 112;
 const RESET_REGISTER: usize = 116;
@@ -22,10 +25,16 @@ const RESET_VALUE: usize = 128;
 const X_DSDT: usize = 140;
 const SLEEP_CONTROL: usize = 244;
 /// The offsets of a block's port number, and of the generic address that supersedes it.
+const PM1A_EVENT: (usize, usize) = (56, 148);
+const PM1B_EVENT: (usize, usize) = (60, 160);
 const PM1A_CONTROL: (usize, usize) = (64, 172);
 const PM1B_CONTROL: (usize, usize) = (68, 184);
 const PM_TIMER: (usize, usize) = (76, 208);
+const GPE0: (usize, usize) = (80, 220);
+const GPE1: (usize, usize) = (84, 232);
 
+/// The power button is a device that only AML describes, or there is none.
+const NO_FIXED_POWER_BUTTON: u32 = 1 << 4;
 const TIMER_HAS_32_BITS: u32 = 1 << 8;
 const RESET_SUPPORTED: u32 = 1 << 10;
 const HARDWARE_REDUCED: u32 = 1 << 20;
@@ -40,6 +49,13 @@ impl PmTimer {
     pub const HZ: u64 = 3_579_545;
 }
 
+/// A status register, and the register that enables its bits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Events {
+    pub status: Register,
+    pub enable: Register,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Fadt {
     pub pm_timer: Option<PmTimer>,
@@ -50,11 +66,21 @@ pub struct Fadt {
     pub acpi_enable: Option<(Register, u16)>,
     /// The CMOS register that holds the century.
     pub century: Option<u8>,
+    /// PM1a_CNT. A hardware-reduced board has none of these three.
+    pub control: Option<Register>,
+    /// PM1a and PM1b.
+    pub fixed_events: Vec<Events>,
+    /// The general-purpose events, a byte at a time.
+    pub gpes: Vec<Events>,
+    /// The power button is one of the fixed events.
+    pub has_power_button: bool,
 }
 
 impl Fadt {
     /// In a PM1 control register: the ACPI hardware is the system's, and not firmware's.
     pub const SCI_ENABLE: u16 = 1 << 0;
+    /// In both registers of the fixed events.
+    pub const POWER_BUTTON: u16 = 1 << 8;
 
     pub(super) fn read<'a>(
         memory: &impl FirmwareMemory<'a>,
@@ -81,6 +107,24 @@ impl Fadt {
             reset: reset.map(|register| (register, fadt.u8_at(RESET_VALUE).into())),
             acpi_enable: smi_command.map(|port| (port, fadt.u8_at(ACPI_ENABLE).into())),
             century: Some(fadt.u8_at(CENTURY)).filter(|&index| index != 0),
+            ..Self::with_fixed_hardware(fadt)
+        }
+    }
+
+    fn with_fixed_hardware(fadt: &[u8]) -> Self {
+        let flags = fadt.u32_at(FLAGS);
+        if flags & HARDWARE_REDUCED != 0 {
+            return Self::default();
+        }
+        let pm1 = |offsets| events(fadt, offsets, PM1_EVENT_LENGTH, Width::Word).take(1);
+        let fixed_events = Vec::from_iter(pm1(PM1A_EVENT).chain(pm1(PM1B_EVENT)));
+        let gpe0 = events(fadt, GPE0, GPE0_LENGTH, Width::Byte);
+        Self {
+            control: block(fadt, PM1A_CONTROL, Width::Word),
+            has_power_button: flags & NO_FIXED_POWER_BUTTON == 0 && !fixed_events.is_empty(),
+            fixed_events,
+            gpes: gpe0.chain(events(fadt, GPE1, GPE1_LENGTH, Width::Byte)).collect(),
+            ..Self::default()
         }
     }
 
@@ -98,6 +142,23 @@ fn port(fadt: &[u8], offset: usize, width: Width) -> Option<Register> {
 
 fn block(fadt: &[u8], (legacy, extended): (usize, usize), width: Width) -> Option<Register> {
     Register::at(fadt, extended, width).or(port(fadt, legacy, width))
+}
+
+/// The first half of a block is status registers, and the second their enable registers.
+fn events(
+    fadt: &[u8],
+    offsets: (usize, usize),
+    length: usize,
+    width: Width,
+) -> impl Iterator<Item = Events> + use<> {
+    let half = u64::from(fadt.u8_at(length) / 2);
+    block(fadt, offsets, width).into_iter().flat_map(move |first| {
+        let at = move |offset| Register { address: first.address.wrapping_add(offset), ..first };
+        (0..half / width as u64).map(move |index| {
+            let offset = index * width as u64;
+            Events { status: at(offset), enable: at(half + offset) }
+        })
+    })
 }
 
 fn power_off(fadt: &[u8], [type_a, type_b]: [u8; 2]) -> Vec<(Register, u16)> {

@@ -13,7 +13,7 @@ use core::fmt;
 use core::ops::RangeInclusive;
 
 use bulkhead_devices::{Space, Width};
-pub use fadt::{Fadt, PmTimer};
+pub use fadt::{Events, Fadt, PmTimer};
 pub use madt::{IoApic, IsaLine, Madt};
 pub use tables::{Tables, find_rsdp};
 

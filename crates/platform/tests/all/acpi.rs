@@ -1,5 +1,5 @@
 use bulkhead_devices::{IoRange, Space, Width};
-use bulkhead_platform::acpi::{Acpi, Ecam, Register, find_rsdp};
+use bulkhead_platform::acpi::{Acpi, Ecam, Events, Register, find_rsdp};
 use bulkhead_platform::memory_map::{MemoryMap, Region};
 use bulkhead_platform::serial::Location;
 use proptest::prelude::*;
@@ -230,5 +230,46 @@ proptest! {
         }
         let acpi = Acpi::read(&&memory, Some(&rsdp()));
         prop_assert_ne!(acpi.madt.apic_ids.is_empty(), acpi.errors.is_empty());
+    }
+}
+
+fn with_table(extra: Vec<u8>, check: impl FnOnce(Acpi)) {
+    let memory = board(&[extra, madt(&[cpu(0, 1)])]);
+    check(Acpi::read(&&memory, Some(&rsdp())));
+}
+
+#[test]
+fn the_fixed_events_and_every_byte_of_the_gpes_are_found() {
+    let with_flags = |flags| {
+        let ports = words(&[0x1800, 0, 0x1804, 0, 0, 0x1808, 0x1860]);
+        table(b"FACP", 268, &[(56, &ports), (88, &[4, 2, 0, 4, 0x20]), (112, &words(&[flags]))])
+    };
+    let ports = |events: &Events| (events.status.address, events.enable.address);
+    with_table(with_flags(0), |Acpi { fadt, .. }| {
+        assert_eq!(fadt.control, Some(Register::port(0x1804, Width::Word)));
+        assert_eq!(Vec::from_iter(fadt.fixed_events.iter().map(ports)), [(0x1800, 0x1802)]);
+        let gpes = (0x1860..0x1870).map(|status| (status, status + 0x10));
+        assert!(fadt.gpes.iter().map(ports).eq(gpes) && fadt.has_power_button);
+    });
+    with_table(with_flags(1 << 4), |acpi| assert!(!acpi.fadt.has_power_button));
+    with_table(with_flags(1 << 20), |Acpi { fadt, .. }| {
+        assert!(fadt.control.is_none() && fadt.gpes.is_empty() && !fadt.has_power_button);
+    });
+}
+
+#[test]
+fn the_consoles_clock_is_taken_from_an_spcr_that_is_new_enough() {
+    for (revision, clock) in [(2, None), (3, Some(48_000_000))] {
+        let fields =
+            [(8, &[revision][..]), (40, &address(0, 3, 0xfedc_9000)), (76, &words(&[48_000_000]))];
+        with_table(table(b"SPCR", 80, &fields), |acpi| assert_eq!(acpi.console_clock_hz, clock));
+    }
+}
+
+#[test]
+fn the_opt_out_from_x2apic_counts_only_beside_interrupt_remapping() {
+    for (flags, opts_out) in [(1, false), (2, false), (3, true)] {
+        let dmar = table(b"DMAR", 48, &[(37, &[flags])]);
+        with_table(dmar, |acpi| assert_eq!(acpi.x2apic_opt_out, opts_out));
     }
 }

@@ -6,7 +6,7 @@ use core::sync::atomic::Ordering::SeqCst;
 use bulkhead_abi::GuestFlags;
 use bulkhead_devices::chardev::{self, CharDevice, Mapped};
 use bulkhead_devices::{
-    self as devices, Board, Bus, BusError, Chipset, Device, InterruptControllers, Uart,
+    self as devices, AcpiPm, Board, Bus, BusError, Chipset, Device, InterruptControllers, Uart,
 };
 use bulkhead_hal::NEVER;
 use bulkhead_scenario::{self as scenario, DeviceKind, FarEnd};
@@ -24,6 +24,9 @@ pub struct Devices {
     pub controllers: InterruptControllers,
     pub(crate) console: Arc<Channel>,
     console_uart: Option<Arc<Uart>>,
+    power: Option<Arc<AcpiPm>>,
+    /// The next tick presses the power button, so that no other CPU takes that device's lock.
+    is_button_due: AtomicBool,
     /// The physical CPU that ticks them.
     pub(crate) timer_cpu: usize,
     timer_kick: &'static Kick,
@@ -46,6 +49,7 @@ impl Devices {
         let (mut bus, controllers) = (Bus::default(), InterruptControllers::default());
         let mut devices: Vec<Arc<dyn Device>> =
             vec![controllers.ioapic.clone(), controllers.pic.clone()];
+        let power = chipset.as_ref().map(|chipset| chipset.power.clone());
         devices.extend(chipset.into_iter().flat_map(Chipset::into_devices));
         yield_now().await;
         let mut console_uart = None;
@@ -73,6 +77,8 @@ impl Devices {
             controllers,
             console,
             console_uart,
+            power,
+            is_button_due: AtomicBool::new(false),
             timer_cpu,
             timer_kick,
             deadline: AtomicU64::new(NEVER),
@@ -131,7 +137,17 @@ impl Devices {
         self.unseen_eois.insert(vector);
     }
 
+    /// A post-launched VM's button is its device model's.
+    pub fn press_power_button(&self) {
+        self.is_button_due.store(true, SeqCst);
+        self.tick_by(0);
+    }
+
     pub(super) fn tick(&self, board: &dyn Board) {
+        if self.is_button_due.load(SeqCst) {
+            self.is_button_due.store(false, SeqCst);
+            self.power.iter().for_each(|power| power.press_power_button(board));
+        }
         for vector in self.unseen_eois.drain() {
             self.controllers.ioapic.end_of_interrupt(board, vector);
         }

@@ -5,6 +5,7 @@ mod firmware;
 mod matrix;
 mod monitor;
 mod odd;
+mod power_button;
 mod processors;
 mod screen;
 mod stub;

@@ -44,6 +44,7 @@ pub struct Board {
     /// How often a CPU has spun in a wait.
     pub spins: usize,
     pub machine_check_polls: usize,
+    pub is_button_pressed: bool,
     /// How often all caches were flushed, and the address of each page that was.
     pub cache_flushes: usize,
     pub flushed_pages: Vec<usize>,
@@ -120,6 +121,7 @@ impl Default for FakeHost {
             clos: [None; CPUS],
             spins: 0,
             machine_check_polls: 0,
+            is_button_pressed: false,
             cache_flushes: 0,
             flushed_pages: Vec::new(),
         });
@@ -211,6 +213,10 @@ impl Host for FakeHost {
 
     fn poll_machine_checks(&self) {
         self.board().machine_check_polls += 1;
+    }
+
+    fn take_power_button(&self) -> bool {
+        std::mem::take(&mut self.board().is_button_pressed)
     }
 
     fn flush_caches(&self) {
