@@ -59,7 +59,7 @@ impl Vcpu {
                 self.nmi_mask = NmiMask::Returning { iret: self.vmcb.rip };
                 Exit::InterruptWindow
             }
-            code::READ_CR4..=code::WRITE_DR15 | code::CR0_SEL_WRITE => Exit::Emulate,
+            code::READ_CR0..=code::WRITE_DR15 | code::CR0_SEL_WRITE => Exit::Emulate,
             code::XSETBV => Exit::Xsetbv,
             code::INVD | code::WBINVD => Exit::CacheFlush,
             code::DEBUG => self.debug_exception(),
@@ -71,7 +71,10 @@ impl Vcpu {
             code::RDPMC => Exit::Exception(Exception::GENERAL_PROTECTION),
             _ if code::HIDDEN.contains(&code) => Exit::Exception(Exception::UNDEFINED_OPCODE),
             code::MACHINE_CHECK => traps::machine_check::handle_exit(),
-            code::SHUTDOWN => Exit::TripleFault,
+            code::SHUTDOWN => {
+                self.is_shut_down = true;
+                Exit::TripleFault
+            }
             code::INVALID_STATE => {
                 Exit::Failed { what: "SVM refused the guest's state", code: code.into() }
             }

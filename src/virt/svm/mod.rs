@@ -38,6 +38,9 @@ pub struct Vcpu {
     /// The trap flag is ours, set to learn when an IRET is over.
     stepping_over_iret: bool,
     may_hypercall: bool,
+    /// A SHUTDOWN has left the VMCB's saved state undefined (APM volume 2, section 15.14.3).
+    is_shut_down: bool,
+    cr0_shadow: u64,
     cr4_shadow: u64,
     efer_shadow: u64,
     debugger: Option<DebuggerLoan>,
@@ -114,6 +117,8 @@ impl ArchVcpu for Vcpu {
             exit_at_once: false,
             stepping_over_iret: false,
             may_hypercall: setup.may_hypercall,
+            is_shut_down: false,
+            cr0_shadow: 0,
             cr4_shadow: 0,
             efer_shadow: 0,
             debugger: None,
@@ -156,6 +161,11 @@ impl ArchVcpu for Vcpu {
 
 impl BoundVcpu for Vcpu {
     fn reset(&mut self) {
+        // The VMM sets every register that it can name, and nothing else may outlive the SHUTDOWN.
+        if core::mem::take(&mut self.is_shut_down) {
+            self.vmcb.clear_state();
+        }
+        self.vmcb.spec_ctrl = 0;
         self.set_injection(None, false);
         self.end_shadow();
         self.block_nmis(false);

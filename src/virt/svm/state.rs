@@ -2,7 +2,10 @@
 
 use bulkhead_hal::BoundVcpu;
 use bulkhead_types::cpu_state::{CpuState, Register, Segment, SegmentRegister, SegmentRights, gpr};
-use x86_64::registers::{control::Cr4Flags, model_specific::EferFlags};
+use x86_64::registers::{
+    control::{Cr0Flags, Cr4Flags},
+    model_specific::EferFlags,
+};
 
 use super::{
     Vcpu,
@@ -14,6 +17,9 @@ const EFER_FORCED: u64 = EferFlags::SECURE_VIRTUAL_MACHINE_ENABLE.bits();
 /// back on after a #VMEXIT with LME set and PAE clear. No guest can tell: by the APM (volume 2,
 /// section 14.6.1) LME has no effect while CR0.PG is clear, and both setting PG and reading EFER exit.
 const EFER_DEFERRED: u64 = EferFlags::LONG_MODE_ENABLE.bits();
+/// With these a guest's accesses would bypass the caches, and each locked one would lock the bus
+/// for every CPU. The guest reads them back, but they never reach the VMCB.
+const CR0_WITHHELD: u64 = Cr0Flags::CACHE_DISABLE.union(Cr0Flags::NOT_WRITE_THROUGH).bits();
 /// Without MCE, a machine check in the guest would shut the whole machine down.
 const CR4_FORCED: u64 = Cr4Flags::MACHINE_CHECK_EXCEPTION.bits();
 
@@ -56,6 +62,17 @@ fn segment_index(register: SegmentRegister) -> usize {
     }
 }
 
+impl Vcpu {
+    /// A control register exits for as long as the VMCB's value is not the guest's.
+    fn intercept_control_registers(&mut self) {
+        let (cr0_differs, cr4_differs) = (self.cr0_shadow != 0, self.cr4_shadow != CR4_FORCED);
+        // The selective intercept compares with the VMCB, so it would miss the clearing of CD.
+        self.vmcb.intercept(code::WRITE_CR0, cr0_differs);
+        self.vmcb.intercept(code::READ_CR0, cr0_differs);
+        self.vmcb.intercept(code::READ_CR4, cr4_differs);
+    }
+}
+
 impl CpuState for Vcpu {
     #[inline(always)]
     fn gpr(&self, index: usize) -> u64 {
@@ -82,6 +99,7 @@ impl CpuState for Vcpu {
         }
         match (register, field!(register, &self.vmcb)) {
             (Register::Efer, Some(efer)) => efer & !EFER_FORCED | self.efer_shadow,
+            (Register::Cr0, Some(cr0)) => cr0 | self.cr0_shadow,
             (Register::Cr4, Some(cr4)) => cr4 & !CR4_FORCED | self.cr4_shadow,
             (_, Some(&value)) => value,
             (_, None) => self.resident.get(register),
@@ -99,9 +117,13 @@ impl CpuState for Vcpu {
                 self.efer_shadow = if long { 0 } else { value & EFER_DEFERRED };
                 *efer = value & !self.efer_shadow | EFER_FORCED;
             }
+            (Register::Cr0, Some(cr0)) => {
+                (*cr0, self.cr0_shadow) = (value & !CR0_WITHHELD, value & CR0_WITHHELD);
+                self.intercept_control_registers();
+            }
             (Register::Cr4, Some(cr4)) => {
                 (*cr4, self.cr4_shadow) = (value | CR4_FORCED, value & CR4_FORCED);
-                self.vmcb.intercept(code::READ_CR4, self.cr4_shadow != CR4_FORCED);
+                self.intercept_control_registers();
             }
             (_, Some(field)) => *field = value,
             (_, None) => self.resident.set(register, value),

@@ -2,9 +2,9 @@
 
 use core::mem::offset_of;
 
-use zerocopy::FromZeros;
+use zerocopy::{FromBytes, IntoBytes};
 
-#[derive(FromZeros)]
+#[derive(FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Vmcb {
     /// One bit for each of the first 160 exit codes.
@@ -63,7 +63,10 @@ pub struct Vmcb {
     pub cr2: u64,
     _reserved9: [u8; 0x20],
     pub pat: u64,
-    _reserved10: [u8; 0x990],
+    _reserved10: [u8; 0x70],
+    /// The guest's SPEC_CTRL, on a CPU that switches it. On others this is reserved, and stays zero.
+    pub spec_ctrl: u64,
+    _reserved11: [u8; 0x918],
 }
 
 const _: () = {
@@ -77,17 +80,18 @@ const _: () = {
     assert!(offset_of!(Vmcb, rsp) == 0x5d8);
     assert!(offset_of!(Vmcb, rax) == 0x5f8);
     assert!(offset_of!(Vmcb, pat) == 0x668);
+    assert!(offset_of!(Vmcb, spec_ctrl) == 0x6e0);
     assert!(size_of::<Vmcb>() == 0x1000);
 };
 
-#[derive(Clone, Copy, Default, FromZeros)]
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct EventWords {
     pub word: u32,
     pub error_code: u32,
 }
 
-#[derive(Clone, Copy, FromZeros)]
+#[derive(Clone, Copy, FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct SavedSegment {
     pub selector: u16,
@@ -110,8 +114,10 @@ pub const V_INTR_MASKING: u32 = 1 << 24;
 
 /// Exit codes (APM volume 2, appendix C). Each is also the number of the bit that intercepts it.
 pub mod code {
+    pub const READ_CR0: u32 = 0x00;
     pub const READ_CR4: u32 = 0x04;
     pub const READ_CR8: u32 = 0x08;
+    pub const WRITE_CR0: u32 = 0x10;
     pub const WRITE_CR4: u32 = 0x14;
     pub const WRITE_CR8: u32 = 0x18;
     pub const READ_DR0: u32 = 0x20;
@@ -176,6 +182,11 @@ pub mod code {
 }
 
 impl Vmcb {
+    /// Zeroes the state save area, with the fields that have no name here.
+    pub fn clear_state(&mut self) {
+        self.as_mut_bytes()[offset_of!(Self, segments)..].fill(0);
+    }
+
     #[inline]
     pub fn intercept(&mut self, code: u32, on: bool) {
         let (word, bit) = (&mut self.intercepts[code as usize / 32], 1 << (code % 32));

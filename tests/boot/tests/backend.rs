@@ -1,6 +1,11 @@
 //! What VMX and SVM each have to get right in their own way.
 
-use bulkhead_boot_tests::{Backend, Boot, HYPERVISOR, on_both_backends, repository};
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+
+use bulkhead_boot_tests::{
+    Backend, Boot, HYPERVISOR, Machine, on_both_backends, repository, wait_for,
+};
 
 on_both_backends!(
     guests_see_a_faithful_cpu_and_nothing_of_their_neighbours,
@@ -43,4 +48,33 @@ fn the_boot_report_names_the_emulators_quirks_and_the_manual_explains_them(backe
     for quirk in quirks.split(", ") {
         assert!(page.contains(&format!("| `{quirk}` |")), "the manual lacks {quirk}");
     }
+}
+
+/// Only an emulator's monitor can see the register that the CPU itself uses.
+#[test]
+fn a_guest_on_svm_cannot_turn_the_caches_off() {
+    const CACHE_DISABLE: u32 = 1 << 30;
+    // mov eax, cr0; bts eax, 30; mov cr0, eax; mov ebx, cr0; jmp $
+    const CODE: &[u8] = b"\x0f\x20\xc0\x0f\xba\xe8\x1e\x0f\x22\xc0\x0f\x20\xc3\xeb\xfe";
+    let scenario = r#"version = 1
+        vm = [{ name = "raw", cpus = [0], memory = "8M", kernel = "raw", load_address = 0x10_0000 }]"#;
+    // A socket's path must be short.
+    let directory = tempfile::tempdir().unwrap();
+    let socket = directory.path().join("monitor");
+    let server = format!("unix:{},server=on,wait=off", socket.display());
+    let boot = Boot::new(Machine::Qemu, scenario).file("raw", CODE);
+    let mut run = boot.emulator_options(["-monitor", &server]).start();
+    run.expect(HYPERVISOR, "raw: started");
+
+    let mut monitor = UnixStream::connect(socket).unwrap();
+    let mut lines = BufReader::new(monitor.try_clone().unwrap()).lines().map(Result::unwrap);
+    let registers = wait_for("the guest's last instruction", || {
+        writeln!(monitor, "info registers").unwrap();
+        let registers: String =
+            lines.by_ref().take_while(|line| !line.starts_with("DR0=")).collect();
+        registers.contains("EIP=0010000d").then_some(registers)
+    });
+    let value = |name| u32::from_str_radix(&registers.split(name).nth(1).unwrap()[..8], 16);
+    assert_eq!(value("EBX=").unwrap() & CACHE_DISABLE, CACHE_DISABLE, "the guest reads it back");
+    assert_eq!(value("CR0=").unwrap() & CACHE_DISABLE, 0);
 }

@@ -85,6 +85,19 @@ fn cr0_and_cr4_hide_the_bits_that_the_hardware_forces_on() {
     check_eq!((status, read_cr0()), (before | 1 << 3, before));
 }
 
+fn cr0_works_as_usual_while_the_caches_are_off() {
+    let before = read_cr0();
+    // CD and NW.
+    let uncached = before | 0b11 << 29;
+    write_cr0(uncached);
+    let status: u64;
+    // SAFETY: TS is set and cleared again, with no FPU instruction between.
+    unsafe { asm!("lmsw {0:x}", "smsw {0}", "clts", inout(reg) before | 1 << 3 => status) };
+    check_eq!((status, read_cr0()), (uncached | 1 << 3, uncached));
+    write_cr0(before);
+    check_eq!(read_cr0(), before);
+}
+
 fn cr8_is_the_task_priority() {
     write_cr8(9);
     check_eq!(apic::read(apic::TPR), 0x90);
@@ -296,6 +309,7 @@ fn main() {
     run![
         control_registers_refuse_what_the_manuals_forbid,
         cr0_and_cr4_hide_the_bits_that_the_hardware_forces_on,
+        cr0_works_as_usual_while_the_caches_are_off,
         amd_has_its_first_four_performance_counters,
         cr8_is_the_task_priority,
         efer_pat_and_address_msrs_refuse_bad_values,
