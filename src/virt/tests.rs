@@ -15,31 +15,78 @@ use bulkhead_types::ram::{Page, Ram, page_offset, write_page};
 use quirks::Quirks;
 use zerocopy::{Immutable, IntoBytes};
 
-/// A CPU that has nothing but a hypervisor's signature.
-struct Beneath([u8; 4]);
+/// What [`Quirks::detect`] may look at.
+#[derive(Clone, Copy, Default)]
+struct Beneath {
+    hypervisor: Option<[u8; 4]>,
+    signature: u32,
+    has_x2apic: bool,
+    svm_features: u32,
+    vmx_basic: u64,
+    vmx_misc: u64,
+}
 
 impl Cpu for Beneath {
     fn cpuid(&self, leaf: u32, _: u32) -> [u32; 4] {
-        [0, if leaf == 0x4000_0000 { u32::from_le_bytes(self.0) } else { 0 }, 0, 0]
+        let features =
+            u32::from(self.hypervisor.is_some()) << 31 | u32::from(self.has_x2apic) << 21;
+        match leaf {
+            1 => [self.signature, 0, features, 0],
+            0x4000_0000 => [0, u32::from_le_bytes(self.hypervisor.unwrap_or_default()), 0, 0],
+            0x8000_000a => [1, 0, 0, self.svm_features],
+            _ => [0; 4],
+        }
     }
 
-    fn msr(&self, _: u32) -> u64 {
-        0
+    fn msr(&self, index: u32) -> u64 {
+        match index {
+            0x480 => self.vmx_basic,
+            0x485 => self.vmx_misc,
+            _ => 0,
+        }
     }
 }
 
-#[test]
-fn only_qemus_own_cpu_has_qemus_quirks() {
+fn on_svm(cpu: Beneath) -> Quirks {
     let capabilities = svm::Capabilities {
         next_rip: true,
         decode_assists: true,
         flush_by_asid: true,
         gigabyte_pages: true,
     };
-    let quirks = |signature| Quirks::detect(Extension::Svm(capabilities), &Beneath(signature));
-    assert_eq!(quirks([0; 4]).to_string(), "none");
-    assert_eq!(quirks(*b"KVMK").to_string(), "none");
-    assert!(quirks(*b"TCGT").contains(Quirks::STICKY_BREAKPOINTS));
+    Quirks::detect(Extension::Svm(capabilities), &cpu)
+}
+
+#[test]
+fn only_qemus_own_cpu_has_qemus_quirks_and_each_version_has_its_own() {
+    let under = |name: &[u8; 4], has_x2apic| {
+        on_svm(Beneath { hypervisor: Some(*name), has_x2apic, ..Beneath::default() })
+    };
+    assert_eq!(on_svm(Beneath::default()).to_string(), "none");
+    assert_eq!(under(b"KVMK", true), Quirks::REWRITTEN_VMCALL);
+    let (old, new) = (under(b"TCGT", false), under(b"TCGT", true));
+    assert!((old & new).contains(Quirks::STICKY_BREAKPOINTS));
+    assert_eq!(old - new, Quirks::HOST_INTERRUPT_SHADOW);
+    assert_eq!(new - old, Quirks::CR_READS_AS_CR0 | Quirks::EARLY_XSETBV_EXIT);
+}
+
+#[test]
+fn bochs_ryzen_is_told_from_the_real_one_and_from_a_guest_of_kvm() {
+    let real = Beneath { signature: 0x80_0f11, svm_features: 0x1_bcff, ..Beneath::default() };
+    let bochs = Beneath { svm_features: 0x44f, ..real };
+    assert_eq!(on_svm(real), Quirks::empty());
+    assert!(on_svm(bochs).contains(Quirks::MASKED_VIRTUAL_INTERRUPT));
+    assert_eq!(on_svm(Beneath { hypervisor: Some(*b"KVMK"), ..bochs }), Quirks::REWRITTEN_VMCALL);
+}
+
+#[test]
+fn bochs_recent_intel_models_are_told_from_a_real_cpu_of_the_same_vmcs_revision() {
+    let real =
+        Beneath { vmx_basic: 0xda_0400_0000_0004, vmx_misc: 0x7004_c1e7, ..Beneath::default() };
+    let bochs = Beneath { vmx_basic: 0x1d8_1000_0000_0004, vmx_misc: 0x6004_01e0, ..real };
+    assert!(!quirks::is_recent_intel_in_bochs(&real));
+    assert!(quirks::is_recent_intel_in_bochs(&bochs));
+    assert!(!quirks::is_recent_intel_in_bochs(&Beneath { hypervisor: Some(*b"KVMK"), ..bochs }));
 }
 
 #[derive(Default)]

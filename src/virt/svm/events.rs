@@ -45,7 +45,7 @@ impl Vcpu {
     /// V_IRQ either injects an interrupt or, with the VINTR intercept, asks for an interrupt-window
     /// exit. It cannot do both, so an interrupt goes by EVENTINJ while a window is wanted.
     ///
-    /// Otherwise it goes by V_IRQ, on every CPU. That spares QEMU an exit. By the APM
+    /// Otherwise it goes by V_IRQ, on every CPU but Bochs'. That spares QEMU an exit. By the APM
     /// (volume 2, section 15.21.4) the two ways are the same here: the guest accepts interrupts and
     /// V_IGN_TPR is set, so it takes this one before its first instruction.
     pub(super) fn set_injection(&mut self, event: Option<Event>, window: bool) {
@@ -56,8 +56,9 @@ impl Vcpu {
         if window {
             vmcb.interrupt_control |= vmcb::V_IRQ;
         }
+        let is_v_irq_usable = !window && !self.quirks.contains(Quirks::MASKED_VIRTUAL_INTERRUPT);
         match event {
-            Some(Event::Interrupt(vector)) if !window => {
+            Some(Event::Interrupt(vector)) if is_v_irq_usable => {
                 vmcb.interrupt_control |= vmcb::V_IRQ;
                 vmcb.v_intr_vector = vector.into();
             }
@@ -107,15 +108,17 @@ impl Vcpu {
     }
 
     #[inline]
+    pub(super) fn interrupts_are_enabled(&self) -> bool {
+        self.vmcb.rflags & RFlags::INTERRUPT_FLAG.bits() != 0
+    }
+
+    #[inline]
     pub(super) fn acceptable(&self) -> PendingEvents {
         let mut events = PendingEvents::empty();
         if !self.is_in_shadow() && self.queued().is_none() {
             let nmi_is_open = self.nmi_mask != NmiMask::Blocked && !self.is_at_nmi_return();
             events.set(PendingEvents::NMI, nmi_is_open);
-            events.set(
-                PendingEvents::INTERRUPT,
-                self.vmcb.rflags & RFlags::INTERRUPT_FLAG.bits() != 0,
-            );
+            events.set(PendingEvents::INTERRUPT, self.interrupts_are_enabled());
         }
         events
     }

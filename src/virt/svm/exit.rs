@@ -5,10 +5,13 @@ use core::sync::atomic::Ordering;
 use bulkhead_hal::{BoundVcpu, DR6_INITIAL, Exit, PendingEvents, Permissions};
 use bulkhead_types::{GuestPhys, cpu_state::Exception};
 use x86::irq::ALIGNMENT_CHECK_VECTOR;
-use x86_64::{registers::debug::Dr6Flags, structures::idt::PageFaultErrorCode};
+use x86_64::{
+    registers::{control::Cr4Flags, debug::Dr6Flags},
+    structures::idt::PageFaultErrorCode,
+};
 
 use super::{Vcpu, events::NmiMask, vmcb::code};
-use crate::virt::common::debugger::DR6_CAUSES;
+use crate::virt::{common::debugger::DR6_CAUSES, quirks::Quirks};
 use crate::{cpu::interrupts, traps};
 
 const IO_IS_READ: u64 = 1 << 0;
@@ -59,12 +62,26 @@ impl Vcpu {
                 self.nmi_mask = NmiMask::Returning { iret: self.vmcb.rip };
                 Exit::InterruptWindow
             }
+            code::WRITE_CR0 | code::CR0_SEL_WRITE
+                if self.quirks.contains(Quirks::EARLY_LMA_CHANGE) =>
+            {
+                self.restore_lma();
+                Exit::Emulate
+            }
             code::READ_CR0..=code::WRITE_DR15 | code::CR0_SEL_WRITE => Exit::Emulate,
+            code::XSETBV
+                if self.quirks.contains(Quirks::EARLY_XSETBV_EXIT)
+                    && self.vmcb.cr4 & Cr4Flags::OSXSAVE.bits() == 0 =>
+            {
+                Exit::Exception(Exception::UNDEFINED_OPCODE)
+            }
             code::XSETBV => Exit::Xsetbv,
+            code::PAUSE => self.skip_pause(),
             code::INVD | code::WBINVD => Exit::CacheFlush,
             code::DEBUG => self.debug_exception(),
             code::BREAKPOINT | code::SWINT => Exit::Breakpoint,
             code::UNDEFINED_OPCODE => Exit::Undefined,
+            code::PAGE_FAULT => self.page_fault(),
             code::ALIGNMENT_CHECK => {
                 Exit::Exception(Exception::with_code(ALIGNMENT_CHECK_VECTOR, 0))
             }
@@ -89,7 +106,11 @@ impl Vcpu {
             // Should the IRET have hit a breakpoint too, it is lost: DR6 cannot tell new from old.
             return Exit::InterruptWindow;
         }
-        let causes = self.vmcb.dr6 & DR6_CAUSES;
+        let causes = if self.quirks.contains(Quirks::STALE_DR6) {
+            self.infer_debug_causes()
+        } else {
+            self.vmcb.dr6 & DR6_CAUSES
+        };
         if self.debugger.is_none() {
             return Exit::Exception(Exception::debug(causes));
         }

@@ -1,11 +1,13 @@
 //! The back end for AMD's SVM, over nested paging (APM volume 2, chapter 15).
 
+mod emulators;
 mod events;
 mod exit;
 mod state;
 mod switch;
 mod vmcb;
 
+use alloc::sync::Arc;
 use core::sync::atomic::{AtomicBool, Ordering};
 
 use bulkhead_hal::{
@@ -13,6 +15,7 @@ use bulkhead_hal::{
     NestedRoot, OutOfFrames, PageSize, PassedMsr, PendingEvents, VcpuSetup,
 };
 use bulkhead_platform::virtualization::svm::Capabilities;
+use bulkhead_types::apic::ApicPage;
 use x86_64::registers::model_specific::{Efer, EferFlags};
 
 use self::events::NmiMask;
@@ -49,6 +52,8 @@ pub struct Vcpu {
     quirks: Quirks,
     /// The quirk `HOST_INTERRUPT_SHADOW`, which every entry asks for.
     needs_sti_shadow: bool,
+    has_entry_quirks: bool,
+    apic_page: Arc<ApicPage>,
     npt: NestedRoot,
     ports: Intercepts<{ 3 * 4096 }>,
     msrs: Intercepts<{ 2 * 4096 }>,
@@ -70,8 +75,9 @@ impl Backend {
         }
         let this = local::current();
         this.on_nmi.call_once(|| || local::current().nmi_seen.store(true, Ordering::Relaxed));
-        let has_sticky_breakpoints = self.common.quirks.contains(Quirks::STICKY_BREAKPOINTS);
-        this.ignores_debug_traps.store(has_sticky_breakpoints, Ordering::Relaxed);
+        let stray_traps = Quirks::STICKY_BREAKPOINTS | Quirks::LEAKED_SINGLE_STEP;
+        this.ignores_debug_traps
+            .store(self.common.quirks.intersects(stray_traps), Ordering::Relaxed);
         Ok(())
     }
 
@@ -101,6 +107,8 @@ impl Vcpu {
         self.vmcb.intercept_exceptions(event::intercepted_exceptions(self.debugger.is_some()));
         // Software for ACRN calls the hypervisor with Intel's instruction, which is undefined here.
         self.vmcb.intercept(code::UNDEFINED_OPCODE, self.may_hypercall);
+        let faults_instead = self.may_hypercall && self.quirks.contains(Quirks::REWRITTEN_VMCALL);
+        self.vmcb.intercept(code::PAGE_FAULT, faults_instead);
     }
 }
 
@@ -126,6 +134,8 @@ impl ArchVcpu for Vcpu {
             capabilities: backend.capabilities,
             quirks: backend.common.quirks,
             needs_sti_shadow: backend.common.quirks.contains(Quirks::HOST_INTERRUPT_SHADOW),
+            has_entry_quirks: backend.common.quirks.intersects(emulators::ENTRY_QUIRKS),
+            apic_page: setup.apic_page,
             npt: setup.nested_root,
             ports: Intercepts::all()?,
             msrs: Intercepts::all()?,
@@ -175,6 +185,11 @@ impl BoundVcpu for Vcpu {
 
     #[inline(always)]
     fn run(&mut self) -> Exit {
+        if self.has_entry_quirks
+            && let Some(exit) = self.make_up_for_quirks()
+        {
+            return exit;
+        }
         switch::clgi();
         if self.nmi_seen.load(Ordering::Relaxed) {
             core::hint::cold_path();

@@ -11,6 +11,7 @@ use super::{
     Vcpu,
     vmcb::{SavedSegment, code},
 };
+use crate::virt::quirks::Quirks;
 
 const EFER_FORCED: u64 = EferFlags::SECURE_VIRTUAL_MACHINE_ENABLE.bits();
 /// LME stays out of the VMCB until paging starts, on every CPU. QEMU cannot turn the host's paging
@@ -68,7 +69,8 @@ impl Vcpu {
         let (cr0_differs, cr4_differs) = (self.cr0_shadow != 0, self.cr4_shadow != CR4_FORCED);
         // The selective intercept compares with the VMCB, so it would miss the clearing of CD.
         self.vmcb.intercept(code::WRITE_CR0, cr0_differs);
-        self.vmcb.intercept(code::READ_CR0, cr0_differs);
+        let stands_for_cr4 = cr4_differs && self.quirks.contains(Quirks::CR_READS_AS_CR0);
+        self.vmcb.intercept(code::READ_CR0, cr0_differs || stands_for_cr4);
         self.vmcb.intercept(code::READ_CR4, cr4_differs);
     }
 }

@@ -106,6 +106,7 @@ pub const FLUSH_THIS_GUEST: u32 = 3;
 pub const NP_ENABLE: u64 = 1 << 0;
 pub const INTERRUPT_SHADOW: u64 = 1 << 0;
 
+pub const V_TPR: u32 = 0xf;
 pub const V_IRQ: u32 = 1 << 8;
 /// With the highest V_INTR_PRIO.
 pub const V_IGN_TPR: u32 = 0xf << 16 | 1 << 20;
@@ -126,6 +127,7 @@ pub mod code {
     pub const DEBUG: u32 = EXCEPTIONS + 1;
     pub const BREAKPOINT: u32 = EXCEPTIONS + 3;
     pub const UNDEFINED_OPCODE: u32 = EXCEPTIONS + 6;
+    pub const PAGE_FAULT: u32 = EXCEPTIONS + 14;
     pub const ALIGNMENT_CHECK: u32 = EXCEPTIONS + 17;
     pub const MACHINE_CHECK: u32 = EXCEPTIONS + 18;
     pub const INTR: u32 = 0x60;
@@ -140,6 +142,7 @@ pub mod code {
     /// INT n. In QEMU, also INT3 and INTO.
     pub const SWINT: u32 = 0x75;
     pub const INVD: u32 = 0x76;
+    pub const PAUSE: u32 = 0x77;
     pub const HLT: u32 = 0x78;
     pub const INVLPGA: u32 = 0x7a;
     pub const IOIO: u32 = 0x7b;

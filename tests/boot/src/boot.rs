@@ -136,18 +136,20 @@ impl Boot {
             Place::Only(machine) => machine,
             Place::Any(backend) => {
                 let (chosen, usual) = (backend.machine(), backend.usual_machine());
-                let has_other_board = chosen.is_bochs() != usual.is_bochs();
-                if has_other_board && self.depends_on_board(chosen) { usual } else { chosen }
+                if self.suits(chosen, usual) { chosen } else { usual }
             }
         }
     }
 
-    /// Whether this asks for something that `other`'s emulator would refuse.
-    fn depends_on_board(&self, other: Machine) -> bool {
+    /// Whether what was written for `usual` can run on `chosen`.
+    fn suits(&self, chosen: Machine, usual: Machine) -> bool {
+        // Options are in one emulator's language, and the sockets that they name are not nested.
+        let understands_options = chosen.is_bochs() == usual.is_bochs() && !chosen.is_nested();
         let scenario = fs::read_to_string(&self.scenario).unwrap_or_default();
         let has_devices = ["emulator.device", "iommu"].iter().any(|key| scenario.contains(key));
         let needs_qemu = has_devices || self.has_option(&["--firmware", "--media", "--parallel"]);
-        !self.emulator_options.is_empty() || other.is_bochs() && needs_qemu
+        (understands_options || self.emulator_options.is_empty())
+            && !(needs_qemu && chosen.is_bochs())
     }
 
     fn has_option(&self, names: &[&str]) -> bool {

@@ -25,13 +25,13 @@ pub enum Machine {
     Bochs,
     /// The system's QEMU, in software emulation.
     Qemu,
-    /// The system's Bochs, as a Ryzen.
+    /// Debian 13's Bochs, as a Ryzen. Bochs 2.7 ends at a guest's triple fault on SVM.
     BochsSvm,
     /// Debian 13's Bochs, as a Sapphire Rapids.
     Bochs3,
     /// Debian 13's QEMU, in software emulation.
     Qemu10,
-    /// QEMU under Debian's KVM, which itself runs in [`Machine::Qemu`].
+    /// QEMU under Debian's KVM, which itself runs in [`Machine::Qemu10`].
     KvmSvm,
     /// QEMU under Debian's KVM, which itself runs in [`Machine::Bochs`].
     KvmVmx,
@@ -103,8 +103,8 @@ impl Machine {
 
     fn programs(self) -> Option<PathBuf> {
         match self {
-            Self::Bochs | Self::Qemu | Self::BochsSvm => None,
-            Self::Bochs3 | Self::Qemu10 => debian13::programs(),
+            Self::Bochs | Self::Qemu => None,
+            Self::BochsSvm | Self::Bochs3 | Self::Qemu10 => debian13::programs(),
             Self::KvmSvm | Self::KvmVmx => Some(nested::programs(self.backend())),
         }
     }

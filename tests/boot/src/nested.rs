@@ -11,7 +11,7 @@ use std::{env, fs};
 
 use crate::bochs::Bochs;
 use crate::kvm::{Kernel, LOAD_MODULES};
-use crate::{Backend, Overlay, cache};
+use crate::{Backend, Overlay, cache, debian13};
 
 const QEMU: &str = "qemu-system-x86_64";
 /// The host needs none of the start-up of `builtin:busybox`, and has nothing to protect.
@@ -40,7 +40,7 @@ fn suffix(backend: Backend) -> &'static str {
 /// What `nested-qemu` becomes. It must have been found through [`programs`].
 pub fn instead_of_qemu(arguments: impl Iterator<Item = String>) -> Command {
     let path = env::var("PATH").unwrap();
-    let (ours, usual) = path.split_once(':').expect("our directory comes first");
+    let (ours, _) = path.split_once(':').expect("our directory comes first");
     let backend = [Backend::Vmx, Backend::Svm].into_iter().find(|&it| ours.ends_with(suffix(it)));
     let (host, here) = (Host::new(backend.expect(ours)), env::current_dir().unwrap());
 
@@ -61,9 +61,7 @@ pub fn instead_of_qemu(arguments: impl Iterator<Item = String>) -> Command {
         script += &format!(" '{}'", value.replace('\'', r"'\''"));
         option = Some(argument);
     }
-    let mut command = host.command(&script, &ports, &here.join("host"));
-    command.env("PATH", usual);
-    command
+    host.command(&script, &ports, &here.join("host"))
 }
 
 /// Turns a socket to the tool into the host's next serial port, and notes the socket's TCP port.
@@ -127,7 +125,9 @@ fn in_bochs(kernel: &Path, initrd: &Path, ports: &[u16], directory: &Path) -> Co
 
 fn in_qemu(kernel: &Path, initrd: &Path, ports: &[u16], directory: &Path) -> Command {
     fs::copy(initrd, directory.join("initrd")).unwrap();
-    let mut qemu = Command::new(QEMU);
+    // QEMU 7.2 loses a guest's interrupt shadow at VMRUN, and KVM does not make up for that.
+    let programs = debian13::programs().unwrap_or("/usr/bin".into());
+    let mut qemu = Command::new(programs.join(QEMU));
     qemu.args("-nodefaults -no-reboot -display none -machine q35 -accel tcg".split(' '));
     qemu.args(["-cpu", "max,vendor=AuthenticAMD,-la57", "-m", &HOST_MIB.to_string()]);
     qemu.arg("-kernel").arg(kernel).args(["-initrd", "initrd", "-append", COMMAND_LINE]);

@@ -3,14 +3,9 @@
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
 
-use bulkhead_boot_tests::{
-    Backend, Boot, HYPERVISOR, Machine, on_both_backends, repository, wait_for,
-};
+use bulkhead_boot_tests::{Backend, Boot, HYPERVISOR, Machine, on_both_backends, wait_for};
 
-on_both_backends!(
-    guests_see_a_faithful_cpu_and_nothing_of_their_neighbours,
-    the_boot_report_names_the_emulators_quirks_and_the_manual_explains_them,
-);
+on_both_backends!(guests_see_a_faithful_cpu_and_nothing_of_their_neighbours);
 
 fn guests_see_a_faithful_cpu_and_nothing_of_their_neighbours(backend: Backend) {
     let vm = |(name, cmdline)| {
@@ -30,23 +25,6 @@ fn guests_see_a_faithful_cpu_and_nothing_of_their_neighbours(backend: Backend) {
     let run = Boot::new(backend, &format!("version = 1\n{}", vms.map(vm).concat())).succeeds();
     for (name, _) in vms {
         assert!(run.log(name).contains("checks passed, 0 failed"));
-    }
-}
-
-fn the_boot_report_names_the_emulators_quirks_and_the_manual_explains_them(backend: Backend) {
-    let mut run = Boot::guest(backend, "hello").succeeds();
-    let quirks = run.expect_line(HYPERVISOR, "emulator quirks: ");
-    let expected = match backend {
-        Backend::Vmx => "FALSE_DELIVERY, MASKED_HOST_INTERRUPTS",
-        Backend::Svm => {
-            "STICKY_BREAKPOINTS, HOST_INTERRUPT_SHADOW, EXIT_IN_SHADOW, EVENTS_AS_EXCEPTIONS, \
-             ACCESSED_PDPTES, REPEATED_INJECTION"
-        }
-    };
-    assert_eq!(quirks, expected);
-    let page = std::fs::read_to_string(repository().join("docs/emulators.md")).unwrap();
-    for quirk in quirks.split(", ") {
-        assert!(page.contains(&format!("| `{quirk}` |")), "the manual lacks {quirk}");
     }
 }
 

@@ -39,7 +39,7 @@ on_both_backends!(the_service_vm_observes_what_the_scenario_allows);
 fn the_service_vm_observes_what_the_scenario_allows(backend: Backend) {
     let settings = "tracing = true\nprofiling = true\ntrace_hub = true";
     // Only QEMU's board has a display on PCI.
-    let cmdline = if backend == Backend::Svm { "display" } else { "" };
+    let cmdline = if backend.machine().is_bochs() { "" } else { "display" };
     let mut run = Boot::new(backend, &scenario(settings, cmdline)).succeeds();
     run.expect("observer", "checks passed, 0 failed");
 }

@@ -1,6 +1,6 @@
-//! A control loop that has its CPU's real APIC. Only Bochs has the x2APIC that this takes.
+//! A control loop that has its CPU's real APIC. That takes an x2APIC, which QEMU 7.2 lacks.
 
-use bulkhead_boot_tests::{Backend, Boot, HYPERVISOR, Run};
+use bulkhead_boot_tests::{Backend, Boot, HYPERVISOR, Machine, Place, Run, on_machines};
 
 const LOOP_AND_NEIGHBOUR: &str = r#"
     version = 1
@@ -64,7 +64,9 @@ fn a_board_that_cannot_lend_its_apics_says_so_and_still_runs_the_guest() {
         kernel = "guests/hello"
         flags = ["real-time", "lapic-passthrough"]
     "#;
-    let mut run = Boot::new(Backend::Svm, scenario).succeeds();
+    let boot = Boot::new(Backend::Svm, scenario);
+    let mut run =
+        boot.emulator_options(["-cpu", "max,vendor=AuthenticAMD,-la57,-x2apic"]).succeeds();
     run.expect(HYPERVISOR, "control: lapic-passthrough is off");
 }
 
@@ -107,7 +109,7 @@ fn a_launched_vm_takes_the_real_apic_and_leaves_it_fit_for_the_next() {
 }
 
 #[track_caller]
-fn launch_real_time_linux(backend: Backend) -> Run {
+fn launch_real_time_linux(place: impl Into<Place>) -> Run {
     let scenario = launching_control(
         r#"memory = "96M"
         kernel = "builtin:lean"
@@ -115,7 +117,7 @@ fn launch_real_time_linux(backend: Backend) -> Run {
         cmdline = "console=ttyS0"
         flags = ["real-time", "lapic-passthrough"]"#,
     );
-    let mut run = Boot::new(backend, &scenario).succeeds();
+    let mut run = Boot::new(place, &scenario).timeout(1800).succeeds();
     run.expect("control", "sleep 2: took");
     assert_eq!(run.expect_line("control", "kernel log: "), "clean");
     run
@@ -126,10 +128,37 @@ fn a_launched_real_time_linux_needs_no_interrupt_from_its_device_model() {
     launch_real_time_linux(Backend::Svm);
 }
 
-#[test]
-#[ignore = "takes a minute in Bochs"]
-fn soak_a_launched_real_time_linux_runs_on_the_real_apic() {
-    let run = launch_real_time_linux(Backend::Vmx);
+on_machines!(a_launched_real_time_linux_runs_on_the_real_apic:
+    #[ignore = "takes a minute in Bochs"]
+    soak_bochs = Bochs,
+    // Linux' driver makes its hypercalls from read-only code, which this KVM tries to rewrite.
+    #[ignore = "Linux runs two levels below an emulator"]
+    soak_kvm_svm = KvmSvm,
+    #[ignore = "Linux runs two levels below an emulator"]
+    soak_kvm_vmx = KvmVmx,
+);
+fn a_launched_real_time_linux_runs_on_the_real_apic(machine: Machine) {
+    let run = launch_real_time_linux(machine);
     assert!(run.log("control").contains("x2apic enabled"));
     assert!(!run.log(HYPERVISOR).contains("lapic-passthrough is off"));
+}
+
+/// QEMU 10's APIC has none, like those of Zen 2 to 4.
+#[test]
+fn linux_runs_on_a_real_apic_without_a_tsc_deadline() {
+    let scenario = r#"
+        version = 1
+        [[vm]]
+        name = "control"
+        cpus = [1]
+        memory = "96M"
+        kernel = "builtin:lean"
+        initrd = "builtin:busybox"
+        cmdline = "console=ttyS0"
+        flags = ["real-time", "lapic-passthrough"]"#;
+    let mut run = Boot::new(Machine::Qemu10, scenario).succeeds();
+    assert!(!run.log(HYPERVISOR).contains("lapic-passthrough is off"));
+    assert!(!run.log("control").contains("TSC deadline timer available"));
+    run.expect("control", "x2apic enabled");
+    run.expect("control", "sleep 2: took");
 }

@@ -24,7 +24,10 @@ fn busy_vms_take_turns_by_weight_and_keep_their_registers(backend: Backend) {
         let line = run.expect_line(name, "share: ");
         let percent: i32 = line.rsplit(' ').next().unwrap().parse().unwrap();
         // Only Bochs' clock is deaf to the load on the workstation.
-        assert!(backend == Backend::Svm || percent.abs_diff(weight) <= 3, "{name} had {percent}%");
+        assert!(
+            !backend.machine().is_bochs() || percent.abs_diff(weight) <= 3,
+            "{name} had {percent}%"
+        );
     }
     run.succeeds();
 }

@@ -4,7 +4,7 @@ use core::fmt::{self, Write};
 use core::panic::{Location, PanicInfo};
 use core::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
-use crate::{console::COM1, power, println};
+use crate::{console::COM1, cpu, power, println, time};
 
 static PASSED: AtomicU32 = AtomicU32::new(0);
 static FAILED: AtomicU32 = AtomicU32::new(0);
@@ -38,6 +38,39 @@ macro_rules! check_eq {
             stringify!($actual)
         );
     }};
+}
+
+/// What can be beneath the hypervisor, and get a check wrong. `docs/emulators.md` has the evidence.
+#[derive(Clone, Copy, Debug)]
+pub enum Beneath {
+    /// Its software emulation, with or without KVM in between.
+    Qemu,
+    BochsSvm,
+    KvmOnAmd,
+}
+
+impl Beneath {
+    fn is_here(self) -> bool {
+        let name = cpu::cpuid(0x8000_0002, 0);
+        let name = [name.eax, name.ebx].map(u32::to_le_bytes);
+        match self {
+            Self::Qemu => name == [*b"QEMU", *b" TCG"],
+            // Bochs copies a real Ryzen's name, but none is so slow.
+            Self::BochsSvm => {
+                name == [*b"AMD ", *b"Ryze"] && time::ticks_per_second() < 500_000_000
+            }
+            Self::KvmOnAmd => cpu::is_vmcall_rewritten(),
+        }
+    }
+
+    /// Whether the check `name` must be left out here. If so, this says so.
+    pub fn skips(self, name: &str) -> bool {
+        let is_here = self.is_here();
+        if is_here {
+            println!("skipped on {self:?}: {name}");
+        }
+        is_here
+    }
 }
 
 #[doc(hidden)]

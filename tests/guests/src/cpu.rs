@@ -51,6 +51,22 @@ instruction!(
     "vmcall", in("r8") id, in("rdi") first, in("rsi") second, out("rax") result
 );
 
+/// Whether KVM on an AMD CPU is beneath the hypervisor. It writes VMMCALL over a VMCALL in ring 0,
+/// and answers one in ring 3 with a #GP of its own.
+pub(crate) fn is_vmcall_rewritten() -> bool {
+    const VMCALL: [u8; 3] = [0x0f, 0x01, 0xc1];
+    let mut place = 0u64;
+    // SAFETY: no call has the number 0.
+    let attempt = || unsafe {
+        asm!(
+            "lea rax, [rip + 2f]", "mov [{}], rax", "2: vmcall",
+            in(reg) &raw mut place, in("r8") 0, out("rax") _,
+        );
+    };
+    _ = crate::fault::catch(attempt);
+    peek::<[u8; 3]>(place) != VMCALL
+}
+
 /// Westmere and Silvermont can run guests, and lack it.
 pub fn has_xsave() -> bool {
     cpuid(1, 0).ecx & 1 << 26 != 0

@@ -87,7 +87,8 @@ extern "C" fn leave_guarded() {
 /// Makes `frame` return from the innermost `catch`.
 pub(crate) fn unwind(frame: &mut Frame) {
     const NO_FLAGS: u64 = 1 << 1;
-    let stack = CATCHERS[percpu::slot()].load(SeqCst);
+    // On a stack of the test's own there is no slot.
+    let stack = CATCHERS.get(percpu::slot()).map_or(0, |catcher| catcher.load(SeqCst));
     assert!(stack != 0, "unexpected exception: {frame:x?}, CR2 {:#x}", read_cr2());
     (frame.rax, frame.rdx) = (frame.vector, frame.error_code);
     (frame.cs, frame.rip) = (KERNEL_CODE, leave_guarded as *const () as u64);

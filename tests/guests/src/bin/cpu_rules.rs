@@ -10,7 +10,9 @@ use core::{
 };
 
 use bulkhead_guests::{
-    apic, check, check_eq,
+    apic, check,
+    check::Beneath,
+    check_eq,
     cpu::{
         self, cpuid, rdmsr, rdtsc, read_cr0, read_cr4, read_cr8, write_cr0, write_cr4, write_cr8,
         wrmsr,
@@ -28,10 +30,6 @@ const TSC_ADJUST: u32 = 0x3b;
 const PAT: u32 = 0x277;
 const EFER: u32 = 0xc000_0080;
 const OSXSAVE: u64 = 1 << 18;
-
-fn is_qemu() -> bool {
-    cpuid(0x8000_0002, 0).eax.to_le_bytes() == *b"QEMU"
-}
 
 /// Checks that flipping each of `bits` faults, and changes nothing.
 #[track_caller]
@@ -54,7 +52,7 @@ fn control_registers_refuse_what_the_manuals_forbid() {
     // PAE in long mode, LA57, VMXE, SMXE, and reserved bits.
     check_refused(read_cr4, write_cr4, &[5, 12, 13, 14, 15, 26, 31, 32, 63]);
     // These take no exit, and QEMU's CPU does not refuse them as a real one does.
-    if !is_qemu() {
+    if !Beneath::Qemu.skips("reserved bits of CR0 and CR3") {
         check_refused(read_cr0, write_cr0, &[32, 63]);
         // Bits 61 and 62 are left out: a CPU with LAM accepts them, whatever its guest's CPUID says.
         check_refused(cpu::read_cr3, cpu::write_cr3, &[52, 60, 63]);
@@ -297,7 +295,7 @@ fn a_fault_that_cannot_be_delivered_is_a_double_fault() {
     let double_fault = Err(Fault { vector: 8, error_code: 0 });
     check_eq!(from_cpu, double_fault);
     // QEMU forgets an injected exception once it has begun to deliver it.
-    if !is_qemu() {
+    if !Beneath::Qemu.skips("a double fault from an injected exception") {
         check_eq!(from_hypervisor, double_fault);
     }
 }

@@ -7,8 +7,9 @@
 
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+use bulkhead_guests::check::Beneath;
 use bulkhead_guests::console::COM1;
-use bulkhead_guests::cpu::{inb, outb, outl, peek, poke, rdmsr, wrmsr};
+use bulkhead_guests::cpu::{enable_interrupts, inb, outb, outl, peek, poke, rdmsr, wrmsr};
 use bulkhead_guests::{apic, boot, cmos, guest, ioapic, power, println};
 
 guest!(main);
@@ -79,6 +80,9 @@ fn reboot_by_keyboard_controller() {
 
 fn starve_the_watchdog() {
     const WATCHDOG: u16 = 0x440;
+    if Beneath::BochsSvm.skips("spinning with interrupts off") {
+        enable_interrupts();
+    }
     outl(WATCHDOG, 20);
     // Neither an exit nor an interrupt comes from here.
     loop {

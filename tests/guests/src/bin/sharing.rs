@@ -6,7 +6,9 @@
 use core::arch::asm;
 use core::time::Duration;
 
-use bulkhead_guests::{boot, check, check_eq, cpu::rdtsc, guest, println, time};
+use bulkhead_guests::check::Beneath;
+use bulkhead_guests::cpu::{enable_interrupts, rdtsc};
+use bulkhead_guests::{boot, check, check_eq, guest, println, time};
 
 /// A longer step of the TSC means that a neighbour ran. The scheduler's slices are longer still.
 const GAP: Duration = Duration::from_millis(1);
@@ -19,6 +21,9 @@ fn main() {
     // SAFETY: compiled code uses no floating-point or vector register.
     unsafe { asm!("fninit", "fild qword ptr [{}]", "movq xmm7, {}", in(reg) &mark, in(reg) mark) };
 
+    if Beneath::BochsSvm.skips("spinning with interrupts off") {
+        enable_interrupts();
+    }
     // The first turns are left out, since the neighbour may still be starting.
     take_turns(TURNS / 4);
     let start = rdtsc();

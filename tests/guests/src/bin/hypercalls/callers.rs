@@ -1,6 +1,7 @@
 //! The permission rules: what each kind of caller gets for each call in each ring.
 
 use bulkhead_abi::{DEFAULT_UPCALL_VECTOR, Errno, GuestFlags, Id, RegionBatch};
+use bulkhead_guests::check::Beneath;
 use bulkhead_guests::cpu::hypercall;
 use bulkhead_guests::fault::{Fault, catch, in_ring3};
 use bulkhead_guests::{check_eq, println};
@@ -48,10 +49,12 @@ impl Caller {
     /// Makes every call in both rings. Prints each that ends wrongly, and counts them.
     pub fn wrong_cells(self) -> u64 {
         let mut wrong = 0;
+        let skips_ring_3 =
+            matches!(self, Self::Plain) && Beneath::KvmOnAmd.skips("VMCALL in ring 3");
         for id in Id::ALL.iter().map(|&id| id as u64).chain(UNKNOWN) {
             let attempt = || hypercall(id, NOWHERE, NOWHERE);
             for (ring, outcome) in [(0, catch(attempt)), (3, in_ring3(attempt))] {
-                if outcome != self.expected(ring, id) {
+                if outcome != self.expected(ring, id) && !(ring == 3 && skips_ring_3) {
                     println!("{self:?} in ring {ring} got {outcome:?} for {id:#x}");
                     wrong += 1;
                 }

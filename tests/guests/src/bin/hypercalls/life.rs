@@ -5,7 +5,8 @@ use core::time::Duration;
 
 use bulkhead_abi::io::{Direction, IoKind, IoState};
 use bulkhead_abi::{Errno, GuestFlags, Id, Msi, VcpuRegs, VmCreation, WriteProtection};
-use bulkhead_guests::cpu::{peek, poke};
+use bulkhead_guests::check::Beneath;
+use bulkhead_guests::cpu::{enable_interrupts, peek, poke};
 use bulkhead_guests::{check, check_eq, smp, time};
 
 use crate::child::{Command, KEYBOARD_PORT};
@@ -144,6 +145,9 @@ pub fn a_running_real_time_vm_is_out_of_reach() {
 pub fn a_cpu_that_is_given_up_stops() {
     static LAPS: AtomicU64 = AtomicU64::new(0);
     smp::start(1, || {
+        if Beneath::BochsSvm.skips("spinning with interrupts off") {
+            enable_interrupts();
+        }
         loop {
             LAPS.fetch_add(1, SeqCst);
         }

@@ -2,6 +2,7 @@
 
 use core::arch::asm;
 
+use bulkhead_guests::check::Beneath;
 use bulkhead_guests::{
     boot, check_eq,
     cpu::{peek, poke},
@@ -41,6 +42,9 @@ pub fn code_on_a_device_is_undefined() {
 pub fn an_interrupt_onto_a_stack_on_a_device_is_undefined() {
     const VECTOR: u8 = 0x81;
     const HLT: u8 = 0xf4;
+    if Beneath::BochsSvm.skips("INT n onto a stack on a device") {
+        return;
+    }
     // If this handler did start, it would give #GP.
     poke(ROUTINES, HLT);
     interrupts::set_ring3_gate(VECTOR, ROUTINES);
@@ -108,6 +112,9 @@ pub fn virtual_8086_mode_is_a_process_too() {
     const OPEN: u32 = 7;
     const AVAILABLE_TSS: u16 = 0x89;
     const INTERRUPT_GATE: u16 = 0x8e00;
+    if Beneath::BochsSvm.skips("virtual-8086 mode") {
+        return;
+    }
     let start = &raw const enter_8086 as u64;
     let copy_of = |label: &u8| ROUTINES + (label as *const u8 as u64 - start);
     modes::copy(start..&raw const end_8086 as u64, ROUTINES);

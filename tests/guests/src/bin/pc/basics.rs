@@ -1,5 +1,6 @@
 //! Memory, the bus, and what a VM has no right to.
 
+use bulkhead_guests::check::Beneath;
 use bulkhead_guests::cpu::{hypercall, inb, inl, inw, outl, peek, poke, rdmsr, wrmsr};
 use bulkhead_guests::fault::{Fault, catch, in_ring3};
 use bulkhead_guests::{boot, check, check_eq};
@@ -52,5 +53,7 @@ pub fn an_unknown_msr_faults() {
 pub fn vmcall_is_an_invalid_opcode_in_every_ring() {
     const GET_API_VERSION: u64 = 0x8000_0000;
     check_eq!(catch(|| hypercall(GET_API_VERSION, 0, 0)), Err(Fault::INVALID_OPCODE));
-    check_eq!(in_ring3(|| hypercall(GET_API_VERSION, 0, 0)), Err(Fault::INVALID_OPCODE));
+    if !Beneath::KvmOnAmd.skips("VMCALL in ring 3") {
+        check_eq!(in_ring3(|| hypercall(GET_API_VERSION, 0, 0)), Err(Fault::INVALID_OPCODE));
+    }
 }
