@@ -106,7 +106,7 @@ fn features(board: &Board, backend: Option<&Backend>) -> Vec<(bool, &'static str
         ),
         (cpu.get_feature_info().is_some_and(|it| it.has_rdrand()), "RDRAND"),
         (cpu.get_extended_feature_info().is_some_and(|it| it.has_rdta()), "cache allocation"),
-        (has_table(b"DMAR"), "VT-d"),
+        (has_table(b"DMAR") || has_table(b"IVRS"), "IOMMU"),
         (!board.acpi.ecam.is_empty(), "ECAM"),
         (board.uart.is_some(), "serial port"),
     ]);

@@ -1,19 +1,18 @@
 //! The board's devices, as passthrough reaches them: configuration space, registers and lines.
 
 use alloc::string::{String, ToString};
-use alloc::{boxed::Box, vec::Vec};
+use alloc::vec::Vec;
 use core::ops::Range;
 
 use bulkhead_devices::pci::registers::ADDRESS_PORT;
 use bulkhead_hal::{
     Hardware, IoAccess, IoRegion, Iommu, IrqTarget, Line, OpenError, Rmrr, check_openable,
 };
-use bulkhead_platform::acpi::{self, dmar::Dmar};
 use bulkhead_platform::{PAGE, serial::Location, sgx};
 use bulkhead_types::{HostPhys, IoRange, Msi, Space, Width, ranges::overlap};
 use spin::Once;
 
-use crate::board::iommu::{self, Vtd};
+use crate::board::iommu::{self, Description};
 use crate::board::{Board, pci::ConfigSpace};
 use crate::memory::{image, paging};
 use crate::{cpu, cpu::io, irq::ioapic};
@@ -40,7 +39,7 @@ pub struct BoardDevices {
     board: &'static Board,
     pci: ConfigSpace,
     /// Reading these two takes time, which a scenario without passthrough is spared.
-    dmar: Once<Result<Dmar, acpi::Error>>,
+    iommus: Once<Result<Description, iommu::Error>>,
     reserved: Once<Vec<(IoRange, &'static str)>>,
 }
 
@@ -49,13 +48,13 @@ impl BoardDevices {
         Self {
             board,
             pci: ConfigSpace::find(&board.acpi),
-            dmar: Once::new(),
+            iommus: Once::new(),
             reserved: Once::new(),
         }
     }
 
-    fn dmar(&self) -> &Result<Dmar, acpi::Error> {
-        self.dmar.call_once(|| iommu::read_dmar(&self.board.acpi, self.pci))
+    fn iommus(&self) -> &Result<Description, iommu::Error> {
+        self.iommus.call_once(|| Description::read(&self.board.acpi, self.pci))
     }
 
     /// The registers that no VM may have, each with its name.
@@ -68,11 +67,7 @@ impl BoardDevices {
             .ecam()
             .map(|(base, last_bus)| IoRange::mmio(base.as_u64(), ConfigSpace::ecam_size(last_bus)));
         let ioapics = acpi.madt.ioapics.iter().map(|ioapic| IoRange::mmio(ioapic.address, PAGE));
-        let iommus = self
-            .dmar()
-            .iter()
-            .flat_map(|dmar| &dmar.units)
-            .map(|unit| memory(unit.registers.clone()));
+        let iommus = self.iommus().iter().flat_map(Description::registers).map(memory);
 
         let mut reserved = Vec::from(FIXED);
         reserved.push((memory(image::whole()), "the hypervisor"));
@@ -137,11 +132,10 @@ impl Hardware for BoardDevices {
 
     fn open_rmrr(&self, range: Range<HostPhys>) -> Option<Rmrr> {
         let numbers = range.start.as_u64()..range.end.as_u64();
-        let is_listed =
-            self.dmar().as_ref().ok()?.reserved.iter().any(|rmrr| rmrr.range == numbers);
+        let is_listed = self.iommus().as_ref().ok()?.reserves(&numbers);
         let is_in_use =
             self.ram().iter().any(|ram| overlap(ram, &range)) || overlap(&image::whole(), &numbers);
-        // SAFETY: the DMAR reserves these pages, and none is usable RAM.
+        // SAFETY: firmware reserves these pages, and none is usable RAM.
         (is_listed && !is_in_use).then(|| unsafe { Rmrr::new(range) })
     }
 
@@ -165,7 +159,8 @@ impl Hardware for BoardDevices {
     }
 
     fn start_iommu(&self) -> Result<&'static dyn Iommu, String> {
-        let vtd = Vtd::new(self.dmar().clone(), &self.board.acpi.madt, self.board.apic_ids.len());
-        Ok(Box::leak(Box::new(vtd.map_err(|error| error.to_string())?)))
+        let (madt, cpus) = (&self.board.acpi.madt, self.board.apic_ids.len());
+        let started = self.iommus().clone().and_then(|iommus| iommus.start(madt, cpus));
+        started.map_err(|error| error.to_string())
     }
 }

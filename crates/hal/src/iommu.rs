@@ -35,6 +35,8 @@ pub enum FaultKind {
     Read(u64),
     #[error("a DMA write to {0:#x}")]
     Write(u64),
+    #[error("DMA to {0:#x}")]
+    ReadOrWrite(u64),
     #[error("an interrupt")]
     Interrupt,
 }

@@ -44,6 +44,22 @@ pub enum TableFormat {
         levels: u8,
         snoop: bool,
     },
+    /// AMD-Vi's host tables, with four levels. All DMA snoops.
+    AmdVi,
+}
+
+impl TableFormat {
+    pub fn levels(self) -> u8 {
+        match self {
+            Self::Vtd { levels, .. } => levels,
+            Self::Ept | Self::Npt | Self::AmdVi => 4,
+        }
+    }
+
+    /// Whether DMA through such a table snoops the CPUs' caches, whatever its device asks for.
+    pub fn forces_snooping(self) -> bool {
+        matches!(self, Self::Vtd { snoop: true, .. } | Self::AmdVi)
+    }
 }
 
 /// What one kind of hardware can walk.

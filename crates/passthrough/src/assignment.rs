@@ -103,7 +103,9 @@ impl Assignment {
     /// Whether one of its devices may reach RAM past the CPUs' caches.
     pub async fn has_dma_without_snooping(&self) -> bool {
         for function in self.functions() {
-            if function.physical.may_skip_snooping() {
+            let iommu = self.inventory.iommu_over(function.physical);
+            let is_forced = iommu.is_some_and(|it| it.table_layout().format.forces_snooping());
+            if !is_forced && function.physical.may_skip_snooping() {
                 return true;
             }
             yield_now().await;

@@ -277,11 +277,7 @@ impl Routes {
             route.irte = route.irte.or_else(|| iommu.alloc_irte());
             return iommu.set_irte(route.irte?, origin, apic_id, target.vector);
         }
-        const EVERY_APIC: u32 = 0xff;
-        (apic_id < EVERY_APIC).then(|| Msi {
-            address: Msi::ADDRESS_BASE | u64::from(apic_id) << Msi::DESTINATION_SHIFT,
-            data: target.vector.into(),
-        })
+        Msi::to(apic_id, target.vector)
     }
 
     fn warn(&self, source: Source, what: &str) {

@@ -9,6 +9,7 @@
 extern crate alloc;
 
 pub mod acpi;
+pub mod amd_vi;
 mod bytes;
 pub mod clocks;
 pub mod cpu;

@@ -14,8 +14,10 @@ pub struct Emulator {
     pub cpus: Option<usize>,
     /// The RAM, if not what the scenario needs.
     pub memory: Option<Size>,
-    /// Adds an Intel IOMMU with interrupt remapping.
+    /// Adds an IOMMU with interrupt remapping.
     pub iommu: bool,
+    /// Whose IOMMU that is; "vt-d" when absent.
+    pub iommu_kind: Option<IommuKind>,
     /// PCI devices of the emulated board.
     #[serde(rename = "device")]
     pub devices: Vec<EmulatedDevice>,
@@ -53,4 +55,15 @@ pub enum EmulatedKind {
     VirtioNet,
     /// A 16550 on PCI.
     PciSerial,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(rename_all = "kebab-case")]
+pub enum IommuKind {
+    /// Intel VT-d.
+    #[default]
+    VtD,
+    /// AMD-Vi.
+    AmdVi,
 }

@@ -16,6 +16,15 @@ impl Msi {
     pub const ASSERT: u32 = 1 << 14;
     pub const LEVEL_TRIGGERED: u32 = 1 << 15;
 
+    /// A fixed interrupt for one APIC, if a message without remapping can name that.
+    pub fn to(apic_id: u32, vector: u8) -> Option<Self> {
+        const EVERY_APIC: u32 = 0xff;
+        (apic_id < EVERY_APIC).then(|| Self {
+            address: Self::ADDRESS_BASE | u64::from(apic_id) << Self::DESTINATION_SHIFT,
+            data: vector.into(),
+        })
+    }
+
     pub const fn destination(self) -> u8 {
         (self.address >> Self::DESTINATION_SHIFT) as u8
     }

@@ -3,9 +3,9 @@
 use bulkhead_hal::OutOfFrames;
 use bulkhead_platform::acpi;
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
-    #[error("{0}; is VT-d on in the firmware's setup?")]
+    #[error("{0}; is the IOMMU (VT-d or AMD-Vi) on in the firmware's setup?")]
     Table(acpi::Error),
     #[error("the IOMMU at {0:#x} does not answer")]
     Silent(u64),

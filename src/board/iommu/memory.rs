@@ -2,6 +2,7 @@
 //!
 //! Many units do not snoop the CPU's caches, so every change is written back at once.
 
+use core::arch::asm;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use bulkhead_hal::{OutOfFrames, PagingHandler, TableMemory};
@@ -51,4 +52,22 @@ pub fn permanent(words: usize) -> Result<&'static [AtomicU64], OutOfFrames> {
 pub fn publish(word: &AtomicU64, value: u64) {
     word.store(value, SeqCst);
     TableFrames::write_back(core::slice::from_ref(word));
+}
+
+/// Changes two words at once, so that a unit never reads one of each.
+pub fn publish_pair(pair: &[AtomicU64; 2], [low, high]: [u64; 2]) {
+    assert!(pair.as_ptr().addr().is_multiple_of(16));
+    // SAFETY: the pair is aligned, and every CPU that can virtualize has the instruction. RBX is
+    // put back. A failed comparison loads the present value, for the next.
+    unsafe {
+        asm!(
+            "xchg rbx, rsi",
+            "2: lock cmpxchg16b [rdi]",
+            "jnz 2b",
+            "mov rbx, rsi",
+            in("rdi") pair.as_ptr(), inout("rsi") low => _, in("rcx") high, out("rax") _, out("rdx") _,
+            options(nostack),
+        );
+    }
+    TableFrames::write_back(pair);
 }

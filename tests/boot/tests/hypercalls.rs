@@ -96,11 +96,21 @@ iommu = true
 device = [{ type = "edu", address = "00:04.0" }]
 "#;
 
+const LAST_TEST_OF_EDU: &str = "its_interrupt_is_connected_counted_delayed_and_cut";
+
 fn devices_and_links_are_lent_and_taken_back(backend: Backend) {
-    let (board, last_test) = match backend {
-        Backend::Vmx => ("", "a_serial_link_is_placed_and_removed"),
-        Backend::Svm => (EDU, "its_interrupt_is_connected_counted_delayed_and_cut"),
-    };
+    match backend {
+        Backend::Vmx => lends(backend, "", "a_serial_link_is_placed_and_removed"),
+        Backend::Svm => lends(backend, EDU, LAST_TEST_OF_EDU),
+    }
+}
+
+#[test]
+fn a_device_is_lent_and_taken_back_behind_amd_vi() {
+    lends(Backend::Svm, &format!("{EDU}iommu_kind = \"amd-vi\""), LAST_TEST_OF_EDU);
+}
+
+fn lends(backend: Backend, board: &str, last_test: &str) {
     let mut run = Boot::new(backend, &format!("{LENDER}{board}")).succeeds();
     run.expect("service", &format!("ok devices::{last_test}"));
     run.expect(HYPERVISOR, "it is not what the scenario lists");

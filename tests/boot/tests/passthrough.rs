@@ -2,6 +2,27 @@
 
 use bulkhead_boot_tests::{BYSTANDER, Backend, Boot, HYPERVISOR, Run, wait_for};
 
+/// Makes the tests `NAME::vt_d` and `NAME::amd_vi` of each `fn NAME(iommu_kind: &str)`.
+macro_rules! on_both_iommus {
+    ($name:ident) => {
+        mod $name {
+            #[test]
+            fn vt_d() {
+                super::$name("vt-d");
+            }
+
+            #[test]
+            fn amd_vi() {
+                super::$name("amd-vi");
+            }
+        }
+    };
+}
+
+fn iommu(kind: &str) -> String {
+    format!("iommu = true\niommu_kind = \"{kind}\"")
+}
+
 const DISK_AND_NETWORK: &str = r#"
 [[emulator.device]]
 type = "nvme"
@@ -87,14 +108,15 @@ fn expect_io(run: &mut Run, vm: &str, interrupt_chip: &str) -> String {
     devices
 }
 
-#[test]
-fn a_pre_launched_linux_and_the_service_vm_each_use_a_disk_and_a_network_card() {
+on_both_iommus!(a_pre_launched_linux_and_the_service_vm_each_use_a_disk_and_a_network_card);
+fn a_pre_launched_linux_and_the_service_vm_each_use_a_disk_and_a_network_card(iommu_kind: &str) {
     let second_pair = DISK_AND_NETWORK.replace(":04", ":06").replace(":05", ":07");
     let mut run = run_linux(&[
         &linux("service", "service", 0, 128, "drives=yes"),
         &linux("control", "pre-launched", 1, 96, "drives=yes"),
         BOTH_PASSED_THROUGH,
-        "[emulator]\niommu = true",
+        "[emulator]",
+        &iommu(iommu_kind),
         DISK_AND_NETWORK,
         &second_pair,
     ]);
@@ -105,13 +127,14 @@ fn a_pre_launched_linux_and_the_service_vm_each_use_a_disk_and_a_network_card() 
     assert!(!service.contains("00:04.0") && !service.contains("00:05.0"));
 }
 
-#[test]
-fn a_post_launched_linux_uses_a_disk_and_a_network_card() {
+on_both_iommus!(a_post_launched_linux_uses_a_disk_and_a_network_card);
+fn a_post_launched_linux_uses_a_disk_and_a_network_card(iommu_kind: &str) {
     let mut run = boot_linux(&[
         &linux("service", "service", 0, 320, ""),
         &linux("guest", "post-launched", 1, 96, "drives=yes"),
         BOTH_PASSED_THROUGH,
-        "[emulator]\niommu = true",
+        "[emulator]",
+        &iommu(iommu_kind),
         DISK_AND_NETWORK,
         BYSTANDER,
     ])
@@ -185,16 +208,67 @@ const DRIVER_AND_NEIGHBOUR: &str = r#"
     ]
 "#;
 
-#[test]
-fn a_guest_drives_its_devices_but_their_dma_does_not_reach_a_neighbour() {
-    let mut run = Boot::new(Backend::Svm, &[DRIVER_AND_NEIGHBOUR, BYSTANDER].concat()).start();
+on_both_iommus!(a_guest_drives_its_devices_but_their_dma_does_not_reach_a_neighbour);
+fn a_guest_drives_its_devices_but_their_dma_does_not_reach_a_neighbour(iommu_kind: &str) {
+    let scenario = DRIVER_AND_NEIGHBOUR.replace("iommu = true", &iommu(iommu_kind)) + BYSTANDER;
+    let mut run = Boot::new(Backend::Svm, &scenario).start();
+    run.expect(HYPERVISOR, "IOMMU, with interrupt remapping");
     run.expect("driver", "ok dma_does_not_reach_the_neighbour");
     run.expect("neighbour", "2 checks passed");
-    let report = "the IOMMU blocked a DMA write to 0x4800000 by 00:04.0 of driver";
-    run.expect(HYPERVISOR, report);
+    // QEMU's AMD-Vi logs no event (`docs/passthrough.md`). The next test plants some.
+    if iommu_kind == "vt-d" {
+        run.expect(HYPERVISOR, "the IOMMU blocked a DMA write to 0x4800000 by 00:04.0 of driver");
+    }
     let [tables, _, contexts] = run.audit_and_dismiss_bystander();
     assert_eq!((tables, contexts), (4, 3));
     run.succeeds();
+}
+
+/// Has the shell read eight bytes of the host's memory.
+fn peek(run: &mut Run, address: u64) -> u64 {
+    run.type_keys(&format!("dump_host_mem {address:x} 8\r"));
+    let line = run.expect_line(HYPERVISOR, &format!("{address:016x}  "));
+    let bytes = line.split(' ').take(8).map(|byte| u8::from_str_radix(byte, 16).unwrap());
+    u64::from_le_bytes(Vec::from_iter(bytes).try_into().unwrap())
+}
+
+fn poke(run: &mut Run, address: u64, value: u64) {
+    run.type_keys(&format!("write_host_mem {address:x} {value:x} 8\r"));
+}
+
+#[test]
+fn what_amd_vi_logs_is_reported_and_the_audit_reads_its_real_tables() {
+    const DEVICE_TABLE: u64 = 0xfed8_0000;
+    const EVENT_LOG: u64 = 0xfed8_0010;
+    const EVENT_HEAD: u64 = 0xfed8_2010;
+    const EVENT_TAIL: u64 = 0xfed8_2018;
+    const ADDRESS: u64 = 0xf_ffff_ffff_f000;
+    let scenario = format!(
+        "version = 1\nhypervisor.shell_host_access = true\n{BYSTANDER}\
+         passthrough.pci = [{{ address = \"00:04.0\" }}]\n\
+         [emulator]\n{}\ndevice = [{{ type = \"edu\", address = \"00:04.0\" }}]",
+        iommu("amd-vi")
+    );
+    let mut run = Boot::new(Backend::Svm, &scenario).start();
+    run.expect("bystander", "say: ");
+    run.audit();
+
+    // Two page faults of 00:04.0: at a page that is not present, and a write to one that is.
+    let log = peek(&mut run, EVENT_LOG) & ADDRESS;
+    let words = [0x2000 << 48 | 0x20, 0x480_0000, 0x2070 << 48 | 0x20, 0x5000];
+    for (address, word) in (log..).step_by(8).zip(words) {
+        poke(&mut run, address, word);
+    }
+    poke(&mut run, EVENT_TAIL, 32);
+    run.expect(HYPERVISOR, "the IOMMU blocked DMA to 0x4800000 by 00:04.0 of bystander");
+    run.expect(HYPERVISOR, "the IOMMU blocked a DMA write to 0x5000 by 00:04.0 of bystander");
+    assert_eq!(peek(&mut run, EVENT_HEAD), 32);
+
+    // An entry that is not valid lets everything pass.
+    let devices = peek(&mut run, DEVICE_TABLE) & ADDRESS;
+    poke(&mut run, devices + 32 * 0x0308, 0);
+    run.type_keys("audit\r");
+    run.expect(HYPERVISOR, "the DMA of 03:01.0 is not translated");
 }
 
 #[test]

@@ -6,6 +6,7 @@
 use std::sync::LazyLock;
 use std::{ops::Range, path::Path};
 
+pub use bulkhead_scenario::IommuKind;
 use bulkhead_scenario::{Bdf, PciFunction, Power, Scenario, Size};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -242,16 +243,6 @@ pub struct Iommu {
     pub covers_rest: bool,
     /// The devices that it lists, with those behind listed bridges.
     pub devices: Vec<Bdf>,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "kebab-case")]
-pub enum IommuKind {
-    /// Intel VT-d.
-    #[default]
-    VtD,
-    /// AMD-Vi, which Bulkhead does not drive.
-    AmdVi,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

@@ -2,7 +2,7 @@
 
 mod report;
 
-use bulkhead_hal::{DmaContext, TableFormat};
+use bulkhead_hal::DmaContext;
 use bulkhead_mm::{Allowance, DmaTable, Walker};
 use bulkhead_scenario::{Bdf, VmKind};
 use bulkhead_types::VmSet;
@@ -77,8 +77,7 @@ fn check_context(vmm: &Vmm, context: DmaContext, report: &mut AuditReport) {
         }
     };
     let is_it = |table: DmaTable| {
-        (table.domain, table.root) == (domain, root)
-            && matches!(table.format, TableFormat::Vtd { levels: built, .. } if built == levels)
+        (table.domain, table.root, table.format.levels()) == (domain, root, levels)
     };
     let owners = vmm.pci.passthrough.owners_of(requester);
     let sole_owner = owners.iter().next().filter(|&vm| owners == VmSet::only(vm));

@@ -1,7 +1,8 @@
-//! The entries of EPT, NPT and VT-d's second-level tables.
+//! The entries of EPT, NPT, VT-d's second-level tables and AMD-Vi's host tables.
 
 use core::{fmt::Debug, marker::PhantomData};
 
+use bulkhead_types::PAGE_SIZE;
 use memory_addr::PhysAddr;
 use page_table_multiarch::{GenericPTE, MappingFlags};
 
@@ -19,6 +20,13 @@ pub trait Format: Debug + Copy + Send + Sync + 'static {
     const UNCACHED: u64;
     /// Whether the hardware sees entries that are still in the CPU's caches.
     const WALKER_SNOOPS: bool = true;
+    /// What lets the hardware write, beside bit 1.
+    const ALSO_WRITABLE: u64 = 0;
+
+    /// What says that an entry leads to a table of this level, where 1 is the lowest.
+    fn next_level(_level: u32) -> u64 {
+        0
+    }
 }
 
 /// SDM volume 3, section 29.3.2.
@@ -65,6 +73,27 @@ impl<const SNOOP: bool> Format for Vtd<SNOOP> {
     const WALKER_SNOOPS: bool = false;
 }
 
+/// AMD I/O Virtualization Technology specification, section 2.2.3. The hardware ignores bits 1 and 7,
+/// so they mean to the walker here what they do in the other formats.
+#[derive(Clone, Copy, Debug)]
+pub struct AmdVi;
+
+impl Format for AmdVi {
+    /// With IR.
+    const ALWAYS: u64 = PRESENT | 1 << 61;
+    const EXECUTABLE: u64 = 0;
+    const NOT_EXECUTABLE: u64 = 0;
+    /// FC, which does what VT-d's SNP does.
+    const WRITE_BACK: u64 = 1 << 60;
+    const UNCACHED: u64 = 0;
+    /// IW.
+    const ALSO_WRITABLE: u64 = 1 << 62;
+
+    fn next_level(level: u32) -> u64 {
+        u64::from(level) << 9
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 #[repr(transparent)]
 pub struct Entry<F>(u64, PhantomData<F>);
@@ -72,6 +101,12 @@ pub struct Entry<F>(u64, PhantomData<F>);
 impl<F: Format> Entry<F> {
     pub fn from_bits(bits: u64) -> Self {
         Self(bits, PhantomData)
+    }
+
+    /// An entry that covers `span` bytes, and leads to `table`.
+    pub fn leading_to(table: PhysAddr, span: usize) -> Self {
+        let level = (span / PAGE_SIZE).ilog(512);
+        Self::from_bits(Self::new_table(table).0 | F::next_level(level))
     }
 }
 
@@ -81,15 +116,18 @@ impl<F: Format> GenericPTE for Entry<F> {
         Self::from_bits(
             target.as_usize() as u64 & ADDRESS
                 | F::ALWAYS
-                | pick(MappingFlags::WRITE, WRITABLE, 0)
+                | pick(MappingFlags::WRITE, WRITABLE | F::ALSO_WRITABLE, 0)
                 | pick(MappingFlags::EXECUTE, F::EXECUTABLE, F::NOT_EXECUTABLE)
                 | pick(MappingFlags::UNCACHED, F::UNCACHED, F::WRITE_BACK)
                 | if is_huge { LARGE } else { 0 },
         )
     }
 
+    /// Only [`Entry::leading_to`] makes it whole.
     fn new_table(table: PhysAddr) -> Self {
-        Self::from_bits(table.as_usize() as u64 | F::ALWAYS | WRITABLE | F::EXECUTABLE)
+        Self::from_bits(
+            table.as_usize() as u64 | F::ALWAYS | WRITABLE | F::ALSO_WRITABLE | F::EXECUTABLE,
+        )
     }
 
     fn paddr(&self) -> PhysAddr {

@@ -19,7 +19,7 @@ use core::sync::atomic::{AtomicU64, Ordering};
 
 use bulkhead_hal::{OutOfFrames, PageSize, Permissions, TableFormat, TableLayout, TableMemory};
 use bulkhead_types::{GuestPhys, HostPhys, PAGE_SIZE};
-use entry::{Entry, Ept, Format, Npt, Vtd};
+use entry::{AmdVi, Entry, Ept, Format, Npt, Vtd};
 use memory_addr::{PhysAddr, align_down};
 use page_table_multiarch::{GenericPTE, MappingFlags, PageTable64, PagingMetaData};
 pub use spares::Spares;
@@ -96,6 +96,7 @@ pub fn new<M: TableMemory>(
     Ok(match layout.format {
         TableFormat::Ept => Box::new(Table::<Ept, M>::new(layout, quota)?),
         TableFormat::Npt => Box::new(Table::<Npt, M>::new(layout, quota)?),
+        TableFormat::AmdVi => Box::new(Table::<AmdVi, M>::new(layout, quota)?),
         TableFormat::Vtd { snoop: true, .. } => {
             Box::new(Table::<Vtd<true>, M>::new(layout, quota)?)
         }
@@ -211,7 +212,7 @@ impl<F: Format, M: TableMemory> Table<F, M> {
         if entry.is_present() {
             Self::fill(self.level(frame), entry.paddr(), span / ENTRIES, entry.flags());
         }
-        Self::store(&onward[0], Entry::<F>::new_table(frame).bits() as u64);
+        Self::store(&onward[0], Entry::<F>::leading_to(frame, span).bits() as u64);
         Ok(frame)
     }
 

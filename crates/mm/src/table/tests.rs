@@ -14,7 +14,7 @@ use page_table_multiarch::{GenericPTE, MappingFlags};
 use proptest::prelude::*;
 
 use super::PageTable;
-use super::entry::{Entry, Ept, Npt, Vtd};
+use super::entry::{AmdVi, Entry, Ept, Npt, Vtd};
 use crate::{Caching, Mapping, Quota};
 
 const PAGE: usize = 1 << 12;
@@ -148,6 +148,7 @@ proptest! {
         let changes = Vec::from_iter(changes.iter().map(|&(start, size, it)| (start, size, it.map(for_dma))));
         follows(TableFormat::Vtd { levels: 4, snoop: true }, &changes);
         follows(TableFormat::Vtd { levels: 3, snoop: false }, &changes);
+        follows(TableFormat::AmdVi, &changes);
     }
 }
 
@@ -163,6 +164,12 @@ fn entries_have_the_bits_that_the_manuals_give() {
     assert_eq!(Entry::<Vtd<true>>::new_page(target, all, true).bits(), 0x20_0883);
     assert_eq!(Entry::<Vtd<false>>::new_page(target, MappingFlags::READ, false).bits(), 0x20_0001);
     assert_eq!(Entry::<Vtd<true>>::new_table(target).bits(), 0x20_0003);
+    assert_eq!(Entry::<AmdVi>::new_page(target, all, true).bits(), 0x7000_0000_0020_0083);
+    assert_eq!(
+        Entry::<AmdVi>::new_page(target, MappingFlags::READ, false).bits(),
+        0x3000_0000_0020_0001
+    );
+    assert_eq!(Entry::<AmdVi>::leading_to(target, 1 << 30).bits(), 0x6000_0000_0020_0403);
 }
 
 #[test]

@@ -5,6 +5,7 @@
 
 pub mod dmar;
 mod fadt;
+pub mod ivrs;
 mod madt;
 mod tables;
 

@@ -157,6 +157,10 @@ impl Mitigations {
                 self.defend(Weaknesses::SRSO, Defences::EXIT_IBPB, has(AMD_IBPB) && is_thorough);
             }
         }
+        // That also does the work of IBRS, which Zen 1 and some Zen 2 lack.
+        if self.defences.contains(Defences::EXIT_IBPB) {
+            self.left_open -= Weaknesses::BRANCH_TARGET_INJECTION;
+        }
         let has_verw = has(AMD_VERW_CLEAR) || affected::has_unannounced_verw(cpu, id);
         let says_no = has(AMD_TSA_SQ_NO) && has(AMD_TSA_L1_NO);
         let has_tsa = has_tsa(cpu, id);

@@ -1,6 +1,7 @@
 //! Boards that we cannot try, as the tables that their firmware would give.
 
 mod acpi;
+mod amd_vi;
 mod clocks;
 mod firmware;
 mod memory;

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use bulkhead_scenario::{Console, EmulatedDevice, EmulatedKind, Size};
+use bulkhead_scenario::{Console, EmulatedDevice, EmulatedKind, IommuKind, Size};
 
 use super::{Emulator, Firmware, IMAGE, Machine, MachineOptions, Media, Wiring, pci_serial_ports};
 use crate::process;
@@ -101,7 +101,11 @@ pub fn command(machine: &Machine, scratch: &Path, wiring: &Wiring) -> Result<Com
     // The IOMMU must come before the devices that it covers, and those with fixed slots before
     // those that take any.
     if machine.scenario.emulator.iommu {
-        qemu.add("-device", "intel-iommu,intremap=on");
+        let model = match machine.scenario.emulator.iommu_kind.unwrap_or_default() {
+            IommuKind::VtD => "intel-iommu",
+            IommuKind::AmdVi => "amd-iommu",
+        };
+        qemu.add("-device", format!("{model},intremap=on"));
     }
     qemu.connect("console", wiring.console);
     let pci_console = match machine.scenario.hypervisor.console {

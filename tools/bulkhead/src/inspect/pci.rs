@@ -6,7 +6,7 @@ use bulkhead_config::board::{Bar, Iommu, IommuKind, PciDevice};
 use bulkhead_devices::pci::registers::{
     BAR_COUNT, CAPABILITIES, HAS_CAPABILITIES, HEADER_SIZE, INTERRUPT_PIN, STATUS, capability,
 };
-use bulkhead_platform::acpi::dmar::Dmar;
+use bulkhead_platform::acpi::{dmar::Dmar, ivrs::Ivrs};
 use bulkhead_scenario::{Bdf, Size};
 
 use super::probe::{NEEDS_ROOT, Probe, name, number, pci_address};
@@ -137,21 +137,31 @@ pub fn iommus(probe: &mut Probe, functions: &[PciDevice]) -> Vec<Iommu> {
     let mut units = Vec::new();
     if probe.exists(DMAR) {
         units.extend(intel_iommus(probe, functions).into_iter().flatten());
-        if functions.iter().all(|one| one.iommu_group.is_none()) {
-            probe.cannot_read("IOMMU groups", "the kernel does not use the IOMMU");
-        }
+    } else if probe.exists(IVRS) {
+        units.extend(amd_iommus(probe, functions).into_iter().flatten());
+    } else {
+        return units;
     }
-    if probe.exists(IVRS) {
-        const FIRST_UNIT_ADDRESS: usize = 56;
-        let table = probe.require("IOMMUs", IVRS).unwrap_or_default();
-        let address = table.get(FIRST_UNIT_ADDRESS..).and_then(<[u8]>::first_chunk);
-        units.extend(address.map(|address| Iommu {
-            kind: IommuKind::AmdVi,
-            address: u64::from_le_bytes(*address),
-            ..Iommu::default()
-        }));
+    if functions.iter().all(|one| one.iommu_group.is_none()) {
+        probe.cannot_read("IOMMU groups", "the kernel does not use the IOMMU");
     }
     units
+}
+
+fn amd_iommus(probe: &mut Probe, functions: &[PciDevice]) -> Option<Vec<Iommu>> {
+    let parsed = Ivrs::parse(&probe.require("IOMMUs", IVRS)?);
+    let name_defect = |defect| probe.cannot_read("IOMMUs", format!("the IVRS table: {defect}"));
+    let ivrs = parsed.map_err(name_defect).ok()?;
+    let units = ivrs.units.iter().enumerate().map(|(index, unit)| {
+        let addresses = functions.iter().map(|function| function.address);
+        Iommu {
+            kind: IommuKind::AmdVi,
+            address: unit.registers.start,
+            covers_rest: false,
+            devices: addresses.filter(|address| ivrs.unit_of(address.0) == Some(index)).collect(),
+        }
+    });
+    Some(units.collect())
 }
 
 fn intel_iommus(probe: &mut Probe, functions: &[PciDevice]) -> Option<Vec<Iommu>> {

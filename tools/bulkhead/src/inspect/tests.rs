@@ -121,12 +121,13 @@ fn power_states_come_from_cpuidle_and_cpufreq() {
 }
 
 #[test]
-fn amd_vi_is_listed_but_does_not_count_for_passthrough() {
-    let table = "x".repeat(56) + "\0\0\x08\x7d\0\0\0\0";
-    let inspection = inspect(&format!("sys/firmware/acpi/tables/IVRS={table}"));
+fn amd_vi_is_listed_and_counts_for_passthrough() {
+    // One unit of 28 bytes, which serves all devices.
+    let unit = "\x10\0\x1c\0\0\0\0\0\0\0\x08\x7d\0\0\0\0\0\0\0\0\0\0\0\0\x01\0\0\0";
+    let inspection = inspect(&format!("sys/firmware/acpi/tables/IVRS={}{unit}", "x".repeat(48)));
     let unit = &inspection.board.iommus[0];
     assert_eq!((unit.kind, unit.address), (IommuKind::AmdVi, 0x7d08_0000));
-    assert!(says(&inspection, "does not drive AMD-Vi"));
+    assert!(says(&inspection, "confined by AMD-Vi"));
 }
 
 #[test]

@@ -84,8 +84,8 @@ fn apic_passthrough(board: &Board) -> Answer {
 fn device_passthrough(board: &Board) -> Answer {
     match board.iommus.first().map(|unit| unit.kind) {
         Some(IommuKind::VtD) => Ok("with DMA confined by VT-d".into()),
-        Some(IommuKind::AmdVi) => Err("Bulkhead does not drive AMD-Vi".into()),
-        None => Err("no IOMMU was found; look for VT-d in the firmware".into()),
+        Some(IommuKind::AmdVi) => Ok("with DMA confined by AMD-Vi".into()),
+        None => Err("no IOMMU was found; look for VT-d or AMD-Vi in the firmware".into()),
     }
 }
 

@@ -4,7 +4,7 @@ use bulkhead_scenario::{
     Bdf, Console, IoRange, PciFunction, Report, Scenario, Size, Space, Vm, VmKind, placed,
 };
 
-use crate::board::{Bar, Board, IommuKind, PciDevice};
+use crate::board::{Bar, Board, Iommu, IommuKind, PciDevice};
 
 pub fn check(scenario: &Scenario, board: &Board, report: &mut Report) {
     console(scenario, board, report);
@@ -34,7 +34,7 @@ pub fn check(scenario: &Scenario, board: &Board, report: &mut Report) {
                 report
                     .error(place, format!("no IOMMU that Bulkhead can use covers {address}"))
                     .because("its DMA could reach every VM's memory")
-                    .help("turn VT-d on in the firmware, or set accept_dma_without_iommu = true");
+                    .help("turn VT-d or AMD-Vi on in the firmware, or set accept_dma_without_iommu = true");
             } else {
                 neighbours(scenario, &place, vm, device, board, report);
             }
@@ -47,10 +47,12 @@ pub fn check(scenario: &Scenario, board: &Board, report: &mut Report) {
 }
 
 impl Board {
-    /// Whether a VT-d unit translates the DMA of the device at `address`.
+    /// Whether an IOMMU translates the DMA of the device at `address`.
     pub fn confines(&self, address: Bdf) -> bool {
-        let mut units = self.iommus.iter().filter(|unit| unit.kind == IommuKind::VtD);
-        units.any(|unit| unit.covers_rest || unit.devices.contains(&address))
+        // The first release's `inspect` listed no devices for AMD-Vi, which serves them all.
+        let is_unlisted = |unit: &Iommu| unit.kind == IommuKind::AmdVi && unit.devices.is_empty();
+        let covers = |unit: &Iommu| unit.covers_rest || unit.devices.contains(&address);
+        self.iommus.iter().any(|unit| covers(unit) || is_unlisted(unit))
     }
 }
 

@@ -261,6 +261,19 @@ fn cache_masks_are_runs_of_ways_for_the_vms_own_cpus() {
 }
 
 #[test]
+fn an_emulated_amd_vi_needs_an_iommu_and_its_slots() {
+    expect(
+        r#"emulator.iommu_kind = "amd-vi" #! has no IOMMU
+        emulator.device = [
+          { type = "edu", address = "00:01.0" }, #! AMD-Vi needs the slot
+          { type = "edu", address = "00:04.0" },
+          { type = "edu", address = "00:14.0" }, #! AMD-Vi needs the slot
+        ]
+        VM a [0]"#,
+    );
+}
+
+#[test]
 fn emulated_devices_have_slots_of_their_own() {
     expect(
         r#"emulator.cpus = 0 #! cannot have 0 CPUs

@@ -141,7 +141,7 @@ impl Dmar {
 
 /// The records of `bytes` from `offset` on, each with its offset in the table. `bytes` itself lies at
 /// `base` there.
-fn split(
+pub(super) fn split(
     bytes: &[u8],
     base: usize,
     mut offset: usize,

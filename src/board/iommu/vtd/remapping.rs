@@ -7,7 +7,7 @@ use bulkhead_hal::{Irte, OutOfFrames};
 use bulkhead_types::Msi;
 use spin::Mutex;
 
-use super::memory::{permanent, publish};
+use crate::board::iommu::memory::{permanent, publish};
 
 /// More than a CPU has vectors.
 const ENTRIES_FOR_EACH_CPU: usize = 256;

@@ -14,8 +14,8 @@ use bulkhead_types::HostPhys;
 use spin::Mutex;
 
 use super::contexts;
-use super::error::Error;
-use super::memory::{Frame, WORDS, publish};
+use crate::board::iommu::error::Error;
+use crate::board::iommu::memory::{Frame, WORDS, publish};
 use crate::{cpu::tsc, memory::paging};
 
 const CAP: u64 = 0x08;

@@ -7,7 +7,7 @@ use core::sync::atomic::Ordering::SeqCst;
 use bulkhead_hal::DmaContext;
 use bulkhead_types::HostPhys;
 
-use super::memory::Frame;
+use crate::board::iommu::memory::Frame;
 
 const P: u64 = 1 << 0;
 const POINTER: u64 = !0xfff;
