@@ -74,7 +74,7 @@ impl VmBuilder {
     pub async fn build(&self, mut config: VmConfig, cpus: &[usize]) -> Result<Arc<Vm>, BuildError> {
         let (id, host, log) = (config.id, self.env.host, self.log.of_vm(config.id));
         let wants_real_apic = config.flags.contains(GuestFlags::LAPIC_PASSTHROUGH);
-        if wants_real_apic && let Some(obstacle) = self.apic_obstacle() {
+        if wants_real_apic && let Some(obstacle) = self.apic_obstacle(&config) {
             log.ratelimited(
                 Level::Warn,
                 format_args!("lapic-passthrough is off, and the APIC stays emulated: {obstacle}"),
@@ -142,11 +142,18 @@ impl VmBuilder {
     }
 
     /// Why this machine cannot safely give a guest a real APIC.
-    fn apic_obstacle(&self) -> Option<&'static str> {
+    fn apic_obstacle(&self, config: &VmConfig) -> Option<&'static str> {
+        const TSC_DEADLINE: u32 = 1 << 24;
+        let [_, _, features, _] = self.env.host.cpuid(1, 0);
+        // Without a TSC deadline Linux needs the PIT's interrupt to boot, and a VM that outranks the
+        // Service VM gets none from its device model.
+        let lacks_pit = config.is_post_launched() && config.is_critical();
         if !self.env.host.can_lend_apic() {
             Some("the host has no x2APIC, so IPIs could not be kept inside the VM")
         } else if !self.env.capabilities.contains(Capabilities::APIC_PASSTHROUGH) {
             Some("this CPU's virtualization could not stop the VM afterwards")
+        } else if lacks_pit && features & TSC_DEADLINE == 0 {
+            Some("the real APIC has no TSC deadline, and a launched real-time VM no other timer")
         } else {
             None
         }
