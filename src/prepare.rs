@@ -8,7 +8,7 @@ use bulkhead_platform::processor::errata::{self, Workaround};
 use bulkhead_platform::processor::frequency::{Control, Speed};
 use bulkhead_platform::processor::{MsrChange, topology::Group};
 use bulkhead_platform::rdt;
-use bulkhead_platform::virtualization::mitigations::leaks_between_threads;
+use bulkhead_platform::virtualization::{Extension, mitigations::leaks_between_threads};
 use bulkhead_scenario::{BusLocks, Frequency, Mitigations, Scenario};
 use log::{info, warn};
 
@@ -132,10 +132,12 @@ impl Plan {
 
     fn what_stops_bus_locks(&self) -> &'static str {
         let faults = Faults::offered_by(&ThisCpu);
-        let exits = self.backend.is_some_and(|backend| backend.extension().has_bus_lock_exits());
+        let extension = self.backend.map(Backend::extension);
+        let exits = extension.is_some_and(|extension| extension.has_bus_lock_exits());
+        let exits_first = exits && matches!(extension, Some(Extension::Svm(_)));
         match (bus_locks::policy(), exits) {
             (BusLocks::Allow, _) => "allowed",
-            (BusLocks::Fault, _) if faults.is_all() => "fault",
+            (BusLocks::Fault, _) if faults.is_all() || exits_first => "fault",
             (BusLocks::Fault, true) if !faults.is_empty() => {
                 "split ones fault, others are throttled"
             }

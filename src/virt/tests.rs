@@ -51,6 +51,7 @@ fn on_svm(cpu: Beneath) -> Quirks {
     let capabilities = svm::Capabilities {
         next_rip: true,
         decode_assists: true,
+        bus_lock_threshold: false,
         flush_by_asid: true,
         gigabyte_pages: true,
     };

@@ -3,6 +3,7 @@
 use core::sync::atomic::Ordering;
 
 use bulkhead_hal::{BoundVcpu, DR6_INITIAL, Exit, PendingEvents, Permissions};
+use bulkhead_scenario::BusLocks;
 use bulkhead_types::{GuestPhys, cpu_state::Exception};
 use x86::irq::ALIGNMENT_CHECK_VECTOR;
 use x86_64::{
@@ -11,7 +12,7 @@ use x86_64::{
 };
 
 use super::{Vcpu, events::NmiMask, vmcb::code};
-use crate::virt::{common::debugger::DR6_CAUSES, quirks::Quirks};
+use crate::virt::{bus_locks, common::debugger::DR6_CAUSES, quirks::Quirks};
 use crate::{cpu::interrupts, traps};
 
 const IO_IS_READ: u64 = 1 << 0;
@@ -85,6 +86,7 @@ impl Vcpu {
             code::ALIGNMENT_CHECK => {
                 Exit::Exception(Exception::with_code(ALIGNMENT_CHECK_VECTOR, 0))
             }
+            code::BUS_LOCK => self.bus_lock(),
             code::RDPMC => Exit::Exception(Exception::GENERAL_PROTECTION),
             _ if code::HIDDEN.contains(&code) => Exit::Exception(Exception::UNDEFINED_OPCODE),
             code::MACHINE_CHECK => traps::machine_check::handle_exit(),
@@ -97,6 +99,15 @@ impl Vcpu {
             }
             _ => Exit::Failed { what: "unexpected SVM exit", code: code.into() },
         }
+    }
+
+    /// The instruction has not run, unlike on VMX, so it can still be refused.
+    fn bus_lock(&mut self) -> Exit {
+        if bus_locks::policy() == BusLocks::Fault {
+            return Exit::Exception(Exception::with_code(ALIGNMENT_CHECK_VECTOR, 0));
+        }
+        self.vmcb.bus_lock_counter = 1;
+        Exit::BusLock
     }
 
     /// An intercepted #DB has already updated DR6.

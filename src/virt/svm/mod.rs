@@ -15,13 +15,16 @@ use bulkhead_hal::{
     NestedRoot, OutOfFrames, PageSize, PassedMsr, PendingEvents, VcpuSetup,
 };
 use bulkhead_platform::virtualization::svm::Capabilities;
+use bulkhead_scenario::BusLocks;
 use bulkhead_types::apic::ApicPage;
 use x86_64::registers::model_specific::{Efer, EferFlags};
 
 use self::events::NmiMask;
 use self::vmcb::{Vmcb, code};
 use super::common::pages::{ApicMsrs, Intercepts, Pages, msr_position};
-use super::common::{EnableError, Settings, debugger::DebuggerLoan, event, resident::Resident};
+use super::common::{
+    EnableError, Settings, bus_locks, debugger::DebuggerLoan, event, resident::Resident,
+};
 use super::quirks::Quirks;
 use crate::cpu::local;
 
@@ -146,6 +149,8 @@ impl ArchVcpu for Vcpu {
 
         let vmcb = &mut *vcpu.vmcb;
         code::ALWAYS.into_iter().chain(code::HIDDEN).for_each(|code| vmcb.intercept(code, true));
+        let stops_bus_locks = bus_locks::policy() != BusLocks::Allow;
+        vmcb.intercept(code::BUS_LOCK, stops_bus_locks && backend.capabilities.bus_lock_threshold);
         vmcb.iopm_base_pa = vcpu.ports.address();
         vmcb.msrpm_base_pa = vcpu.msrs.address();
         vmcb.asid = ASID;

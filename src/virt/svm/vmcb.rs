@@ -7,9 +7,9 @@ use zerocopy::{FromBytes, IntoBytes};
 #[derive(FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Vmcb {
-    /// One bit for each of the first 160 exit codes.
-    intercepts: [u32; 5],
-    _reserved0: [u8; 0x2c],
+    /// One bit for each of the first 192 exit codes.
+    intercepts: [u32; 6],
+    _reserved0: [u8; 0x28],
     pub iopm_base_pa: u64,
     pub msrpm_base_pa: u64,
     pub tsc_offset: u64,
@@ -32,7 +32,10 @@ pub struct Vmcb {
     pub next_rip: u64,
     pub fetched_length: u8,
     pub fetched: [u8; 15],
-    _reserved3: [u8; 0x320],
+    _reserved3: [u8; 0x40],
+    /// How many bus locks the guest may take before the next one exits.
+    pub bus_lock_counter: u16,
+    _rest_of_controls: [u8; 0x2de],
 
     /// ES, CS, SS, DS, FS, GS, GDTR, LDTR, IDTR and TR.
     pub segments: [SavedSegment; 10],
@@ -74,6 +77,7 @@ const _: () = {
     assert!(offset_of!(Vmcb, exit_code) == 0x70);
     assert!(offset_of!(Vmcb, event_inj) == 0xa8);
     assert!(offset_of!(Vmcb, next_rip) == 0xc8);
+    assert!(offset_of!(Vmcb, bus_lock_counter) == 0x120);
     assert!(offset_of!(Vmcb, segments) == 0x400);
     assert!(offset_of!(Vmcb, efer) == 0x4d0);
     assert!(offset_of!(Vmcb, cr4) == 0x548);
@@ -160,6 +164,7 @@ pub mod code {
     pub const MWAIT: u32 = 0x8b;
     pub const XSETBV: u32 = 0x8d;
     pub const RDPRU: u32 = 0x8e;
+    pub const BUS_LOCK: u32 = 0xa5;
     /// A nested page fault.
     pub const NPF: u32 = 0x400;
     pub const INVALID_STATE: u32 = u32::MAX;

@@ -75,7 +75,7 @@ impl Extension {
     pub fn has_bus_lock_exits(&self) -> bool {
         match self {
             Self::Vmx(vmx) => vmx.secondary.has(vmx::Secondary::BUS_LOCK_DETECTION),
-            Self::Svm(_) => false,
+            Self::Svm(svm) => svm.bus_lock_threshold,
         }
     }
 }

@@ -12,6 +12,7 @@ const NESTED_PAGING: Feature = Feature::new(SVM_LEAF, 0, EDX, 0);
 const NEXT_RIP: Feature = Feature::new(SVM_LEAF, 0, EDX, 3);
 const FLUSH_BY_ASID: Feature = Feature::new(SVM_LEAF, 0, EDX, 6);
 const DECODE_ASSISTS: Feature = Feature::new(SVM_LEAF, 0, EDX, 7);
+const BUS_LOCK_THRESHOLD: Feature = Feature::new(SVM_LEAF, 0, EDX, 29);
 const GIGABYTE_PAGES: Feature = Feature::new(0x8000_0001, 0, EDX, 26);
 
 /// The optional parts of SVM. Each has a fallback.
@@ -24,6 +25,8 @@ pub struct Capabilities {
     /// One guest's translations can be flushed; else everyone's are.
     pub flush_by_asid: bool,
     pub gigabyte_pages: bool,
+    /// A guest exits before it locks the bus; else nothing stops that.
+    pub bus_lock_threshold: bool,
 }
 
 impl Capabilities {
@@ -43,6 +46,7 @@ impl Capabilities {
             decode_assists: DECODE_ASSISTS.is_in(cpu),
             flush_by_asid: FLUSH_BY_ASID.is_in(cpu),
             gigabyte_pages: GIGABYTE_PAGES.is_in(cpu),
+            bus_lock_threshold: BUS_LOCK_THRESHOLD.is_in(cpu),
         })
     }
 }

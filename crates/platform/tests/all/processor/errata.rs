@@ -1,7 +1,7 @@
 use bulkhead_platform::processor::bus_locks::Faults;
 use bulkhead_platform::processor::errata::{self, Workaround};
 use bulkhead_platform::processor::{Identity, MsrChange, Zen};
-use bulkhead_platform::virtualization::Cpu;
+use bulkhead_platform::virtualization::{Cpu, Extension};
 use bulkhead_processors::*;
 
 use super::MICROCODE_REVISION;
@@ -113,4 +113,10 @@ fn bus_locks_fault_where_the_processor_says_that_they_can() {
     let applied = |on, old| Faults::all().switch(on).map(|it| (it.msr, it.applied_to(old)));
     assert_eq!(applied(true, 1), Some((0x33, 0x3000_0001)));
     assert_eq!(applied(false, 0x2000_0001), Some((0x33, 1)));
+}
+
+#[test]
+fn of_amds_processors_only_zen_5_exits_for_a_bus_lock() {
+    let exits = |cpu: Processor| Extension::detect(&cpu).unwrap().has_bus_lock_exits();
+    assert_eq!([ZEN_3, ZEN_4, ZEN_5].map(exits), [false, false, true]);
 }
