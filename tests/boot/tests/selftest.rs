@@ -92,6 +92,15 @@ impl Page {
 on_machines!(the_self_test_passes:
     bochs = Bochs,
     qemu = Qemu,
+    qemu_10 = Qemu10,
+    #[ignore = "takes half a minute"]
+    soak_bochs_svm = BochsSvm,
+    #[ignore = "takes half a minute"]
+    soak_bochs_3 = Bochs3,
+    #[ignore = "takes a minute"]
+    soak_kvm_svm = KvmSvm,
+    #[ignore = "takes many minutes"]
+    soak_kvm_vmx = KvmVmx,
 );
 fn the_self_test_passes(machine: Machine) {
     assert_passed(machine, self_test(machine, |_| ()));
@@ -118,9 +127,20 @@ fn assert_passed(machine: Machine, (status, page): (i32, Page)) {
     }
 }
 
-/// A copy of the hypervisor in which the function with these words in its name returns at once.
-fn hypervisor_without(words: [&str; 2], directory: &Path) -> PathBuf {
-    const RET: u8 = 0xc3;
+#[test]
+#[ignore = "takes half a minute"]
+fn soak_the_self_test_passes_where_firmware_limits_cpuid() {
+    let limited = self_test(Machine::Bochs, |tool| _ = tool.arg("cpu: cpuid_limit_winnt=1"));
+    assert_passed(Machine::Bochs, limited);
+}
+
+const RET: &[u8] = &[0xc3];
+const UD2: &[u8] = &[0x0f, 0x0b];
+/// Only the check `worlds` gets here.
+const REBOOT: [&str; 2] = ["reset::ResetPorts", "::write"];
+
+/// A copy of the hypervisor in which the function with these words in its name begins with `code`.
+fn patched_hypervisor(words: [&str; 2], code: &[u8], directory: &Path) -> PathBuf {
     let scenario = format!(
         "version = 1\nvm = [{{ name = 'any', cpus = [0], memory = '8M', kernel = {:?} }}]",
         guest("hello")
@@ -139,7 +159,7 @@ fn hypervisor_without(words: [&str; 2], directory: &Path) -> PathBuf {
     let offset = listing.split("(File Offset: 0x").nth(1).unwrap().split(')').next().unwrap();
 
     let mut bytes = fs::read(&file).unwrap();
-    bytes[usize::from_str_radix(offset, 16).unwrap()] = RET;
+    bytes[usize::from_str_radix(offset, 16).unwrap()..][..code.len()].copy_from_slice(code);
     fs::write(&file, bytes).unwrap();
     file
 }
@@ -147,7 +167,7 @@ fn hypervisor_without(words: [&str; 2], directory: &Path) -> PathBuf {
 #[test]
 fn a_hypervisor_that_loses_a_guests_registers_fails_by_name() {
     let directory = scratch();
-    let faulty = hypervisor_without(["resident::Resident", "::save"], directory.path());
+    let faulty = patched_hypervisor(["resident::Resident", "::save"], RET, directory.path());
     let (status, page) =
         self_test(Machine::Qemu, |tool| _ = tool.env("BULKHEAD_HYPERVISOR", faulty));
     assert_eq!(status, 1);
@@ -159,9 +179,9 @@ fn a_hypervisor_that_loses_a_guests_registers_fails_by_name() {
 
 #[test]
 fn a_check_that_hangs_is_named_and_the_next_still_runs() {
-    // One guest reboots, and waits for that for ever.
+    // Its guest waits for the reboot for ever.
     let directory = scratch();
-    let faulty = hypervisor_without(["reset::ResetPorts", "::write"], directory.path());
+    let faulty = patched_hypervisor(REBOOT, RET, directory.path());
     let (status, page) = self_test(Machine::Qemu, |tool| {
         // This lets the minute pass at once.
         tool.env("BULKHEAD_HYPERVISOR", faulty).args(["-icount", "shift=5,sleep=off"]);
@@ -179,7 +199,10 @@ struct Pc(Run);
 
 impl Pc {
     fn boot(directory: TempDir, parts: &str) -> Self {
-        let mut write = with_own_guests(tool());
+        Self::boot_image_by(with_own_guests(tool()), directory, parts)
+    }
+
+    fn boot_image_by(mut write: Command, directory: TempDir, parts: &str) -> Self {
         output_of(write.args(["selftest", "-o", "selftest.iso"]).current_dir(directory.path()));
         let mut qemu = Command::new("setpriv");
         qemu.args("--pdeathsig=KILL qemu-system-x86_64 -nodefaults -display none".split(' '));
@@ -196,21 +219,21 @@ impl Pc {
         wait_for(command, || Some(self.0.output()[start..].split_once("(qemu)")?.0.to_owned()))
     }
 
-    /// Looks at the screen until it shows a verdict, and has stopped changing.
-    fn await_page(&mut self, dump: &str, read: fn(&[u8]) -> Page) -> Page {
+    /// Looks at the screen until it shows `text`, and has stopped changing.
+    fn await_page(&mut self, text: &str, dump: &str, read: fn(&[u8]) -> Page) -> Page {
         let mut last = None;
-        wait_for("a verdict", || {
+        wait_for(text, || {
             // A look takes the emulator's time, so leave it some to get on.
             std::thread::sleep(Duration::from_millis(300));
             self.ask(&format!("{dump} \"dump\""));
             let page = read(&fs::read(self.0.path("dump")).unwrap());
-            let is_final = page.0.contains("Verdict") && last.as_ref() == Some(&page);
+            let is_final = page.0.contains(text) && last.as_ref() == Some(&page);
             last.replace(page).filter(|_| is_final)
         })
     }
 
-    fn await_text_page(&mut self) -> Page {
-        self.await_page("pmemsave 0xb8000 4000", |cells| {
+    fn await_text_page(&mut self, text: &str) -> Page {
+        self.await_page(text, "pmemsave 0xb8000 4000", |cells| {
             let character = |cell: &[u8]| char::from(cell[0].max(b' '));
             Page::of(cells.chunks(160).map(|row| row.chunks(2).map(character).collect()))
         })
@@ -247,7 +270,7 @@ fn a_uefi_pc_with_one_cpu_and_no_avx_or_serial_port_shows_its_pass_and_no_disk_i
          -device qemu-xhci -device usb-storage,drive=stick,bootindex=0
          -drive if=none,id=disk,format=raw,file=disk -device nvme,drive=disk,serial=1",
     );
-    let page = pc.await_page("screendump", recognize);
+    let page = pc.await_page("Verdict", "screendump", recognize);
     println!("{}", page.0);
     assert!(page.text("CPU").starts_with("1 x QEMU"));
     assert_eq!(page.text("Firmware"), "UEFI, Firmwright 7.1 02/03/2021");
@@ -261,19 +284,30 @@ fn a_uefi_pc_with_one_cpu_and_no_avx_or_serial_port_shows_its_pass_and_no_disk_i
 #[test]
 fn a_bios_pc_that_cannot_run_guests_shows_why_and_its_serial_port_says_the_same() {
     let parts = "-cpu qemu64,-svm -cdrom selftest.iso";
-    let page = Pc::boot(scratch(), parts).await_text_page();
+    let page = Pc::boot(scratch(), parts).await_text_page("Verdict");
     assert!(page.text("Firmware").starts_with("BIOS, SeaBIOS"));
     assert!(page.text("Missing").contains("serial port"));
     assert!(page.text("Error").starts_with("this CPU shows no SVM: turn on \"SVM Mode\""));
     assert_eq!(page.text("Verdict"), "FAILED: Bulkhead cannot run guests on this machine");
 
     let mut pc = Pc::boot(scratch(), &format!("{parts} -serial file:serial"));
-    let page = pc.await_text_page();
+    let page = pc.await_text_page("Verdict");
     let serial = wait_for("the end of the run", || {
         let serial = String::from_utf8_lossy(&fs::read(pc.0.path("serial")).unwrap()).into_owned();
         Some(serial).filter(|serial| serial.contains("end of run, status 1"))
     });
     assert_eq!(Page::in_log(&serial), page);
+}
+
+#[test]
+fn a_hypervisor_that_dies_leaves_the_name_of_the_check_on_the_screen() {
+    let (directory, mut write) = (scratch(), with_own_guests(tool()));
+    write.env("BULKHEAD_HYPERVISOR", patched_hypervisor(REBOOT, UD2, directory.path()));
+    let parts = "-accel tcg,thread=single -cpu max,vendor=AuthenticAMD,-la57 -cdrom selftest.iso";
+    let page = Pc::boot_image_by(write, directory, parts).await_text_page("end of run, status 1");
+    // The text starts again at the top when it has reached the bottom.
+    let rows = format!("{0}\n{0}", page.0);
+    assert!(rows.contains("self-test: worlds on Core, CPU 0\n[bulkhead] error: "), "{}", page.0);
 }
 
 #[test]
