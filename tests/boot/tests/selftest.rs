@@ -93,11 +93,9 @@ on_machines!(the_self_test_passes:
     bochs = Bochs,
     qemu = Qemu,
     qemu_10 = Qemu10,
+    bochs_svm = BochsSvm,
+    bochs_3 = Bochs3,
     #[ignore = "takes half a minute"]
-    soak_bochs_svm = BochsSvm,
-    #[ignore = "takes half a minute"]
-    soak_bochs_3 = Bochs3,
-    #[ignore = "takes a minute"]
     soak_kvm_svm = KvmSvm,
     #[ignore = "takes many minutes"]
     soak_kvm_vmx = KvmVmx,

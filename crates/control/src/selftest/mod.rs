@@ -156,7 +156,12 @@ impl Attempt {
                 let fault = self.guests.iter().find_map(|Guest { vm, transcript, .. }| {
                     transcript.fault(!vmm.status.has_failed(vm.config.id))
                 });
-                Some(fault.map_or(Outcome::Passed, |fault| Outcome::Failed(place(&fault))))
+                let is_whole = !self.guests.iter().any(|guest| guest.transcript.has_skipped);
+                Some(
+                    fault.map_or(Outcome::Passed { is_whole }, |fault| {
+                        Outcome::Failed(place(&fault))
+                    }),
+                )
             }
             (Some(Guest { transcript, .. }), None) if is_late => {
                 let mut hang =

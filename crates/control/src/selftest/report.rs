@@ -21,7 +21,10 @@ pub struct Survey {
 }
 
 pub(super) enum Outcome {
-    Passed,
+    /// A guest may have left out claims that the emulator beneath gets wrong.
+    Passed {
+        is_whole: bool,
+    },
     Failed(String),
     Hung(String),
     Skipped(String),
@@ -30,7 +33,7 @@ pub(super) enum Outcome {
 impl Outcome {
     fn word(&self) -> &'static str {
         match self {
-            Self::Passed => "ok",
+            Self::Passed { .. } => "ok",
             Self::Failed(_) => "FAIL",
             Self::Hung(_) => "HUNG",
             Self::Skipped(_) => "skip",
@@ -67,7 +70,10 @@ impl Report {
     }
 
     fn count_passed(&self) -> usize {
-        self.findings.iter().filter(|finding| matches!(finding.outcome, Outcome::Passed)).count()
+        self.findings
+            .iter()
+            .filter(|finding| matches!(finding.outcome, Outcome::Passed { .. }))
+            .count()
     }
 
     /// At most [`ROWS`] lines of [`COLUMNS`] characters. The verdict is always the last.
@@ -100,10 +106,11 @@ impl Report {
     /// Each with its label, the gravest first.
     fn notes(&self) -> Vec<(&'static str, String)> {
         let mut notes = Vec::from_iter(self.survey.errors.iter().map(|it| ("Error", it.clone())));
-        let mut skips = Vec::new();
+        let (mut skips, mut partial) = (Vec::new(), Vec::new());
         for Finding { check, kind, outcome, .. } in &self.findings {
             match outcome {
-                Outcome::Passed => {}
+                Outcome::Passed { is_whole: true } => {}
+                Outcome::Passed { is_whole: false } => partial.push(check.as_str()),
                 Outcome::Failed(why) | Outcome::Hung(why) => {
                     notes.push((outcome.word(), format!("{check} on {kind}, {why}")));
                 }
@@ -112,6 +119,10 @@ impl Report {
         }
         notes.extend(self.survey.warnings.iter().map(|it| ("Warning", it.clone())));
         notes.extend(distinct(skips));
+        if !partial.is_empty() {
+            let checks = distinct(partial).join(", ");
+            notes.push(("Skipped", format!("parts of {checks}: this emulator gets them wrong")));
+        }
         notes
     }
 

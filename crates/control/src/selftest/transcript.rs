@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `ok TEST`, `FAILED TEST` | One of its tests has ended. |
 //! | `FAILED at PLACE: CLAIM`, `FAILED: PANIC` | A claim does not hold. |
+//! | `skipped on EMULATOR: CLAIM` | It leaves out a claim that the emulator gets wrong. |
 //! | `figure NAME: CYCLES` | A measurement |
 //! | `N checks passed, M failed` | It has come to its end. |
 
@@ -34,6 +35,7 @@ pub struct Transcript {
     pub figures: Vec<(String, u64)>,
     /// Why the hypervisor has stopped it.
     pub crash: Option<String>,
+    pub has_skipped: bool,
     last_test: Option<String>,
     failed_test: Option<String>,
     failed_claim: Option<String>,
@@ -50,6 +52,8 @@ impl Transcript {
             self.last_test = Some(test.into());
         } else if let Some(test) = line.strip_prefix("ok ") {
             self.last_test = Some(test.into());
+        } else if line.starts_with("skipped on ") {
+            self.has_skipped = true;
         } else if let Some((passed, failed)) = line.split_once(" checks passed, ") {
             self.has_clean_totals = passed != "0" && failed == "0 failed";
         } else if let Some(figure) = figure(line).filter(|_| self.figures.len() < MOST_FIGURES) {

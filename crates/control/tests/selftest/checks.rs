@@ -46,6 +46,13 @@ fn a_guest_passes_only_with_clean_totals_and_a_clean_exit() {
 }
 
 #[test]
+fn a_pass_says_what_a_guest_has_left_out() {
+    let partial = Guest::Exits("skipped on Qemu: a claim\n1 checks passed, 0 failed\n", 0);
+    let ending = run_checks(&["whole", "part"], |name| if name == "part" { partial } else { PASS });
+    ending.shows("Core ok ok Skipped parts of part: this emulator gets them wrong Verdict PASSED");
+}
+
+#[test]
 fn a_guest_that_never_ends_is_stopped_and_named_whatever_it_prints() {
     for guest in [Guest::Spins("ok first\n"), Guest::Babbles("ok first\nfigure a: 1\n\u{e9}xxxx")] {
         let names = ["slow", "two", "three", "same-cpu"];
