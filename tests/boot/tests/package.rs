@@ -18,18 +18,19 @@ fn packages() -> PathBuf {
     directory
 }
 
-/// A command that cannot lean on the checkout's hypervisor or device model.
+/// A command that cannot lean on the checkout's hypervisor, device model or guests.
 fn on_its_own(program: impl AsRef<Path>, directory: &Path) -> Command {
     let mut command = Command::new(program.as_ref());
-    command.env_remove("BULKHEAD_HYPERVISOR");
+    command.env_remove("BULKHEAD_HYPERVISOR").env_remove("BULKHEAD_GUESTS");
     command.env_remove("BULKHEAD_DM").current_dir(directory);
     command
 }
 
 #[test]
 fn the_getting_started_page_works_word_for_word() {
-    let [install, inspect, configure, image, write] = code_blocks(PAGE, "sh").try_into().unwrap();
-    let [verdict, last_lines] = code_blocks(PAGE, "text").try_into().unwrap();
+    let [install, self_test, inspect, configure, image, write] =
+        code_blocks(PAGE, "sh").try_into().unwrap();
+    let [passed, verdict, last_lines] = code_blocks(PAGE, "text").try_into().unwrap();
     let board = Board(
         "-machine q35 -cpu max,vendor=AuthenticAMD,-la57 -smp 2 -m 1G -vga std -device qemu-xhci",
     );
@@ -46,6 +47,17 @@ fn the_getting_started_page_works_word_for_word() {
     let path = output_of(&mut shell(&(install + "printf %s \"$PATH\""), &packages()));
     let folder = home.path().join("plant");
     fs::create_dir(&folder).unwrap();
+
+    let boot_from_stick = |commands: &str, machine: &[&str]| {
+        output_of(shell(&commands.replace("/dev/sdX", "stick"), &folder).env("PATH", &path));
+        let mut power_on = board.command();
+        power_on.args(machine).args(["-drive", "if=none,id=stick,format=raw,file=stick"]);
+        power_on.args(["-device", "usb-storage,drive=stick"]);
+        Run::spawn(power_on.current_dir(&folder), scratch()).output_until("end of run, status")
+    };
+    // Its guests restore FPU state all the time, on which QEMU's threads race.
+    let console = boot_from_stick(&self_test, &["-accel", "tcg,thread=single"]);
+    assert!(console.contains(passed.trim_end()), "{console}");
 
     let overlay =
         Overlay::running(&format!("{inspect}echo '<file>'; cat board.toml; echo '<file>'"));
@@ -65,13 +77,7 @@ fn the_getting_started_page_works_word_for_word() {
     assert_eq!(browser.text("saved"), "saved");
     drop((browser, server));
 
-    let commands = image + &write.replace("/dev/sdX", "stick");
-    output_of(shell(&commands, &folder).env("PATH", &path));
-    let mut power_on = board.command();
-    power_on.args(["-drive", "if=none,id=stick,format=raw,file=stick"]);
-    power_on.args(["-device", "usb-storage,drive=stick"]);
-    let mut machine = Run::spawn(power_on.current_dir(&folder), scratch());
-    let console = machine.output_until("end of run, status");
+    let console = boot_from_stick(&(image + &write), &[]);
     for line in last_lines.lines() {
         assert!(console.contains(line), "no {line:?}");
     }
