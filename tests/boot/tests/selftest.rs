@@ -43,6 +43,7 @@ fn self_test(machine: Machine, adjust: impl FnOnce(&mut Command)) -> (i32, Page)
     adjust(&mut command);
     let mut run = Run::spawn(&mut command, directory);
     let status = run.status();
+    println!("{}", run.output());
     (status, Page::in_log(&run.log(HYPERVISOR)))
 }
 
@@ -59,7 +60,6 @@ impl Page {
         let lines = log.lines().map(|line| line.trim_start_matches("[bulkhead] "));
         let lines = lines.skip_while(|line| !line.ends_with(" self-test"));
         let page = Self::of(lines.take_while(|line| !line.contains("end of run")).map(Into::into));
-        println!("{log}");
         assert!(page.0.lines().count() <= 25 && page.0.lines().all(|line| line.len() <= 80));
         page
     }
@@ -97,7 +97,7 @@ on_machines!(the_self_test_passes:
     bochs_3 = Bochs3,
     #[ignore = "takes half a minute"]
     soak_kvm_svm = KvmSvm,
-    #[ignore = "takes many minutes"]
+    #[ignore = "KVM takes a minute to boot in Bochs"]
     soak_kvm_vmx = KvmVmx,
 );
 fn the_self_test_passes(machine: Machine) {
@@ -134,6 +134,8 @@ fn soak_the_self_test_passes_where_firmware_limits_cpuid() {
 
 const RET: &[u8] = &[0xc3];
 const UD2: &[u8] = &[0x0f, 0x0b];
+/// Makes every version of QEMU run the same checks, and QEMU 10 survive `-icount`.
+const WITHOUT_X2APIC: [&str; 2] = ["-cpu", "max,vendor=AuthenticAMD,-la57,-x2apic"];
 /// Only the check `worlds` gets here.
 const REBOOT: [&str; 2] = ["reset::ResetPorts", "::write"];
 
@@ -166,8 +168,9 @@ fn patched_hypervisor(words: [&str; 2], code: &[u8], directory: &Path) -> PathBu
 fn a_hypervisor_that_loses_a_guests_registers_fails_by_name() {
     let directory = scratch();
     let faulty = patched_hypervisor(["resident::Resident", "::save"], RET, directory.path());
-    let (status, page) =
-        self_test(Machine::Qemu, |tool| _ = tool.env("BULKHEAD_HYPERVISOR", faulty));
+    let (status, page) = self_test(Machine::Qemu, |tool| {
+        tool.env("BULKHEAD_HYPERVISOR", faulty).args(WITHOUT_X2APIC);
+    });
     assert_eq!(status, 1);
     assert_eq!(page.checks("FAIL"), ["sharing", "worlds"]);
     assert_eq!(page.checks("ok").len(), 7);
@@ -181,8 +184,9 @@ fn a_check_that_hangs_is_named_and_the_next_still_runs() {
     let directory = scratch();
     let faulty = patched_hypervisor(REBOOT, RET, directory.path());
     let (status, page) = self_test(Machine::Qemu, |tool| {
+        tool.env("BULKHEAD_HYPERVISOR", faulty).args(WITHOUT_X2APIC);
         // This lets the minute pass at once.
-        tool.env("BULKHEAD_HYPERVISOR", faulty).args(["-icount", "shift=5,sleep=off"]);
+        tool.args(["-icount", "shift=5,sleep=off"]);
     });
     assert_eq!(status, 1);
     assert_eq!(page.checks("HUNG"), ["worlds"]);

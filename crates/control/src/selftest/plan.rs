@@ -112,5 +112,8 @@ fn choose_cpus(
         return Err("it needs x2APIC");
     }
     cpus.truncate(vm.cpus.len());
+    // A first vCPU spins with interrupts off while it waits for the others. Under a KVM that has one
+    // CPU in Bochs, only CPU 0's timer then lets them run (`MASKED_HOST_INTERRUPTS`).
+    cpus.sort_by_key(|&cpu| cpu != 0);
     Ok(cpus)
 }

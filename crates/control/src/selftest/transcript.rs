@@ -3,7 +3,8 @@
 //! | A guest's line | Meaning |
 //! |---|---|
 //! | `ok TEST`, `FAILED TEST` | One of its tests has ended. |
-//! | `FAILED at PLACE: CLAIM`, `FAILED: PANIC` | A claim does not hold. |
+//! | `FAILED at PLACE: CLAIM` | A claim does not hold. |
+//! | `FAILED: panicked at PLACE:` | It gives up. The next line says why. |
 //! | `skipped on EMULATOR: CLAIM` | It leaves out a claim that the emulator gets wrong. |
 //! | `figure NAME: CYCLES` | A measurement |
 //! | `N checks passed, M failed` | It has come to its end. |
@@ -39,14 +40,20 @@ pub struct Transcript {
     last_test: Option<String>,
     failed_test: Option<String>,
     failed_claim: Option<String>,
+    /// Only until the next line.
+    panicked_at: Option<String>,
     /// Whether its totals have come, with some checks passed and none failed.
     has_clean_totals: bool,
 }
 
 impl Transcript {
     pub fn read(&mut self, line: &str) {
-        if let Some(claim) = line.strip_prefix("FAILED at ").or(line.strip_prefix("FAILED: ")) {
-            self.failed_claim.get_or_insert_with(|| claim.replace("tests/guests/src/", ""));
+        if let Some(place) = self.panicked_at.take() {
+            self.note_claim(&format!("{place} {line}"));
+        } else if let Some(place) = line.strip_prefix("FAILED: panicked at ") {
+            self.panicked_at = Some(place.into());
+        } else if let Some(claim) = line.strip_prefix("FAILED at ") {
+            self.note_claim(claim);
         } else if let Some(test) = line.strip_prefix("FAILED ") {
             self.failed_test.get_or_insert_with(|| test.into());
             self.last_test = Some(test.into());
@@ -59,6 +66,10 @@ impl Transcript {
         } else if let Some(figure) = figure(line).filter(|_| self.figures.len() < MOST_FIGURES) {
             self.figures.push(figure);
         }
+    }
+
+    fn note_claim(&mut self, claim: &str) {
+        self.failed_claim.get_or_insert_with(|| claim.replace("tests/guests/src/", ""));
     }
 
     /// The first thing that has gone wrong so far.

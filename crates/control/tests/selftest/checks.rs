@@ -30,6 +30,7 @@ fn a_guest_passes_only_with_clean_totals_and_a_clean_exit() {
     let failed_test = "FAILED at tests/guests/src/a.rs:3:4: no\nFAILED at b\nFAILED first\n";
     for (guest, why) in [
         (Guest::Exits(failed_test, 1), "first, at a.rs:3:4: no Verdict"),
+        (Guest::Exits("FAILED: panicked at a.rs:3:4:\nno CPU\n", 1), "a.rs:3:4: no CPU Verdict"),
         // A guest that reboots forgets what has failed.
         (Guest::Exits("FAILED first\n1 checks passed, 0 failed\n", 0), "first Verdict"),
         (Guest::Exits("", 0), "stopped in its first test without passing"),

@@ -64,12 +64,12 @@ fn cpu_0_runs_a_check_only_when_no_other_can() {
     let [big, small] = [&ALDER_LAKE_P_CORE, &ALDER_LAKE_E_CORE].map(kind);
     let on = |cores: &[_], can_lend_apic| placement(&plan(checks.clone(), cores, can_lend_apic));
     assert_eq!(on(&[big; 4], true), ["one [1]", "wide [2, 3]", "real-time [3]"]);
-    assert_eq!(on(&[big; 2], true), ["one [1]", "wide [1, 0]", "real-time [1]"]);
-    assert_eq!(on(&[big; 2], false), ["one [1]", "wide [1, 0]"]);
+    assert_eq!(on(&[big; 2], true), ["one [1]", "wide [0, 1]", "real-time [1]"]);
+    assert_eq!(on(&[big; 2], false), ["one [1]", "wide [0, 1]"]);
     assert_eq!(on(&[big], true), ["one [0]"]);
     assert_eq!(
         on(&[big, small], true),
-        ["one [0]", "wide [0, 1]", "one-2 [1]", "wide-2 [1, 0]", "real-time-2 [1]"]
+        ["one [0]", "wide [0, 1]", "one-2 [1]", "wide-2 [0, 1]", "real-time-2 [1]"]
     );
 }
 
