@@ -1,5 +1,6 @@
 # make run [SCENARIO=configs/sdc.toml] [ON=bochs]   build, and boot a scenario in an emulator
 # make test [ONLY=linux]                            linters, host tests and boot tests
+# make soak-qemu-10                                 one part of the soak: see docs/contributing.md
 # make soak, make bench, make package               long tests, measurements, a tarball and a .deb
 # Each installs the Debian packages that it needs. `make setup` installs all of them.
 
@@ -18,12 +19,14 @@ export PATH := /usr/bin:$(PATH):$(HOME)/.cargo/bin
 endif
 
 TOOL := target/release/bulkhead
+MACHINE_SOAKS := $(addprefix soak-,qemu-10 bochs-3 bochs-svm kvm-svm kvm-vmx)
 BOOT_TESTS := bulkhead-boot-tests bulkhead-bench
 SHELL_SCRIPTS := .ci/run fuzz/run packaging/build $(wildcard scripts/* tools/bulkhead/assets/busybox/*)
 PROTOCOLS := --locked --manifest-path tests/protocols/Cargo.toml --target-dir target/protocols
 export BULKHEAD_GUESTS := $(CURDIR)/target/bare-metal/x86_64-hv/quick
 
 .PHONY: build run setup lint test host-tests protocol-tests boot-tests soak bench package
+.PHONY: soak-long soak-fuzz $(MACHINE_SOAKS)
 .PHONY: build-setup run-setup guests builtins
 .NOTPARALLEL:
 
@@ -67,8 +70,18 @@ protocol-tests: setup
 boot-tests: setup package builtins
 	cargo nextest run --locked --test-threads 2 $(addprefix --package ,$(BOOT_TESTS)) $(ONLY)
 
-soak: setup builtins
-	cargo nextest run --locked --test-threads 2 --workspace --run-ignored only soak_
+soak: soak-long $(MACHINE_SOAKS) soak-fuzz
+
+soak-long: setup builtins
+	cargo nextest run --locked --test-threads 2 --workspace --run-ignored only \
+		--filterset 'test(soak_) - test(/kvm_(svm|vmx)/)'
+
+# Each machine's profile in .config/nextest.toml says which tests it gets.
+$(MACHINE_SOAKS): soak-%: setup package builtins
+	BULKHEAD_MACHINE=$* cargo nextest run --locked --test-threads 2 --package bulkhead-boot-tests \
+		--profile $* --run-ignored all $(ONLY)
+
+soak-fuzz: setup
 	cargo fuzz --version || cargo install --locked cargo-fuzz
 	fuzz/run
 

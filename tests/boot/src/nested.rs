@@ -11,7 +11,7 @@ use std::{env, fs};
 
 use crate::bochs::Bochs;
 use crate::kvm::{Kernel, LOAD_MODULES};
-use crate::{Backend, Overlay, cache, debian13};
+use crate::{Backend, Machine, Overlay, cache, debian13};
 
 const QEMU: &str = "qemu-system-x86_64";
 /// The host needs none of the start-up of `builtin:busybox`, and has nothing to protect.
@@ -50,7 +50,7 @@ pub fn instead_of_qemu(arguments: impl Iterator<Item = String>) -> Command {
     for argument in arguments {
         let value = match option.as_deref() {
             Some("-accel") => "kvm".into(),
-            Some("-cpu") => argument.replace("max,vendor=AuthenticAMD", "host"),
+            Some("-cpu") => argument.replace("max,vendor=AuthenticAMD", host.cpu()),
             Some("-chardev") => over_serial_port(&argument, &mut ports),
             Some("-bios") => {
                 host.overlay.copy(&argument, &argument);
@@ -83,6 +83,15 @@ impl Host {
         let (kernel, overlay) = (Kernel::fetch(), Overlay::default());
         kernel.install(&overlay, backend);
         Self { backend, kernel, overlay }
+    }
+
+    /// The value of `-cpu` for a QEMU on this host.
+    pub fn cpu(&self) -> &'static str {
+        match self.backend {
+            // Bochs' `FALSE_DELIVERY` would strike at KVM's own interrupts, which no guest sees.
+            Backend::Vmx => "host,-vmx-apicv-vid",
+            Backend::Svm => "host",
+        }
     }
 
     /// The emulator, which runs `script` and ends. The host's console is its standard error, and
@@ -120,7 +129,11 @@ fn in_bochs(kernel: &Path, initrd: &Path, ports: &[u16], directory: &Path) -> Co
     for (com, port) in (2..).zip(ports) {
         lines += &format!("com{com}: enabled=1, mode=socket-client, dev=127.0.0.1:{port}\n");
     }
-    Bochs::with_linux(kernel, initrd, COMMAND_LINE).configured(&lines).command_in(directory)
+    let bochs = Bochs::with_linux(kernel, initrd, COMMAND_LINE).configured(&lines);
+    let mut command = bochs.command_in(directory);
+    // Bochs 3.0 runs outside its debugger, and so is faster.
+    Machine::Bochs3.find_emulator(&mut command);
+    command
 }
 
 fn in_qemu(kernel: &Path, initrd: &Path, ports: &[u16], directory: &Path) -> Command {

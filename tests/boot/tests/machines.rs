@@ -142,25 +142,28 @@ fn soak_the_tool_finds_kvm_and_runs_linux_on_it(machine: Machine) {
     let linux =
         "memory = \"96M\"\nkernel = \"kernel\"\ninitrd = \"initrd\"\ncmdline = \"console=ttyS0\"";
     host.overlay.write("linux.toml", scenario(linux));
-    let script = "ip link set lo up
+    let script = format!(
+        "ip link set lo up
         [ ! -e hypervisor ] || export BULKHEAD_HYPERVISOR=hypervisor
         for arguments in 'linux.toml --on kvm' hello.toml; do
-            bulkhead run $arguments --media direct --timeout 600 </dev/null
+            bulkhead run $arguments --media direct --timeout 600 -- -cpu {} </dev/null
             echo the tool gave $?
         done
-        echo both runs are over";
+        echo both runs are over",
+        host.cpu()
+    );
     let directory = scratch();
-    let mut command = host.command(script, &[], directory.path());
+    let mut command = host.command(&script, &[], directory.path());
     let mut run = Run::spawn(&mut command, directory);
     run.output_until("both runs are over");
     let output = run.output();
     let mut rest = output.as_str();
     for text in [
         "running on KVM, as --on asks",
-        "[guest] sleep 2: took",
+        "sleep 2: took",
         "the tool gave 0",
         "running on KVM, since nested virtualization works",
-        "[guest] hello from a guest",
+        "hello from a guest",
         "the tool gave 0",
     ] {
         rest = rest.split_once(text).unwrap_or_else(|| panic!("no {text:?} in:\n{rest}")).1;
