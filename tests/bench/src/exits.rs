@@ -1,7 +1,7 @@
 //! The cost of single exits.
 
 use bulkhead_boot_tests::bochs::Bochs;
-use bulkhead_boot_tests::{Backend, Boot, guest};
+use bulkhead_boot_tests::{Backend, Boot, WITHOUT_X2APIC, guest};
 
 use crate::trace::{self, Trace};
 use crate::{after, cost};
@@ -78,6 +78,7 @@ pub fn on_vmx(mitigations: &str) -> Measured {
 pub fn on_svm(mitigations: &str) -> String {
     let run = |role| {
         let boot = Boot::new(Backend::Svm, &scenario(mitigations, role));
+        let boot = boot.emulator_options(["-cpu", WITHOUT_X2APIC]);
         checked(boot.emulator_options(["-icount", "shift=0,sleep=off"]).succeeds().log("bench"))
     };
     run("") + &run(AS_SERVICE_VM)

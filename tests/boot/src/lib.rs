@@ -33,7 +33,7 @@ mod run;
 
 pub use board::Board;
 pub use boot::Boot;
-pub use machine::{Backend, Machine, Place};
+pub use machine::{Backend, LACKS_CPPC, Machine, Place, WITHOUT_X2APIC};
 pub use overlay::Overlay;
 pub use project::{code_blocks, guest, output_of, repository, scratch, tool};
 pub use run::{BYSTANDER, HYPERVISOR, Run, wait_for};

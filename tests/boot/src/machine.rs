@@ -8,6 +8,10 @@ use std::{env, fmt};
 
 use crate::{debian13, nested, tool};
 
+/// QEMU's CPU as version 7.2 has it. With `-icount`, version 10 ends at a read of its x2APIC's timer.
+pub const WITHOUT_X2APIC: &str = "max,vendor=AuthenticAMD,-la57,-x2apic";
+/// Debian 13's kernel warns of this on QEMU's AMD CPU, with no hypervisor too.
+pub const LACKS_CPPC: &str = "amd_pstate: the _CPC object is not present";
 /// Names a machine that takes the place of the usual one for its back end.
 const CHOICE: &str = "BULKHEAD_MACHINE";
 
@@ -33,7 +37,7 @@ pub enum Machine {
     Qemu10,
     /// QEMU under Debian's KVM, which itself runs in [`Machine::Qemu10`].
     KvmSvm,
-    /// QEMU under Debian's KVM, which itself runs in [`Machine::Bochs`].
+    /// QEMU under Debian's KVM, which itself runs in Debian 13's Bochs, as a Haswell.
     KvmVmx,
 }
 

@@ -2,7 +2,9 @@
 
 use std::process::Command;
 
-use bulkhead_boot_tests::{Backend, Boot, HYPERVISOR, Overlay, Run, on_both_backends, output_of};
+use bulkhead_boot_tests::{
+    Backend, Boot, HYPERVISOR, LACKS_CPPC, Overlay, Run, on_both_backends, output_of,
+};
 
 fn linux_vm(name: &str, kernel: &str, cpus: &[usize], memory: &str) -> String {
     format!(
@@ -41,7 +43,10 @@ fn assert_healthy(backend: Backend, report: &str, cpus: usize) {
     let is_excused =
         |line: &str| backend == Backend::Svm && line.contains("hrtimer: interrupt took");
     for line in report.lines().filter(|line| line.starts_with("kernel log")) {
-        assert!(line == "kernel log: clean" || is_excused(line), "{line}");
+        assert!(
+            line == "kernel log: clean" || line.contains(LACKS_CPPC) || is_excused(line),
+            "{line}"
+        );
     }
     assert_ne!(field(report, "kernel log"), "");
     let slept = field(report, "sleep 2").split(' ').nth(1).unwrap();

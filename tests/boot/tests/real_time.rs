@@ -1,6 +1,8 @@
 //! A control loop that has its CPU's real APIC. That takes an x2APIC, which QEMU 7.2 lacks.
 
-use bulkhead_boot_tests::{Backend, Boot, HYPERVISOR, Machine, Place, Run, on_machines};
+use bulkhead_boot_tests::{
+    Backend, Boot, HYPERVISOR, Machine, Place, Run, WITHOUT_X2APIC, on_machines,
+};
 
 const LOOP_AND_NEIGHBOUR: &str = r#"
     version = 1
@@ -37,7 +39,7 @@ fn exits_when(run: &mut Run, message: &str) -> u64 {
 
 #[test]
 fn ten_thousand_periods_take_no_exit_beside_a_neighbour_that_storms_and_crashes() {
-    let boot = Boot::new(Backend::Vmx, LOOP_AND_NEIGHBOUR);
+    let boot = Boot::new(Backend::Vmx, LOOP_AND_NEIGHBOUR).counting_instructions();
     let mut run = boot.emulator_options(["com2: enabled=1"]).start();
     let before = exits_when(&mut run, "the loop is ready");
     run.expect("neighbour", "IPIs from the other VM: 0\n");
@@ -65,8 +67,7 @@ fn a_board_that_cannot_lend_its_apics_says_so_and_still_runs_the_guest() {
         flags = ["real-time", "lapic-passthrough"]
     "#;
     let boot = Boot::new(Backend::Svm, scenario);
-    let mut run =
-        boot.emulator_options(["-cpu", "max,vendor=AuthenticAMD,-la57,-x2apic"]).succeeds();
+    let mut run = boot.emulator_options(["-cpu", WITHOUT_X2APIC]).succeeds();
     run.expect(HYPERVISOR, "control: lapic-passthrough is off");
 }
 

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use bulkhead_boot_tests::{Backend, Boot, HYPERVISOR};
+use bulkhead_boot_tests::{Backend, Boot, HYPERVISOR, WITHOUT_X2APIC};
 
 #[test]
 fn a_guest_that_runs_fxrstor_does_not_crash_a_vm_on_cpu_0() {
@@ -43,7 +43,13 @@ fn cpus_get_a_thread_each_only_on_request() {
     for (options, extra, expected) in cases {
         let boot = Boot::guest(Backend::Svm, "talk").options(["--cpus", "2"]).options(options);
         let id_file = boot.path("qemu.pid");
-        let boot = boot.emulator_options(["-name", "debug-threads=on", "-pidfile"]);
+        let boot = boot.emulator_options([
+            "-cpu",
+            WITHOUT_X2APIC,
+            "-name",
+            "debug-threads=on",
+            "-pidfile",
+        ]);
         let mut run = boot.emulator_options([id_file.display()]).emulator_options(extra).start();
         run.expect("talk", "say: ");
         let qemu = fs::read_to_string(id_file).unwrap();

@@ -1,11 +1,15 @@
 //! The scenarios that ship, and virtio between their VMs.
 
-use bulkhead_boot_tests::{Backend, Boot, HYPERVISOR, Run};
+use bulkhead_boot_tests::{Backend, Boot, HYPERVISOR, LACKS_CPPC, Run};
 
 #[track_caller]
 fn expect_clean_linux(run: &mut Run, vm: &str, cpus: usize) {
     run.expect(vm, &format!("cpus: {cpus}\n"));
-    assert_eq!(run.expect_line(vm, "kernel log: "), "clean", "in {vm}");
+    let warning = run.expect_line(vm, "kernel log: ");
+    assert!(warning == "clean" || warning.contains(LACKS_CPPC), "in {vm}: {warning}");
+    let log = run.log(vm);
+    let mut warnings = log.lines().filter(|line| line.starts_with("kernel log: <"));
+    assert!(warnings.all(|line| line.contains(LACKS_CPPC)), "in {vm}:\n{log}");
 }
 
 #[test]

@@ -35,7 +35,9 @@ pub fn command(machine: &Machine, scratch: &Path, wiring: &Wiring) -> Result<Com
     let serial = |port| format!("enabled=1, mode=socket-client, dev=127.0.0.1:{port}");
     let com1 = (!machine.options.no_com1).then_some(wiring.console);
     let [com1, com2] = [com1, wiring.debugger].map(|port| port.map_or("enabled=0".into(), serial));
-    let extra = machine.options.extra.join("\n");
+    let extra = machine.options.extra.iter().map(String::as_str);
+    let (flags, lines): (Vec<_>, Vec<_>) = extra.partition(|word| word.starts_with('-'));
+    let extra = lines.join("\n");
     let configuration = format!(
         "memory: guest={memory}, host={resident}
 cpu: model={MODEL}, count={cpus}, ips={INSTRUCTIONS_PER_SECOND}, reset_on_triple_fault=0
@@ -58,7 +60,7 @@ speaker: enabled=0
     // Debian's Bochs 2.7 starts in its debugger.
     fs::write(scratch.join("debugger-script"), "continue\n")?;
     let mut command = Command::new("bochs");
-    command.args(["-q", "-f", "bochsrc", "-rc", "debugger-script"]);
+    command.args(["-q", "-f", "bochsrc", "-rc", "debugger-script"]).args(flags);
     command.env("TERM", "vt100");
     Ok(command)
 }
