@@ -87,6 +87,6 @@ fn the_hypervisor_reads_and_validates_the_scenario_with_every_key() {
     let log = run.log(HYPERVISOR);
     let errors = Vec::from_iter(log.lines().filter(|line| line.starts_with("error: ")));
     let expected = ["L3 cache", "L2 cache", "memory bandwidth"]
-        .map(|what| format!("error: the scenario allocates {what}, which this CPU cannot do"));
-    assert_eq!(errors, expected);
+        .map(|what| format!("the scenario allocates {what}, which this CPU cannot do"));
+    assert_eq!(errors, [format!("error: CPU 3 (APIC ID 3): {}", expected.join("; "))]);
 }
