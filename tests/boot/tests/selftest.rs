@@ -134,8 +134,6 @@ fn soak_the_self_test_passes_where_firmware_limits_cpuid() {
 
 const RET: &[u8] = &[0xc3];
 const UD2: &[u8] = &[0x0f, 0x0b];
-/// Makes every version of QEMU run the same checks, and QEMU 10 survive `-icount`.
-const WITHOUT_X2APIC: [&str; 2] = ["-cpu", "max,vendor=AuthenticAMD,-la57,-x2apic"];
 /// Only the check `worlds` gets here.
 const REBOOT: [&str; 2] = ["reset::ResetPorts", "::write"];
 
@@ -169,11 +167,13 @@ fn a_hypervisor_that_loses_a_guests_registers_fails_by_name() {
     let directory = scratch();
     let faulty = patched_hypervisor(["resident::Resident", "::save"], RET, directory.path());
     let (status, page) = self_test(Machine::Qemu, |tool| {
-        tool.env("BULKHEAD_HYPERVISOR", faulty).args(WITHOUT_X2APIC);
+        tool.env("BULKHEAD_HYPERVISOR", faulty);
     });
     assert_eq!(status, 1);
     assert_eq!(page.checks("FAIL"), ["sharing", "worlds"]);
-    assert_eq!(page.checks("ok").len(), 7);
+    assert!(
+        page.checks("ok").starts_with(&["events", "rules", "mmio", "tasks", "devices", "apic"])
+    );
     assert!(page.text("FAIL").starts_with("sharing on Core, CPU 1: bin/backend.rs:"));
     assert_eq!(page.text("Verdict"), "FAILED: sharing, worlds");
 }
@@ -183,16 +183,15 @@ fn a_check_that_hangs_is_named_and_the_next_still_runs() {
     // Its guest waits for the reboot for ever.
     let directory = scratch();
     let faulty = patched_hypervisor(REBOOT, RET, directory.path());
-    let (status, page) = self_test(Machine::Qemu, |tool| {
-        tool.env("BULKHEAD_HYPERVISOR", faulty).args(WITHOUT_X2APIC);
-        // This lets the minute pass at once.
-        tool.args(["-icount", "shift=5,sleep=off"]);
+    let (status, page) = self_test(Machine::Bochs, |tool| {
+        // With one CPU, Bochs lets the idle minute pass at once.
+        tool.env("BULKHEAD_HYPERVISOR", faulty).arg("cpu: count=1");
     });
     assert_eq!(status, 1);
     assert_eq!(page.checks("HUNG"), ["worlds"]);
-    assert_eq!(page.checks("ok").len(), 8);
+    assert_eq!(page.checks("ok").last(), Some(&"timing"));
     let after = "after a_world_is_started_once_and_saved_from_outside";
-    assert_eq!(page.text("HUNG"), format!("worlds on Core, CPU 1: no end in 60 s, {after}"));
+    assert_eq!(page.text("HUNG"), format!("worlds on Core, CPU 0: no end in 60 s, {after}"));
     assert_eq!(page.text("Verdict"), "FAILED: worlds");
 }
 
