@@ -66,8 +66,9 @@ impl ConfigSpace {
         if usize::from(offset % 4) + width.bytes() > 4 {
             return None;
         }
-        if let Some((base, last_bus)) = self.ecam {
-            let exists = function >> 8 <= last_bus.into() && offset < 1 << ECAM_SHIFT;
+        // Some boards' MCFG ends before their last bus.
+        if let Some((base, _)) = self.ecam.filter(|&(_, last)| function >> 8 <= last.into()) {
+            let exists = offset < 1 << ECAM_SHIFT;
             let address = base.as_u64() + (u64::from(function) << ECAM_SHIFT) + u64::from(offset);
             return exists.then(|| access(Space::Mmio, address));
         }

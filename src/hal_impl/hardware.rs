@@ -108,6 +108,13 @@ impl Hardware for BoardDevices {
         &self.board.ram
     }
 
+    /// The emulators' chipsets raise both inputs. No CPU with EPT fits the real ones.
+    fn interrupt_line_is_gsi(&self) -> bool {
+        const I440FX: u32 = 0x1237_8086;
+        const Q35: u32 = 0x29c0_8086;
+        matches!(self.pci.read(0, 0, Width::Dword), I440FX | Q35)
+    }
+
     fn read_config(&self, function: u16, offset: u16, width: Width) -> u32 {
         self.pci.read(function, offset, width)
     }

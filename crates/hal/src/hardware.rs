@@ -74,6 +74,9 @@ pub trait Hardware: Sync {
     /// open the hypervisor's or some VM's memory to the device.
     fn open_rmrr(&self, range: Range<HostPhys>) -> Option<Rmrr>;
 
+    /// Whether the number that firmware leaves in an Interrupt Line register names an input of the
+    /// IOAPIC. On a real board it is for the PICs, and the function drives some other input.
+    fn interrupt_line_is_gsi(&self) -> bool;
     /// The line of an ISA IRQ or a GSI as firmware describes it, if an IOAPIC has it.
     fn line(&self, irq: u32) -> Option<Line>;
     /// Makes a line send a message that leads to a target, or nothing, and leaves it masked. The host

@@ -31,7 +31,9 @@ pub use image::{Format, Image, Module, Raw};
 pub use map::{MemoryMap, Region, RegionKind};
 pub use placement::Chunk;
 use placement::Placement;
-pub use platform::{BarPlacer, Cpu, Ecam, IntxRoute, PciRoot, Platform, SerialPort};
+pub use platform::{
+    AboveBus, BarPlacer, Cpu, Ecam, IntxRoute, PciBus, PciRoot, Platform, SerialPort,
+};
 
 /// How to boot a guest: zero its RAM, copy every chunk, and start the first vCPU at `entry`.
 #[derive(Debug)]

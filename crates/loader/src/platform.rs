@@ -61,6 +61,23 @@ pub struct PciRoot {
     /// They may end at 0x1_0000.
     pub io_windows: Vec<Range<u32>>,
     pub intx: Vec<IntxRoute>,
+    /// The buses other than 0, by rising number.
+    pub buses: Vec<PciBus>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PciBus {
+    pub number: u8,
+    pub above: AboveBus,
+    pub intx: Vec<IntxRoute>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum AboveBus {
+    /// A PCI-to-PCI bridge on a bus with a lower number.
+    Bridge { bus: u8, slot: u8, function: u8 },
+    /// A host bridge of its own. Its windows are no part of those of bus 0.
+    Root { memory_windows: Vec<Range<u64>>, io_windows: Vec<Range<u32>> },
 }
 
 impl PciRoot {
@@ -71,6 +88,7 @@ impl PciRoot {
             memory_windows: vec![PCI_MEMORY, PCI_HIGH_MEMORY],
             io_windows: vec![PCI_PORTS],
             intx,
+            buses: Vec::new(),
         }
     }
 }
@@ -89,7 +107,7 @@ impl Ecam {
     }
 }
 
-/// Where an interrupt pin of a slot on bus 0 goes.
+/// Where an interrupt pin of a slot goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct IntxRoute {
     pub slot: u8,

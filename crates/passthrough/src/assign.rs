@@ -1,6 +1,6 @@
 //! Gives a VM what the scenario lists for it, and gives the Service VM the rest.
 
-use alloc::{sync::Arc, vec::Vec};
+use alloc::{collections::BTreeMap, sync::Arc, vec::Vec};
 use core::ops::Range;
 
 use bulkhead_devices::IoApic;
@@ -61,7 +61,7 @@ pub fn at_boot(
         inventory,
         routes: Arc::new(Routes::new(vm, inventory)),
         bus,
-        intx_routes: Vec::new(),
+        intx_routes: BTreeMap::new(),
         ports: Vec::new(),
         listed_mmio: Vec::new(),
         resources: Mutex::default(),
@@ -204,9 +204,8 @@ impl Builder<'_> {
         }
         legacy_channels(physical).for_each(|device| self.assign_if_spare(device));
         let mut intx = None;
-        if let (Some(line), Some(at_root)) = (line, physical.wiring.intx) {
-            let own = (slot.device(), physical.pin - 1);
-            let (line, pin) = self.route_intx(line, if in_place { at_root } else { own })?;
+        if let Some(line) = line {
+            let (line, pin) = self.route_intx(line, slot, physical.pin - 1)?;
             function.show_intx(physical.pin, pin);
             intx = Some((line, pin));
         }
@@ -215,10 +214,11 @@ impl Builder<'_> {
     }
 
     /// Finds the IOAPIC pin for a line, and notes that a pin of a slot leads there.
-    fn route_intx(&mut self, line: Line, (slot, pin): (u8, u8)) -> Result<(Line, u8), Reason> {
-        let routes = &mut self.assignment.intx_routes;
+    fn route_intx(&mut self, line: Line, at: Bdf, pin: u8) -> Result<(Line, u8), Reason> {
+        let (routes, slot) =
+            (self.assignment.intx_routes.entry(at.bus()).or_default(), at.device());
         let routed = routes.iter().find(|route| (route.slot, route.pin) == (slot, pin));
-        // Functions that share a pin of the root bus share the wire, whatever firmware noted.
+        // Functions that share a pin of one device share the wire, whatever the scenario says.
         let shared = self.resources.all_lines().find(|&(other, gsi)| match routed {
             Some(route) => route.gsi == u32::from(gsi),
             None => other.gsi == line.gsi,

@@ -3,12 +3,12 @@
 //! What it has changes only while the VM is not running, or in one of the Service VM's exclusive
 //! hypercalls. So work that goes on in pieces need not keep it locked.
 
-use alloc::{sync::Arc, vec::Vec};
+use alloc::{collections::BTreeMap, sync::Arc, vec::Vec};
 use core::sync::atomic::Ordering::SeqCst;
 
 use bulkhead_devices::pci::RootBus;
 use bulkhead_hal::IoRegion;
-use bulkhead_loader::IntxRoute;
+use bulkhead_loader::{IntxRoute, PciRoot};
 use bulkhead_mm::{DeviceRange, MmioKind};
 use bulkhead_scenario::{Bdf, Vm, VmKind};
 use bulkhead_types::task::{TaskLock, yield_now};
@@ -30,7 +30,8 @@ pub struct Assignment {
     pub(crate) inventory: &'static Inventory,
     pub(crate) routes: Arc<Routes>,
     pub(crate) bus: Arc<RootBus>,
-    pub(crate) intx_routes: Vec<IntxRoute>,
+    /// By the number of the bus.
+    pub(crate) intx_routes: BTreeMap<u8, Vec<IntxRoute>>,
     /// Physical ports outside of any BAR. Those that the scenario lists come first.
     pub(crate) ports: Vec<&'static DeviceRange>,
     /// The registers that the scenario lists.
@@ -62,9 +63,11 @@ impl Assignment {
         );
     }
 
-    /// Which pin of the VM's IOAPIC each slot's INTx leads to.
-    pub fn intx_routes(&self) -> &[IntxRoute] {
-        &self.intx_routes
+    /// Notes on each bus of `root` which pin of the VM's IOAPIC each slot's INTx leads to.
+    pub fn describe_intx(&self, root: &mut PciRoot) {
+        let on = |bus| self.intx_routes.get(&bus).cloned().unwrap_or_default();
+        root.intx = on(0);
+        root.buses.iter_mut().for_each(|bus| bus.intx = on(bus.number));
     }
 
     /// The ports that the guest reaches without a VM exit.
@@ -132,7 +135,7 @@ impl Assignment {
             function.settle().await;
             // The Service VM's devices go to nobody else, and one may be showing our messages.
             if self.config().kind != VmKind::Service {
-                self.resources.lock().reset.begin(function.physical, self.inventory.host);
+                self.resources.lock().reset.begin(function.physical, self.inventory);
                 yield_now().await;
             }
         }

@@ -48,7 +48,7 @@ impl Passthrough {
         let is_pre_launched = |owner: usize| Some(owner) != inventory.service;
         let given = inventory.functions.iter().filter(|it| it.owner().is_some_and(is_pre_launched));
         let mut reset = Reset::default();
-        given.for_each(|function| reset.begin(function, inventory.host));
+        given.for_each(|function| reset.begin(function, inventory));
         while !reset.advance(inventory.host) {
             inventory.host.relax();
         }
@@ -93,7 +93,9 @@ impl Passthrough {
     fn report(&self, Fault { requester, kind, reason }: Fault) {
         let (inventory, requester) = (self.inventory, Bdf(requester));
         let mut endpoints = inventory.functions.iter().filter(|it| it.role == Role::Endpoint);
-        let vm = endpoints.find(|it| it.requester() == requester).and_then(|it| it.owner());
+        let vm = endpoints
+            .find(|it| it.requesters().any(|id| id == requester))
+            .and_then(|it| it.owner());
         let owner = vm.map_or("no VM", |vm| inventory.vm(vm).name);
         inventory.log.warn_ratelimited(
             vm,

@@ -54,7 +54,7 @@ fn domain_of(iommu: &'static dyn Iommu, vm: usize) -> DmaDomain {
 /// Blocks a function's DMA.
 pub fn detach(inventory: &Inventory, function: &Physical) {
     if let Some(iommu) = inventory.iommu_over(function) {
-        requesters(function).for_each(|requester| iommu.detach(function.address.0, requester));
+        function.requesters().for_each(|requester| iommu.detach(function.address.0, requester.0));
     }
 }
 
@@ -81,16 +81,12 @@ fn rmrrs(inventory: &Inventory, iommu: &dyn Iommu, function: &Physical) -> Vec<R
     ranges.filter_map(|range| inventory.hardware.open_rmrr(range)).collect()
 }
 
-/// Every requester ID under which the function's DMA may arrive.
-fn requesters(function: &Physical) -> impl Iterator<Item = u16> {
-    function.wiring.aliases.iter().chain([&function.address]).map(|requester| requester.0)
-}
-
 fn attach_requesters(
     function: &Physical,
     DmaDomain { iommu, id }: DmaDomain,
     root: impl Fn() -> Result<DmaRoot, OutOfFrames>,
 ) -> Result<(), OutOfFrames> {
-    requesters(function)
-        .try_for_each(|requester| iommu.attach(function.address.0, requester, id, root()?))
+    function
+        .requesters()
+        .try_for_each(|requester| iommu.attach(function.address.0, requester.0, id, root()?))
 }

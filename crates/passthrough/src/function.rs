@@ -26,7 +26,6 @@ use crate::listing::Target;
 use crate::physical::{Physical, PhysicalBar};
 use crate::reset::{advanced, express, power};
 use crate::routes::Routes;
-use crate::scan::extended_capabilities;
 use crate::source::{MsixTable, Source};
 
 const PAGE: u64 = PAGE_SIZE as u64;
@@ -189,7 +188,9 @@ impl Assigned {
         let _changing = self.begin_change()?;
         let message = self.msi.and_then(|msi| msi.message(&self.config));
         let mut command = self.config.command() & !Command::MEMORY;
-        if !self.physical.drives_line.load(SeqCst) || message.is_some() || has_msix {
+        let has_messages = message.is_some() || has_msix;
+        let can_disable = !self.physical.model.needs_intx_enabled_for_msi();
+        if has_messages && can_disable || !self.physical.drives_line.load(SeqCst) {
             command |= Command::INTX_DISABLE;
         }
         self.physical.restore(command);
@@ -293,11 +294,15 @@ impl PciFunction for Assigned {
     fn read_config(&self, _board: &dyn Board, offset: u16, width: Width) -> u32 {
         let dword = offset & !0b11;
         let value = if dword == registers::COMMAND {
-            self.physical.read(registers::STATUS, Width::Word) << 16 | self.config.command().bits()
+            match self.physical.read(registers::STATUS, Width::Word) {
+                // This is how a guest learns that the reset which it began is not over.
+                0xffff => u32::MAX,
+                status => status << 16 | self.config.command().bits(),
+            }
         } else if self.is_shadowed(offset) {
             return self.config.read(offset, width);
         } else if dword >= LEGACY_SIZE
-            && extended_capabilities(self.physical).any(|c| c.1 == dword && HIDDEN.contains(&c.0))
+            && self.physical.extended_capabilities().any(|c| c.1 == dword && HIDDEN.contains(&c.0))
         {
             // The null capability keeps the list whole.
             self.physical.read(dword, Width::Dword) & !0xffff

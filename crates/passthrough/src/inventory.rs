@@ -5,13 +5,15 @@ use core::{fmt, sync::atomic::Ordering::SeqCst};
 
 use bulkhead_hal::{Hardware, Host, IoRegion, Iommu, Line, OpenError};
 use bulkhead_mm::{DeviceRange, Memory};
-use bulkhead_scenario::{Bdf, PciPassthrough, Scenario, VmKind};
-use bulkhead_types::{IoRange, PAGE_SIZE, VmSet};
+use bulkhead_scenario::{Bdf, PciLine, PciPassthrough, ResetMethod, Scenario, VmKind};
+use bulkhead_types::{IoRange, PAGE_SIZE, VmSet, ensure};
 use log::Level;
 
 use crate::guest::{RateLimitedLog, VmHandle};
 use crate::physical::{Physical, Role, class};
+use crate::quirks::Model;
 use crate::refusal::{Reason, VmName};
+use crate::reset::Method;
 use crate::scan::scan;
 use crate::vectors::HostVectors;
 
@@ -38,6 +40,7 @@ pub struct Inventory {
     pub(crate) vectors: HostVectors,
     /// The index of the Service VM.
     pub(crate) service: Option<usize>,
+    interrupt_line_is_gsi: bool,
 }
 
 /// The debugger's port is the hypervisor's too.
@@ -68,7 +71,7 @@ impl Inventory {
         let any_is_listed = scenario.vms.iter().any(|vm| vm.passthrough != Default::default());
         let (functions, iommu) = if any_is_listed || service.is_some() {
             let record = |range| Ok(memory.record_device(open(scenario, hardware, range)?));
-            (scan(hardware, record), hardware.start_iommu())
+            (scan(hardware, host, record), hardware.start_iommu())
         } else {
             (Vec::new(), Err("no VM has a physical device".into()))
         };
@@ -83,6 +86,7 @@ impl Inventory {
             handles: scenario.vms.iter().map(|_| VmHandle::default()).collect(),
             vectors: HostVectors::new(scenario, host.apic_ids().len()),
             service,
+            interrupt_line_is_gsi: hardware.interrupt_line_is_gsi(),
         };
         for function in inventory.functions.iter().filter(|it| it.role == Role::Endpoint) {
             let listed = inventory.entry(function).map(|(vm, _)| vm);
@@ -152,8 +156,13 @@ impl Inventory {
         let mut reasons: Vec<_> =
             (unassigned.map(|bar| Reason::UnassignedBar(bar.index))).collect();
         let entry = self.entry(function).filter(|entry| entry.0 == vm);
-        if !entry.is_some_and(|entry| entry.1.accept_dma_without_iommu) {
+        let accepts_dma = entry.is_some_and(|entry| entry.1.accept_dma_without_iommu);
+        if !accepts_dma {
             reasons.extend(self.dma_unconfined_reason(function).map(Reason::Unconfined));
+        }
+        let wants_reset = self.listed_reset(function).is_some_and(|it| it != ResetMethod::None);
+        if wants_reset && self.reset_method(function).is_none() {
+            reasons.push(Reason::NoSuchReset);
         }
         let iommu = self.iommu_over(function);
         // Firmware's use of these two kinds ends when a driver takes them over.
@@ -171,14 +180,27 @@ impl Inventory {
                 }
                 continue;
             }
-            if iommu.is_some() && other.requester() == function.requester() {
+            let is_shared = |id| other.requesters().any(|others| others == id);
+            if iommu.is_some() && function.requesters().any(is_shared) {
                 reasons.push(Reason::Indistinct(address, owner));
+            } else if !accepts_dma
+                && let Some(switch) = function.wiring.open_switch_with(&other.wiring)
+            {
+                reasons.push(Reason::OpenSwitch(address, owner, switch));
             }
             let shared = function.placed_bars().find(|bar| other.decodes(bar.range()));
             let page = shared.map(|bar| bar.address & !(PAGE_SIZE as u64 - 1));
             reasons.extend(page.map(|page| Reason::SharedPage(page, address, owner)));
         }
         reasons
+    }
+
+    fn listed_reset(&self, function: &Physical) -> Option<ResetMethod> {
+        self.entry(function)?.1.reset
+    }
+
+    pub(crate) fn reset_method(&self, function: &Physical) -> Option<Method> {
+        function.reset_method(self.listed_reset(function))
     }
 
     /// Says where the division of the board is weaker than one might think.
@@ -191,6 +213,14 @@ impl Inventory {
             if let Some(reason) = its_own.find_map(|it| self.dma_unconfined_reason(it)) {
                 say(service, format_args!("no IOMMU confines the DMA of its devices ({reason})"));
             }
+            for function in self.functions.iter().filter(|it| it.owner() == Some(service)) {
+                let address = function.address;
+                if self.needs_intx(function)
+                    && let Err(reason) = self.intx_line(function)
+                {
+                    say(service, format_args!("{address} cannot interrupt: {reason}"));
+                }
+            }
         }
         for function in &self.functions {
             let Some(vm) = function.owner().filter(|&vm| Some(vm) != self.service) else {
@@ -200,7 +230,7 @@ impl Inventory {
             if let Some(reason) = self.dma_unconfined_reason(function) {
                 say(vm, format_args!("no IOMMU confines the DMA of {address} ({reason})"));
             }
-            if function.reset_method().is_none() {
+            if self.reset_method(function).is_none() {
                 say(
                     vm,
                     format_args!("{address} cannot be reset, and keeps its state across restarts"),
@@ -230,12 +260,18 @@ impl Inventory {
         Ok(registers)
     }
 
-    /// The line that a function's INTx drives: as the scenario says, or else as firmware noted.
+    /// The line that a function's INTx drives: as its entry or the board file says, or else as an
+    /// emulator's firmware noted.
     fn intx_line(&self, function: &Physical) -> Result<Line, Reason> {
         const UNKNOWN: [u32; 2] = [0, 0xff];
-        function.wiring.intx.ok_or(Reason::NoLine)?;
-        let noted = Some(function.interrupt_line).filter(|irq| !UNKNOWN.contains(irq));
-        let irq = self.listed_irq(function).or(noted).ok_or(Reason::NoLine)?;
+        ensure(function.has_intx(), Reason::NoLine)?;
+        let is_it = |line: &&PciLine| {
+            line.address == function.address && Model(line.vendor, line.device) == function.model
+        };
+        let of_board = self.scenario.hypervisor.pci_lines.iter().find(is_it).map(|line| line.irq);
+        let noted = Some(function.interrupt_line)
+            .filter(|irq| self.interrupt_line_is_gsi && !UNKNOWN.contains(irq));
+        let irq = self.listed_irq(function).or(of_board).or(noted).ok_or(Reason::NoLine)?;
         let line = self.hardware.line(irq).ok_or(Reason::MissingLine(irq))?;
         Ok(Line { level_triggered: true, ..line })
     }
@@ -246,7 +282,7 @@ impl Inventory {
 
     /// Whether a function cannot do without its INTx, or the scenario asks for it.
     pub(crate) fn needs_intx(&self, function: &Physical) -> bool {
-        let has_only_intx = function.wiring.intx.is_some() && !function.has_msi();
+        let has_only_intx = function.has_intx() && !function.has_msi();
         has_only_intx || self.listed_irq(function).is_some()
     }
 

@@ -1,19 +1,20 @@
 //! Where the board's PCI bus lies, for the Service VM, which finds everything where it really is.
 
-use alloc::{vec, vec::Vec};
+use alloc::{collections::BTreeSet, vec::Vec};
 use core::ops::Range;
 
 use bulkhead_devices::pci::BarAllocator;
-use bulkhead_loader::{Ecam, PciRoot, layout::HIGH_RAM_START};
-use bulkhead_types::ranges::RangeSet;
+use bulkhead_loader::{AboveBus, Ecam, PciBus, PciRoot, layout::HIGH_RAM_START};
+use bulkhead_types::{Space, Width, pci::bridge, ranges::RangeSet};
 
 use crate::inventory::Inventory;
-use crate::scan::memory_in_use;
+use crate::physical::Physical;
+use crate::placement::LOW_WINDOW_END;
 
 const MIB: u64 = 1 << 20;
 const GIB: u64 = 1 << 30;
-/// From here to 4 GiB lie the interrupt controllers and the firmware.
-const LOW_WINDOW_END: u64 = 0xfec0_0000;
+/// All but those of configuration space.
+const PORTS: [Range<u64>; 2] = [0..0xcf8, 0xd00..0x1_0000];
 
 impl Inventory {
     /// The windows of the host bridge, which are what RAM leaves free, and the parts of them where
@@ -23,7 +24,7 @@ impl Inventory {
             self.hardware.ecam().map(|(base, last_bus)| Ecam { base: base.as_u64(), last_bus });
         let ram: Vec<_> =
             self.hardware.ram().iter().map(|it| it.start.as_u64()..it.end.as_u64()).collect();
-        let used: Vec<_> = self.functions.iter().flat_map(memory_in_use).collect();
+        let used: Vec<_> = self.functions.iter().flat_map(|it| it.in_use(Space::Mmio)).collect();
 
         let low_ram = ram.iter().filter(|range| range.start < HIGH_RAM_START);
         let mut low = RangeSet::new();
@@ -35,17 +36,97 @@ impl Inventory {
         let first_unused = above(end_of(used.iter().chain(&ram)));
         let high_free = first_unused..first_unused + 4 * GIB;
         let high = above(end_of(ram.iter()))..high_free.end;
+        let (mut memory, mut ports) = (set_of(low.iter().chain([high])), set_of(PORTS));
+        for other in self.functions.iter().filter(|it| it.is_on_other_root_bus()) {
+            other.in_use(Space::Mmio).into_iter().for_each(|range| memory.remove(range));
+            other.in_use(Space::Port).into_iter().for_each(|range| ports.remove(range));
+        }
         let root = PciRoot {
             ecam,
-            memory_windows: low.iter().chain([high]).collect(),
-            io_windows: vec![0..0xcf8, 0xd00..0x1_0000],
+            memory_windows: memory.iter().collect(),
+            io_windows: port_windows(&ports),
             intx: Vec::new(),
+            buses: self.buses(),
         };
 
         used.into_iter().for_each(|range| low.remove(range));
         let low_free = low.iter().max_by_key(|gap| gap.end - gap.start).unwrap_or_default();
         (root, BarAllocator { ports: 0..0, low: low_free, high: high_free })
     }
+
+    /// Every bus but 0. One that no bridge leads to has a host bridge of its own, whose windows are
+    /// what its functions use.
+    fn buses(&self) -> Vec<PciBus> {
+        let numbers =
+            self.functions.iter().flat_map(|it| [Some(it.address.bus()), it.secondary_bus]);
+        let describe = |number| {
+            let bridge = self.functions.iter().find(|it| it.secondary_bus == Some(number));
+            let used = |space| {
+                let on_it = self.functions.iter().filter(|it| it.address.bus() == number);
+                set_of(on_it.flat_map(|it| it.in_use(space)))
+            };
+            let above = match bridge.map(|bridge| bridge.address) {
+                Some(at) => {
+                    AboveBus::Bridge { bus: at.bus(), slot: at.device(), function: at.function() }
+                }
+                None => AboveBus::Root {
+                    memory_windows: used(Space::Mmio).iter().collect(),
+                    io_windows: port_windows(&used(Space::Port)),
+                },
+            };
+            PciBus { number, above, intx: Vec::new() }
+        };
+        BTreeSet::from_iter(numbers.flatten()).range(1..).copied().map(describe).collect()
+    }
+}
+
+impl Physical {
+    fn is_on_other_root_bus(&self) -> bool {
+        self.address.bus() != 0 && self.wiring.bridges.is_empty()
+    }
+
+    /// The memory or ports that the function decodes, or that a bridge forwards.
+    pub fn in_use(&self, space: Space) -> Vec<Range<u64>> {
+        if self.secondary_bus.is_none() {
+            let bars = self.placed_bars().filter(|bar| bar.bar.space() == space);
+            return bars.map(|bar| bar.range().range()).collect();
+        }
+        let windows = match space {
+            Space::Mmio => [self.memory_window(), self.prefetchable_window()],
+            Space::Port => [self.port_window(), 0..0],
+        };
+        windows.into_iter().filter(|window| window.start != 0 && !window.is_empty()).collect()
+    }
+
+    pub fn memory_window(&self) -> Range<u64> {
+        self.window(bridge::MEMORY_WINDOW, [0, 0])
+    }
+
+    fn prefetchable_window(&self) -> Range<u64> {
+        let upper = [bridge::PREFETCHABLE_BASE_UPPER, bridge::PREFETCHABLE_LIMIT_UPPER];
+        self.window(bridge::PREFETCHABLE_WINDOW, upper.map(|at| self.read(at, Width::Dword).into()))
+    }
+
+    fn window(&self, offset: u16, [base_upper, limit_upper]: [u64; 2]) -> Range<u64> {
+        let both = u64::from(self.read(offset, Width::Dword));
+        let last = limit_upper << 32 | both & 0xfff0_0000 | 0xf_ffff;
+        base_upper << 32 | (both & 0xfff0) << 16..last.saturating_add(1)
+    }
+
+    fn port_window(&self) -> Range<u64> {
+        let both = u64::from(self.read(bridge::PORT_WINDOW, Width::Word));
+        (both & 0xf0) << 8..(both & 0xf000) + 0x1000
+    }
+}
+
+fn set_of(ranges: impl IntoIterator<Item = Range<u64>>) -> RangeSet {
+    let mut set = RangeSet::new();
+    ranges.into_iter().for_each(|range| set.insert(range));
+    set
+}
+
+fn port_windows(ports: &RangeSet) -> Vec<Range<u32>> {
+    ports.iter().map(|range| range.start as u32..range.end as u32).collect()
 }
 
 fn end_of<'a>(ranges: impl Iterator<Item = &'a Range<u64>>) -> u64 {

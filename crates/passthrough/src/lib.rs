@@ -12,6 +12,7 @@
 
 extern crate alloc;
 
+mod acs;
 mod assign;
 mod assignment;
 mod audit;
@@ -24,6 +25,8 @@ mod inventory;
 mod layout;
 mod listing;
 mod physical;
+mod placement;
+mod quirks;
 mod refusal;
 mod reset;
 mod resources;
@@ -31,6 +34,7 @@ mod routes;
 mod scan;
 mod source;
 mod vectors;
+mod wiring;
 
 pub use assignment::Assignment;
 pub use division::Passthrough;

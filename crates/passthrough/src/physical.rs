@@ -4,30 +4,29 @@ use alloc::vec::Vec;
 use core::cmp::Ordering;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
-use bulkhead_devices::pci::registers::{self, BAR_COUNT, capability};
+use bulkhead_devices::pci::registers::{self, BAR_COUNT, bridge, capability};
 use bulkhead_devices::pci::{Bar, BarKind, Command};
 use bulkhead_devices::{IoRange, Width};
 use bulkhead_hal::Hardware;
 use bulkhead_mm::DeviceRange;
 use bulkhead_scenario::Bdf;
+use bulkhead_types::pci;
+
+use crate::quirks::Model;
+use crate::wiring::Wiring;
 
 /// Class and subclass.
 pub mod class {
     pub const IDE: u16 = 0x0101;
-    pub const OTHER_MEMORY: u16 = 0x0580;
-    pub const ISA_BRIDGE: u16 = 0x0601;
-    pub const IOMMU: u16 = 0x0806;
     pub const USB: u16 = 0x0c03;
-    pub const OTHER_SERIAL_BUS: u16 = 0x0c80;
 
-    /// Classes alone.
+    /// A class alone.
     pub const DISPLAY: u8 = 0x03;
-    pub const BRIDGE: u8 = 0x06;
 }
 
 const NOBODY: usize = usize::MAX;
 
-/// A BAR, where firmware put it. It never moves.
+/// A BAR, where firmware or the scan put it. It never moves.
 #[derive(Clone, Copy)]
 pub struct PhysicalBar {
     pub index: usize,
@@ -54,20 +53,36 @@ pub enum Role {
     Reserved(&'static str),
 }
 
-/// How a function is connected to its root bus.
-#[derive(Clone, Debug, Default)]
-pub struct Wiring {
-    /// The other requester IDs under which bridges may pass its requests on, from the inside out.
-    pub aliases: Vec<Bdf>,
-    /// The bridge above, if no other function is below it.
-    pub own_bridge: Option<Bdf>,
-    /// The slot and pin (0 is INTA) at which its INTx reaches the root bus.
-    pub intx: Option<(u8, u8)>,
+/// What a bridge is to PCI Express.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Port {
+    Root,
+    /// The two sides of a switch.
+    Upstream,
+    Downstream,
+    /// Bridges to and from conventional PCI.
+    ToPci,
+    FromPci,
+}
+
+impl Port {
+    /// Whether the bus below it is a PCI Express link.
+    pub fn has_link(self) -> bool {
+        matches!(self, Self::Root | Self::Downstream | Self::FromPci)
+    }
+}
+
+/// A word of configuration space.
+#[derive(Clone, Copy)]
+pub struct Setting {
+    pub offset: u16,
+    pub value: u32,
 }
 
 pub struct Physical {
     pub hardware: &'static dyn Hardware,
     pub address: Bdf,
+    pub model: Model,
     /// Class, subclass and programming interface.
     pub class: u32,
     pub bars: Vec<PhysicalBar>,
@@ -77,6 +92,11 @@ pub struct Physical {
     /// What firmware wrote into the interrupt line register, which a reset clears.
     pub interrupt_line: u32,
     pub role: Role,
+    pub port: Option<Port>,
+    /// The bus below a bridge. Its number is higher than the bridge's own.
+    pub secondary_bus: Option<u8>,
+    /// What a reset would undo, and no guest can set again.
+    pub kept: Vec<Setting>,
     pub wiring: Wiring,
     /// Its INTx leads to its VM. If not, it is kept from asserting it.
     pub drives_line: AtomicBool,
@@ -87,23 +107,31 @@ pub struct Physical {
 impl Physical {
     /// Sizes the BARs, during which the function does not decode.
     pub fn probe(hardware: &'static dyn Hardware, address: Bdf) -> Self {
+        let id = hardware.read_config(address.0, registers::VENDOR, Width::Dword);
         let mut function = Self {
             hardware,
             address,
+            model: Model(id as u16, (id >> 16) as u16),
             class: hardware.read_config(address.0, registers::REVISION, Width::Dword) >> 8,
             bars: Vec::new(),
             can_master: false,
             pin: hardware.read_config(address.0, registers::INTERRUPT_PIN, Width::Byte) as u8,
             interrupt_line: hardware.read_config(address.0, registers::INTERRUPT_LINE, Width::Byte),
             role: Role::Chipset,
+            port: None,
+            secondary_bus: None,
+            kept: Vec::new(),
             wiring: Wiring::default(),
             drives_line: AtomicBool::new(false),
             capabilities: Vec::new(),
             owner: AtomicUsize::new(NOBODY),
         };
         function.capabilities = function.list_capabilities();
-        let is_chipset = function.base_class() == class::BRIDGE || function.is(class::IOMMU);
-        if function.header_type() == 0 && !is_chipset {
+        if function.header_type() == bridge::HEADER_TYPE {
+            let below = function.read(bridge::SECONDARY_BUS, Width::Byte) as u8;
+            function.secondary_bus = Some(below).filter(|&below| below > address.bus());
+            function.port = function.read_port();
+        } else if function.header_type() == 0 && !pci::is_chipset(function.class, false) {
             let command = function.read(registers::COMMAND, Width::Word);
             function.set_command(Command::BUS_MASTER | Command::INTX_DISABLE);
             function.can_master = function.command().contains(Command::BUS_MASTER);
@@ -112,6 +140,17 @@ impl Physical {
             function.role = Role::Endpoint;
         }
         function
+    }
+
+    fn read_port(&self) -> Option<Port> {
+        match self.read(self.capability(capability::EXPRESS)? + 2, Width::Byte) >> 4 {
+            0x4 => Some(Port::Root),
+            0x5 => Some(Port::Upstream),
+            0x6 => Some(Port::Downstream),
+            0x7 => Some(Port::ToPci),
+            0x8 => Some(Port::FromPci),
+            _ => None,
+        }
     }
 
     fn list_capabilities(&self) -> Vec<(u8, u16)> {
@@ -192,14 +231,35 @@ impl Physical {
         found.map(|entry| entry.1)
     }
 
+    /// The ID and offset of each extended capability.
+    pub fn extended_capabilities(&self) -> impl Iterator<Item = (u16, u16)> {
+        /// As many as fit, which ends a list that loops.
+        const MOST: usize = 480;
+        let mut next = self.capability(capability::EXPRESS).map(|_| registers::LEGACY_SIZE);
+        let entries = core::iter::from_fn(move || {
+            let offset = next.filter(|&offset| offset >= registers::LEGACY_SIZE)?;
+            let header = self.read(offset, Width::Dword);
+            next = Some((header >> 20) as u16 & !0b11);
+            (header != u32::MAX).then_some((header as u16, offset))
+        });
+        entries.take(MOST)
+    }
+
+    pub fn extended_capability(&self, id: u16) -> Option<u16> {
+        self.extended_capabilities().find(|entry| entry.0 == id).map(|entry| entry.1)
+    }
+
+    pub fn has_intx(&self) -> bool {
+        (1..=4).contains(&self.pin)
+    }
+
     /// Intel's graphics does so whatever its Device Control register says.
     pub fn may_skip_snooping(&self) -> bool {
         const DEVICE_CONTROL: u16 = 0x08;
         const ENABLE_NO_SNOOP: u32 = 1 << 11;
-        const INTEL: u32 = 0x8086;
+        const INTEL: u16 = 0x8086;
         let is_allowed = |at| self.read(at + DEVICE_CONTROL, Width::Word) & ENABLE_NO_SNOOP != 0;
-        let is_intel_graphics = self.base_class() == class::DISPLAY
-            && self.read(registers::VENDOR, Width::Word) == INTEL;
+        let is_intel_graphics = self.base_class() == class::DISPLAY && self.model.0 == INTEL;
         is_intel_graphics || self.capability(capability::EXPRESS).is_some_and(is_allowed)
     }
 
@@ -221,9 +281,15 @@ impl Physical {
         self.placed_bars().find(|bar| bar.index == index)
     }
 
-    /// The ID under which the IOMMU sees the function's requests.
+    /// The ID under which the IOMMU sees the function's interrupts.
     pub fn requester(&self) -> Bdf {
         *self.wiring.aliases.last().unwrap_or(&self.address)
+    }
+
+    /// Every requester ID under which the function's DMA may arrive.
+    pub fn requesters(&self) -> impl Iterator<Item = Bdf> {
+        let own = self.wiring.dma_function.into_iter().chain([self.address]);
+        self.wiring.aliases.iter().copied().chain(own)
     }
 
     /// The index of the VM that has the function now.

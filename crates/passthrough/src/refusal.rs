@@ -29,6 +29,7 @@ impl Refusal {
         let other = match self.reason {
             Reason::Taken(vm)
             | Reason::Indistinct(_, vm)
+            | Reason::OpenSwitch(_, vm, _)
             | Reason::SharedPage(_, _, vm)
             | Reason::InBar(_, vm)
             | Reason::SharedLine(_, vm) => Some(vm.index),
@@ -60,7 +61,7 @@ pub enum Reason {
     Reserved(&'static str),
     #[error("it belongs to {0}")]
     Taken(VmName),
-    #[error("firmware gave its BAR {0} no address")]
+    #[error("firmware gave its BAR {0} no address, and no safe place is free")]
     UnassignedBar(usize),
     #[error(
         "it can do DMA, and no working IOMMU covers it ({0}); \
@@ -69,8 +70,15 @@ pub enum Reason {
     Unconfined(String),
     #[error("firmware goes on using it to reach the memory at {0:#x}")]
     UsedByFirmware(u64),
-    #[error("the IOMMU cannot tell it apart from {0} of {1}, which is behind the same bridge")]
+    #[error("the IOMMU cannot tell it apart from {0} of {1}, whose requests have the same ID")]
     Indistinct(Bdf, VmName),
+    #[error(
+        "it can reach {0} of {1} past the IOMMU, as the switch at {2} lacks ACS; \
+         `accept_dma_without_iommu = true` accepts the risk"
+    )]
+    OpenSwitch(Bdf, VmName, Bdf),
+    #[error("it does not have the kind of reset that the scenario names")]
+    NoSuchReset,
     #[error("it shares the page at {0:#x} with {1} of {2}")]
     SharedPage(u64, Bdf, VmName),
     #[error("it overlaps a BAR of {0}, which belongs to {1}")]

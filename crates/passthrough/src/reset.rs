@@ -6,9 +6,10 @@ use bulkhead_devices::Width;
 use bulkhead_devices::pci::registers::{self, bridge, capability};
 use bulkhead_devices::pci::{BarKind, Command, MsiCapability, Msix};
 use bulkhead_hal::Host;
-use bulkhead_scenario::Bdf;
+use bulkhead_scenario::{Bdf, ResetMethod};
 
-use crate::physical::Physical;
+use crate::inventory::Inventory;
+use crate::physical::{Physical, PhysicalBar, Setting};
 
 /// Offsets and bits in the PCI Express capability.
 pub mod express {
@@ -55,25 +56,83 @@ pub enum Method {
 }
 
 impl Physical {
-    /// The most thorough way to reset this function and no other.
-    pub fn reset_method(&self) -> Option<Method> {
+    /// The way to reset this function and no other: the one that is `wanted`, or else the most
+    /// thorough that works.
+    pub fn reset_method(&self, wanted: Option<ResetMethod>) -> Option<Method> {
+        let bus = self.wiring.own_bridge.map(Method::SecondaryBus);
+        match wanted {
+            Some(ResetMethod::Flr) => self.flr(),
+            Some(ResetMethod::Bus) => bus,
+            Some(ResetMethod::D3) => self.d3_reset(),
+            Some(ResetMethod::None) => None,
+            None => (self.flr().filter(|_| !self.model.hangs_in_flr()))
+                .or(bus.filter(|_| !self.model.is_lost_in_bus_reset()))
+                .or_else(|| self.d3_reset()),
+        }
+    }
+
+    fn flr(&self) -> Option<Method> {
         if let Some(at) = self.capability(capability::EXPRESS)
             && self.read(at + express::DEVICE_CAPABILITIES, Width::Dword) & express::FLR_CAPABLE
                 != 0
         {
             return Some(Method::Flr(at));
         }
-        if let Some(at) = self.capability(capability::ADVANCED_FEATURES)
-            && self.read(at + advanced::FEATURES, Width::Byte) & advanced::FLR_CAPABLE != 0
-        {
-            return Some(Method::AfFlr(at));
-        }
-        if let Some(bridge) = self.wiring.own_bridge {
-            return Some(Method::SecondaryBus(bridge));
-        }
+        let at = self.capability(capability::ADVANCED_FEATURES)?;
+        let has_flr = self.read(at + advanced::FEATURES, Width::Byte) & advanced::FLR_CAPABLE != 0;
+        has_flr.then_some(Method::AfFlr(at))
+    }
+
+    fn d3_reset(&self) -> Option<Method> {
         let at = self.capability(capability::POWER_MANAGEMENT)?;
         let keeps_state = self.read(at + power::CONTROL, Width::Word) & power::NO_SOFT_RESET != 0;
         (!keeps_state).then_some(Method::D3Hot(at))
+    }
+
+    /// Brings a function that firmware has left asleep to D0, and waits for it.
+    pub fn wake(&self, host: &dyn Host) {
+        let Some(at) = self.capability(capability::POWER_MANAGEMENT) else { return };
+        if self.read(at + power::CONTROL, Width::Word) & power::D3 == 0 {
+            return;
+        }
+        // Waking may reset it. The command register comes back last.
+        let offsets = (registers::COMMAND..registers::HEADER_SIZE).step_by(4).rev();
+        let header = Vec::from_iter(offsets.map(|at| (at, self.read(at, Width::Dword))));
+        self.set_bits(at + power::CONTROL, power::D3, false);
+        let awake = after(HOLD_MS, host);
+        while host.now() < awake {
+            host.relax();
+        }
+        for (offset, value) in header {
+            if self.read(offset, Width::Dword) != value {
+                self.write(offset, Width::Dword, value);
+            }
+        }
+    }
+
+    /// The sizes that firmware chose for resizable BARs.
+    pub fn bar_sizes(&self) -> impl Iterator<Item = Setting> {
+        self.extended_capability(registers::extended::RESIZABLE_BAR).into_iter().flat_map(|at| {
+            let count = self.read(at + 8, Width::Word) as u16 >> 5 & 0b111;
+            let controls = (1..=count).map(move |number| at + 8 * number);
+            controls.map(|offset| Setting { offset, value: self.read(offset, Width::Word) })
+        })
+    }
+
+    pub fn restore_settings(&self) {
+        // A BAR must not be resized while it decodes, even to the same size.
+        for &Setting { offset, value } in &self.kept {
+            if self.read(offset, Width::Word) != value {
+                self.write(offset, Width::Word, value);
+            }
+        }
+    }
+
+    pub fn write_bar(&self, bar: &PhysicalBar) {
+        self.write(registers::bar(bar.index), Width::Dword, bar.address as u32);
+        if bar.bar.kind == BarKind::Memory64 {
+            self.write(registers::bar(bar.index + 1), Width::Dword, (bar.address >> 32) as u32);
+        }
     }
 
     /// Ends all DMA and interrupts.
@@ -90,12 +149,9 @@ impl Physical {
 
     /// Makes the function decode where firmware put it, which it forgets in a reset.
     pub fn restore(&self, mut command: Command) {
+        self.restore_settings();
         for bar in self.placed_bars() {
-            let halves = [bar.address as u32, (bar.address >> 32) as u32];
-            let count = 1 + usize::from(bar.bar.kind == BarKind::Memory64);
-            for (index, &half) in (bar.index..).zip(&halves[..count]) {
-                self.write(registers::bar(index), Width::Dword, half);
-            }
+            self.write_bar(bar);
             // A function drops writes until its reset is over. If that ended just now, turning the
             // function on would make it decode from address 0.
             let half = |index| u64::from(self.read(registers::bar(index), Width::Dword));
@@ -105,6 +161,8 @@ impl Physical {
             }
             command |= bar.bar.enable();
         }
+        // Likewise, it may have dropped its ACS controls and taken its BARs.
+        self.restore_settings();
         // A legacy disk controller decodes ports that no BAR describes.
         self.set_command(command | self.command() & Command::PORTS);
     }
@@ -169,13 +227,13 @@ pub struct Reset {
 }
 
 impl Reset {
-    pub fn begin(&mut self, function: &'static Physical, host: &dyn Host) {
+    pub fn begin(&mut self, function: &'static Physical, inventory: &Inventory) {
         function.silence();
-        let Some(method) = function.reset_method() else { return };
+        let Some(method) = inventory.reset_method(function) else { return };
         let at = function.capability(capability::EXPRESS).map(|at| at + express::DEVICE_CONTROL);
         let device_control = at.map(|at| (at, function.read(at, Width::Word)));
         function.drive_reset(method, true);
-        let due = after(HOLD_MS, host);
+        let due = after(HOLD_MS, inventory.host);
         self.unfinished.push(Resetting { function, method, device_control, steps: 0, due });
     }
 

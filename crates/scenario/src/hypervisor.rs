@@ -1,10 +1,10 @@
 //! The `[hypervisor]` table.
 
-use alloc::string::String;
+use alloc::{string::String, vec::Vec};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Bdf, Power};
+use crate::{Bdf, PciLine, Power};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
@@ -55,6 +55,9 @@ pub struct Hypervisor {
     pub gdb: Option<Gdb>,
     /// The power states reported to guests. They are copied from the board file when absent.
     pub power: Power,
+    /// Where PCI functions' INTx pins lead. They are copied from the board file when absent.
+    #[serde(rename = "pci_line", skip_serializing_if = "Vec::is_empty")]
+    pub pci_lines: Vec<PciLine>,
 }
 
 impl Hypervisor {
@@ -88,6 +91,7 @@ impl Default for Hypervisor {
             error_handler: None,
             gdb: None,
             power: Power::default(),
+            pci_lines: Vec::new(),
         }
     }
 }

@@ -35,6 +35,36 @@ pub struct PciPassthrough {
     /// Accepts that, where no IOMMU covers it, this device can read and write every VM's memory.
     #[serde(default)]
     pub accept_dma_without_iommu: bool,
+    /// How it is reset between owners. When absent: the most thorough way that is known to work.
+    pub reset: Option<ResetMethod>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(rename_all = "kebab-case")]
+pub enum ResetMethod {
+    /// A function-level reset.
+    Flr,
+    /// A reset of its bus, on which it must be alone.
+    Bus,
+    /// A passage through the power state D3.
+    D3,
+    /// It only loses its DMA and interrupts, and keeps its state.
+    None,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(deny_unknown_fields)]
+pub struct PciLine {
+    /// The function's address on the board.
+    pub address: Bdf,
+    /// Its vendor ID. Another function at that address may use another pin, and gets no line.
+    pub vendor: u16,
+    /// Its device ID.
+    pub device: u16,
+    /// The interrupt line (GSI) of its INTx pin.
+    pub irq: u32,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

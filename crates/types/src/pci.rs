@@ -73,10 +73,32 @@ pub mod bridge {
     pub const HEADER_TYPE: u32 = 1;
     pub const SECONDARY_BUS: u16 = 0x19;
     pub const SUBORDINATE_BUS: u16 = 0x1a;
+    pub const PORT_WINDOW: u16 = 0x1c;
     pub const MEMORY_WINDOW: u16 = 0x20;
     pub const PREFETCHABLE_WINDOW: u16 = 0x24;
     pub const PREFETCHABLE_BASE_UPPER: u16 = 0x28;
     pub const PREFETCHABLE_LIMIT_UPPER: u16 = 0x2c;
     pub const CONTROL: u16 = 0x3e;
     pub const SECONDARY_RESET: u32 = 1 << 6;
+}
+
+/// Whether a function of this class, subclass and programming interface controls the whole machine,
+/// so that no VM may have it. `beside_isa_bridge` says that its device has an ISA bridge too.
+pub fn is_chipset(class: u32, beside_isa_bridge: bool) -> bool {
+    const OTHER_MEMORY: u32 = 0x0580;
+    const OTHER_BRIDGE: u32 = 0x0680;
+    const IOMMU: u32 = 0x0806;
+    const OTHER_SERIAL_BUS: u32 = 0x0c80;
+    const BRIDGE: u32 = 0x06;
+    match class >> 8 {
+        // Intel's power controller, sideband bridge and flash have these vague classes. So do
+        // fieldbus cards.
+        OTHER_MEMORY | OTHER_BRIDGE | OTHER_SERIAL_BUS => beside_isa_bridge,
+        IOMMU => true,
+        _ => class >> 16 == BRIDGE,
+    }
+}
+
+pub fn is_isa_bridge(class: u32) -> bool {
+    class >> 8 == 0x0601
 }

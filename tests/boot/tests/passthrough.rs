@@ -161,6 +161,32 @@ fn the_service_vm_needs_neither_an_iommu_nor_msi() {
 }
 
 #[test]
+fn the_service_vm_gets_interrupts_from_behind_bridges_and_from_another_root_bus() {
+    let devices = [
+        "pxb-pcie,id=second,bus_nr=128,bus=pcie.0,addr=3",
+        "pcie-root-port,id=far,bus=second,chassis=1",
+        "x3130-upstream,id=switch,bus=far",
+        "xio3130-downstream,id=slot,bus=switch,addr=1,chassis=2",
+        "nvme,serial=disk,drive=disk,bus=slot",
+        "pcie-root-port,id=empty,bus=pcie.0,addr=1c.0,multifunction=on,chassis=3",
+        "pcie-root-port,id=near,bus=pcie.0,addr=1c.1,chassis=4",
+        "pcie-pci-bridge,id=conventional,bus=near",
+        "e1000e,romfile=,netdev=net,bus=conventional,addr=2",
+    ];
+    let directory = tempfile::tempdir().unwrap();
+    let disk = directory.path().join("disk");
+    std::fs::File::create(&disk).unwrap().set_len(16 << 20).unwrap();
+    let drive = format!("if=none,id=disk,format=raw,file={}", disk.display());
+    let options = ["-drive", &drive, "-netdev", "user,id=net,restrict=on"].into_iter();
+    let options = options.chain(devices.into_iter().flat_map(|device| ["-device", device]));
+
+    let service = linux("service", "service", 0, 128, "drives=yes pci=nomsi");
+    let boot = boot_linux(&[&service, "[emulator]", &iommu("vt-d")]);
+    let found = expect_io(&mut boot.emulator_options(options).succeeds(), "service", "IO-APIC");
+    assert!(found.contains("0000:03:02.0") && found.ends_with("0000:83:00.0"), "{found}");
+}
+
+#[test]
 fn the_service_vm_has_the_devices_of_a_board_without_ecam() {
     let scenario = r#"
         version = 1

@@ -211,14 +211,6 @@ pub struct PciDevice {
     pub bars: Vec<Bar>,
 }
 
-impl PciDevice {
-    /// Bridges hold the bus together, so no VM can own one.
-    pub fn is_bridge(&self) -> bool {
-        const BRIDGE: u32 = 0x06;
-        self.class >> 16 == BRIDGE
-    }
-}
-
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Bar {

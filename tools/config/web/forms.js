@@ -30,6 +30,7 @@ const GROUPS = {
     "Secure world": ["seed", "seed_file"],
     Processors: ["microcode", "frequency", "bus_locks", "x2apic"],
     "Power states": ["power"],
+    "PCI interrupt lines": ["pci_line"],
   },
 };
 const BUILT_INS = ["builtin:debian", "builtin:lean", "builtin:busybox"];

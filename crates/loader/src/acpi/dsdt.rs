@@ -7,12 +7,10 @@ use acpi_tables::aml::{
     self, AddressSpace, AddressSpaceCacheable, EISAName, IO, Name, Package, ResourceTemplate,
 };
 use acpi_tables::{Aml, AmlSink};
-use bulkhead_devices::{AcpiPm, pci::registers::ADDRESS_PORT, rtc::registers as rtc};
+use bulkhead_devices::{AcpiPm, rtc::registers as rtc};
 
-use super::{encode, processor};
-use crate::{Error, PciRoot, Platform, SerialPort};
-
-const ANY_FUNCTION: u32 = 0xffff;
+use super::{encode, pci, processor};
+use crate::{Error, Platform, SerialPort};
 
 /// Encoded AML, so that lists of terms of several types can be built piece by piece.
 #[derive(Default)]
@@ -32,7 +30,7 @@ impl Terms {
         self.add(aml::Device::new(name.into(), vec![contents]));
     }
 
-    fn memory(&mut self, range: &Range<u64>) {
+    pub fn memory(&mut self, range: &Range<u64>) {
         if !range.is_empty() {
             let uncached = AddressSpaceCacheable::NotCacheable;
             self.add(AddressSpace::new_memory(uncached, true, range.start, range.end - 1, None));
@@ -62,8 +60,8 @@ pub fn body(platform: &Platform) -> Result<Vec<u8>, Error> {
     for (number, &SerialPort { port, irq }) in (1..=u8::MAX).zip(&platform.serial_ports) {
         bus.device(&format!("UA{number:02X}"), &isa_device("PNP0501", number, port, 8, irq));
     }
-    if let Some(pci) = &platform.pci {
-        bus.device("PCI0", &pci_root(pci)?);
+    if let Some(root) = &platform.pci {
+        pci::add_roots(&mut bus, root)?;
     }
     if let Some(ecam) = platform.ecam() {
         // The PCI firmware specification has this range reserved as a resource of the motherboard.
@@ -99,32 +97,9 @@ fn isa_device(id: &str, uid: u8, port: u16, ports: u8, irq: u8) -> Terms {
     plug_and_play(id, uid, &resources)
 }
 
-fn plug_and_play(id: &str, uid: u8, resources: &Terms) -> Terms {
+pub fn plug_and_play(id: &str, uid: u8, resources: &Terms) -> Terms {
     let mut device = Terms::default();
     device.name("_HID", EISAName::new(id)).name("_UID", uid);
     device.name("_CRS", ResourceTemplate::new(vec![resources]));
     device
-}
-
-/// A plain PCI root: one for PCI Express would have to negotiate features that no VM has.
-fn pci_root(pci: &PciRoot) -> Result<Terms, Error> {
-    let last_bus = pci.ecam.map_or(u8::MAX, |ecam| ecam.last_bus);
-    let mut resources = Terms::default();
-    resources.add(AddressSpace::<u16>::new_bus_number(0, last_bus.into()));
-    resources.add(IO::new(ADDRESS_PORT, ADDRESS_PORT, 1, 8));
-    for window in pci.io_windows.iter().filter(|window| !window.is_empty()) {
-        resources.add(AddressSpace::new_io(window.start, window.end - 1, None));
-    }
-    pci.memory_windows.iter().for_each(|window| resources.memory(window));
-
-    let mut root = plug_and_play("PNP0A03", 0, &resources);
-    let routes = pci.intx.iter().map(|route| {
-        let address = u32::from(route.slot) << 16 | ANY_FUNCTION;
-        encode(&Package::new(vec![&address, &route.pin, &aml::ZERO, &route.gsi]))
-    });
-    // ACPICA warns of an empty package.
-    if !pci.intx.is_empty() {
-        root.name("_PRT", package("PCI interrupt routes", routes)?);
-    }
-    Ok(root)
 }

@@ -2,6 +2,7 @@
 
 mod dsdt;
 mod madt;
+mod pci;
 mod processor;
 
 use alloc::{vec, vec::Vec};

@@ -3,7 +3,9 @@ use std::process::Command;
 use std::{env, fs, process};
 
 use bulkhead_abi::power::{CState, PState};
-use bulkhead_loader::{Cpu, IntxRoute, MemoryMap, PciRoot, Platform, SerialPort, plan};
+use bulkhead_loader::{
+    AboveBus, Cpu, IntxRoute, MemoryMap, PciBus, PciRoot, Platform, SerialPort, plan,
+};
 
 use crate::samples::*;
 
@@ -113,6 +115,39 @@ fn acpica_reads_the_platform_back_from_the_tables() {
             assert!(text.contains(phrase), "no {phrase:?} in {text}");
         }
     }
+}
+
+#[test]
+fn each_bridge_and_root_has_its_routes_even_beyond_a_short_mcfg() {
+    let bus = |number, above, gsi| PciBus {
+        number,
+        above,
+        intx: vec![IntxRoute { slot: 0, pin: 0, gsi }],
+    };
+    let memory_windows = vec![0xd000_0000..0xd010_0000, 0xd100_0000..0xd110_0000];
+    let buses = vec![
+        bus(1, AboveBus::Bridge { bus: 0, slot: 0x1c, function: 7 }, 0x13),
+        bus(0x80, AboveBus::Root { memory_windows, io_windows: vec![] }, 0x20),
+        bus(0x81, AboveBus::Bridge { bus: 0x80, slot: 2, function: 0 }, 0x21),
+    ];
+    let pci = Some(PciRoot { buses, ..PciRoot::standard(Vec::new()) });
+    let text = disassembly("buses", &tables(&Platform { pci, ..platform() })["DSDT"]);
+    let in_order = [
+        "Device (PCI0)",
+        "0x007F, // Range Maximum",
+        "Name (_ADR, 0x001C0007)",
+        "Zero, Zero, 0x13 }",
+        "Device (PC80)",
+        "0x0081, // Range Maximum",
+        "0x00000000D10FFFFF",
+        "Name (_BBN, 0x80)",
+        "Zero, Zero, 0x20 }",
+        "Name (_ADR, 0x00020000)",
+        "Zero, Zero, 0x21 }",
+    ];
+    in_order.into_iter().fold(text.as_str(), |rest, phrase| {
+        rest.split_once(phrase).unwrap_or_else(|| panic!("no {phrase:?} in {rest}")).1
+    });
 }
 
 #[test]

@@ -42,7 +42,10 @@ pub struct Madt {
 
 impl Madt {
     pub(super) fn read(tables: &Tables, warnings: &mut Vec<Error>) -> Result<Self, Error> {
-        let table = tables.find(NAME).ok_or(Defect::Missing.of(NAME))?;
+        Self::parse(tables.find(NAME).ok_or(Defect::Missing.of(NAME))?, warnings)
+    }
+
+    pub fn parse(table: &[u8], warnings: &mut Vec<Error>) -> Result<Self, Error> {
         let mut madt = Self::default();
         let mut offset = FIRST_ENTRY;
         while offset < table.len() {

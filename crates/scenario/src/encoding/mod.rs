@@ -63,7 +63,10 @@ pub fn encode(scenario: &Scenario) -> Vec<u8> {
 /// Compiles `scenario` for a hypervisor or device model of release 2c6ac8f. The error is what
 /// that release would not understand.
 pub fn encode_v1(scenario: &Scenario) -> Result<Vec<u8>, DecodeError> {
-    let frozen: v1::Scenario = from_cbor(&to_cbor(&without_tool_keys(scenario)))?;
+    let mut scenario = without_tool_keys(scenario);
+    // The tool adds these to every scenario that has a board, and that release never had them.
+    scenario.hypervisor.pci_lines.clear();
+    let frozen: v1::Scenario = from_cbor(&to_cbor(&scenario))?;
     Ok(seal(&postcard::to_allocvec(&frozen).map_err(DecodeError::Malformed)?))
 }
 

@@ -63,7 +63,7 @@ impl PciBuses {
         let passthrough = &*Box::leak(Box::new(Passthrough::new(inventory, &buses, &mut refusals)));
         problems.extend(refusals.iter().map(Refusal::to_string));
 
-        let complete = |(vm, (root, bus)): (usize, (PciRoot, Arc<RootBus>))| {
+        let complete = |(vm, (mut root, bus)): (usize, (PciRoot, Arc<RootBus>))| {
             let (assignment, handle) = (passthrough.assignment(vm), inventory.handle(vm));
             let links = LinkFunctions::new(scenario, vm, links, bus.clone(), log);
             problems.extend(block_on(links.plug_listed()));
@@ -73,7 +73,7 @@ impl PciBuses {
                 _ = bus.plug(0, Arc::new(Inert::host_bridge()));
                 bus.add_placeholders();
             }
-            let root = PciRoot { intx: assignment.intx_routes().into(), ..root };
+            assignment.describe_intx(&mut root);
             let handover = passthrough.handover(vm);
             VirtualPci {
                 assignment,

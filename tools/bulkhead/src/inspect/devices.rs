@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use bulkhead_config::board::{BlockDevice, SerialPort};
 use bulkhead_scenario::Size;
 
+use super::lines::IoApics;
 use super::probe::{Probe, name, number};
 
 /// The kernel counts in these, whatever a disk's real sectors are.
@@ -17,6 +18,7 @@ pub fn serial_ports(probe: &mut Probe) -> Vec<SerialPort> {
     if paths.is_empty() {
         probe.cannot_read("serial ports", "the kernel has no driver for them");
     }
+    let ioapics = IoApics::of(probe);
     for path in paths {
         let kind = probe.require("serial ports", path.join("type"));
         let kind = kind.and_then(|text| number(String::from_utf8_lossy(&text).trim()));
@@ -25,12 +27,13 @@ pub fn serial_ports(probe: &mut Probe) -> Vec<SerialPort> {
         }
         let port = probe.number(path.join("port")).filter(|&port| port != 0);
         let mmio = probe.number(path.join("iomem_base"));
+        let irq = probe.number(path.join("irq")).filter(|&irq| irq != 0);
         ports.push(SerialPort {
             name: name(&path).into(),
             port,
             mmio: mmio.filter(|&address| address != 0 && port.is_none()),
             pci: probe.pci_parent(&path),
-            irq: probe.number(path.join("irq")).filter(|&irq| irq != 0),
+            irq: irq.and_then(|irq| ioapics.gsi(probe, irq)),
         });
     }
     ports

@@ -5,6 +5,7 @@
 
 mod cpus;
 mod devices;
+mod lines;
 mod memory;
 mod pci;
 mod power;

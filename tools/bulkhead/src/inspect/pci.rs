@@ -9,6 +9,7 @@ use bulkhead_devices::pci::registers::{
 use bulkhead_platform::acpi::{dmar::Dmar, ivrs::Ivrs};
 use bulkhead_scenario::{Bdf, Size};
 
+use super::lines::IoApics;
 use super::probe::{NEEDS_ROOT, Probe, name, number, pci_address};
 
 const DIRECTORY: &str = "sys/bus/pci/devices";
@@ -43,6 +44,7 @@ pub fn functions(probe: &mut Probe) -> Vec<PciDevice> {
         probe.cannot_read("PCI devices", format!("/{DIRECTORY} lists none"));
     }
     let names = NAME_LISTS.iter().find_map(|path| probe.text(path));
+    let ioapics = IoApics::of(probe);
     let (mut functions, mut unrouted) = (Vec::new(), Vec::new());
     for path in paths {
         let Some(address) = pci_address(&path) else {
@@ -68,7 +70,7 @@ pub fn functions(probe: &mut Probe) -> Vec<PciDevice> {
         };
         function.name = describe(&function, names.as_deref());
         if byte(&config, INTERRUPT_PIN) != 0 {
-            function.irq = interrupt_line(probe, &path);
+            function.irq = intx_irq(probe, &path).and_then(|irq| ioapics.gsi(probe, irq));
             unrouted.extend(function.irq.is_none().then(|| address.to_string()));
         }
         functions.push(function);
@@ -83,7 +85,7 @@ pub fn functions(probe: &mut Probe) -> Vec<PciDevice> {
 
 /// Until a driver enables the device, `irq` is what the BIOS chose for the PICs. With MSI it is a
 /// number of the kernel's own.
-fn interrupt_line(probe: &Probe, path: &Path) -> Option<u32> {
+fn intx_irq(probe: &Probe, path: &Path) -> Option<u32> {
     let irq = probe.number(path.join("irq")).filter(|&irq| irq != 0)?;
     let enabled = probe.number::<u32>(path.join("enable"))? > 0;
     (enabled && !probe.exists(path.join(format!("msi_irqs/{irq}")))).then_some(irq)

@@ -100,6 +100,35 @@ fn what_cannot_be_read_is_named_and_the_rest_is_written() {
 }
 
 #[test]
+fn an_irq_of_a_later_ioapic_is_written_as_its_gsi() {
+    // One CPU, then IOAPICs from these GSIs on.
+    let madt = |first_gsis: &[u8]| {
+        let ioapic = |&gsi: &u8| [1, 12, gsi, 0, 0, 0, gsi, 1, gsi, 0, 0, 0];
+        let mut table = [&[0; 44][..], &[0, 8, 0, 0, 1, 0, 0, 0]].concat();
+        table.extend(first_gsis.iter().flat_map(ioapic));
+        String::from_utf8(table).unwrap()
+    };
+    let gsi = |first_gsis, irq, more| {
+        let (config, madt) = ("x".repeat(256), madt(first_gsis));
+        let inspection = inspect(&format!(
+            "sys/firmware/acpi/tables/APIC={madt}
+             sys/bus/pci/devices/0000:00:02.0/config={config}
+             sys/bus/pci/devices/0000:00:02.0/enable=1
+             sys/bus/pci/devices/0000:00:02.0/irq={irq}
+             sys/kernel/irq/{irq}/hwirq=4
+             {more}"
+        ));
+        inspection.board.pci[0].irq
+    };
+    assert_eq!(gsi(&[0], 40, ""), Some(40));
+    assert_eq!(gsi(&[0, 24], 4, ""), Some(4));
+    assert_eq!(gsi(&[0, 24], 40, ""), Some(28));
+    assert_eq!(gsi(&[0, 24, 56], 40, ""), None);
+    let domain = "sys/kernel/debug/irq/irqs/40=node: 0|domain:  IO-APIC-2| hwirq: 0x4";
+    assert_eq!(gsi(&[0, 24, 56], 40, domain), Some(60));
+}
+
+#[test]
 fn power_states_come_from_cpuidle_and_cpufreq() {
     let inspection = inspect(
         "CPU/cpu0/cpuidle/state0/name=POLL

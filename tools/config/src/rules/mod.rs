@@ -8,9 +8,9 @@ pub mod fit;
 mod launch;
 mod pci;
 
-use bulkhead_scenario::{Machine, Power, Report, Scenario, validate};
+use bulkhead_scenario::{Machine, PciLine, Power, Report, Scenario, validate};
 
-use crate::board::Board;
+use crate::board::{Board, PciDevice};
 
 /// Completes `scenario` from `board`, and applies every rule that needs no other file.
 pub fn check(scenario: &mut Scenario, board: Option<&Board>) -> Report {
@@ -36,6 +36,13 @@ pub fn check(scenario: &mut Scenario, board: Option<&Board>) -> Report {
 fn complete(scenario: &mut Scenario, board: &Board) {
     if scenario.hypervisor.power == Power::default() {
         scenario.hypervisor.power = board.power.clone();
+    }
+    if scenario.hypervisor.pci_lines.is_empty() {
+        let line = |&PciDevice { address, vendor, device, irq, .. }| {
+            Some(PciLine { address, vendor, device, irq: irq? })
+        };
+        let endpoints = board.pci.iter().filter(|device| !board.is_chipset(device));
+        scenario.hypervisor.pci_lines = endpoints.filter_map(line).collect();
     }
     for device in scenario.vms.iter_mut().flat_map(|vm| &mut vm.passthrough.pci) {
         let needs_line = board.pci_device(device.address).filter(|real| !real.msi && !real.msix);

@@ -3,6 +3,7 @@
 use bulkhead_scenario::{
     Bdf, Console, IoRange, PciFunction, Report, Scenario, Size, Space, Vm, VmKind, placed,
 };
+use bulkhead_types::pci;
 
 use crate::board::{Bar, Board, Iommu, IommuKind, PciDevice};
 
@@ -18,7 +19,7 @@ pub fn check(scenario: &Scenario, board: &Board, report: &mut Report) {
                 let choices: Vec<_> = board
                     .pci
                     .iter()
-                    .filter(|device| !device.is_bridge())
+                    .filter(|device| !board.is_chipset(device))
                     .map(|device| device.address.to_string())
                     .collect();
                 report
@@ -26,10 +27,11 @@ pub fn check(scenario: &Scenario, board: &Board, report: &mut Report) {
                     .help(format!("it has {}", choices.join(", ")));
                 continue;
             };
-            if device.is_bridge() {
+            if board.is_chipset(device) {
                 report
-                    .error(place, format!("{address} is a bridge, which no VM can own"))
-                    .help("pass the devices behind it");
+                    .error(place, format!("{address} is a bridge or a part of the chipset"))
+                    .because("no VM can own one")
+                    .help("pass the devices behind or beside it");
             } else if !wanted.accept_dma_without_iommu && !board.confines(address) {
                 report
                     .error(place, format!("no IOMMU that Bulkhead can use covers {address}"))
@@ -54,20 +56,37 @@ impl Board {
         let covers = |unit: &Iommu| unit.covers_rest || unit.devices.contains(&address);
         self.iommus.iter().any(|unit| covers(unit) || is_unlisted(unit))
     }
+
+    /// The hypervisor goes by the same rule.
+    pub(super) fn is_chipset(&self, device: &PciDevice) -> bool {
+        pci::is_chipset(device.class, self.is_beside_isa_bridge(device))
+    }
+
+    fn is_beside_isa_bridge(&self, device: &PciDevice) -> bool {
+        self.pci.iter().any(|other| other.is_beside(device) && pci::is_isa_bridge(other.class))
+    }
+
+    /// Why two functions must have the same owner, if they must.
+    fn tie(&self, one: &PciDevice, other: &PciDevice) -> Option<&'static str> {
+        // Linux groups the functions of the chipset's own slot, since they lack ACS. Each has a
+        // requester ID of its own, and one of them is the onboard network card.
+        let are_onboard = one.is_beside(other) && self.is_beside_isa_bridge(one);
+        if one.is_grouped_with(other) && !are_onboard {
+            return Some("the IOMMU cannot tell them apart");
+        }
+        let shares_page = one.windows().any(|mine| other.windows().any(|it| it.overlaps(mine)));
+        shares_page.then_some("their registers share a page")
+    }
 }
 
 impl PciDevice {
-    /// Why this device and `other` must have the same owner, if they must.
-    pub fn tie_to(&self, other: &Self) -> Option<&'static str> {
-        if self.address == other.address || other.is_bridge() {
-            None
-        } else if self.iommu_group.is_some() && self.iommu_group == other.iommu_group {
-            Some("the IOMMU cannot tell them apart")
-        } else {
-            let shares_page =
-                self.windows().any(|mine| other.windows().any(|theirs| theirs.overlaps(mine)));
-            shares_page.then_some("their registers share a page")
-        }
+    /// Whether the two are functions of one device.
+    fn is_beside(&self, other: &Self) -> bool {
+        self.address.0 >> 3 == other.address.0 >> 3
+    }
+
+    fn is_grouped_with(&self, other: &Self) -> bool {
+        self.iommu_group.is_some() && self.iommu_group == other.iommu_group
     }
 
     /// What a VM reaches through the device's BARs, which is whole pages.
@@ -97,17 +116,24 @@ fn neighbours(
     board: &Board,
     report: &mut Report,
 ) {
-    for other in &board.pci {
-        if let Some(tie) = device.tie_to(other)
-            && let Some(owner) =
-                owner(scenario, other.address).filter(|owner| owner.name != vm.name)
-        {
-            let cause = format!(
-                "{} cannot be isolated from {}, which {:?} has",
-                device.address, other.address, owner.name
-            );
+    let mut beside = Vec::new();
+    for other in board.pci.iter().filter(|other| !board.is_chipset(other)) {
+        let Some(owner) = owner(scenario, other.address).filter(|it| it.name != vm.name) else {
+            continue;
+        };
+        let other_name = format!("{}, which {:?} has", other.address, owner.name);
+        if let Some(tie) = board.tie(device, other) {
+            let cause = format!("{} cannot be isolated from {other_name}", device.address);
             report.error(place, cause).because(tie).help("give both to one VM");
+        } else if device.is_grouped_with(other) {
+            beside.push(other_name);
         }
+    }
+    if !beside.is_empty() {
+        report
+            .warning(place, format!("{} might reach {}", device.address, beside.join(", and ")))
+            .because("the chipset has no ACS between them")
+            .help("if its datasheet does not rule that out, give them to one VM");
     }
 }
 

@@ -1,5 +1,7 @@
 //! The rules that need a board, on the one in `board.toml`.
 
+use bulkhead_scenario::{Bdf, PciLine, decode, encode_v1};
+
 use crate::support::{BOARD, Folder, expand, expect_on_board};
 
 const SERVICE: &str = "[[vm]]\nname = \"service\"\nkind = \"service\"\nkernel = \"builtin:lean\"";
@@ -80,6 +82,41 @@ fn a_device_without_msi_brings_its_interrupt_line_along() {
         VM b [5]
         passthrough.pci = [{ address = "00:05.0" }] #! interrupt line 17"#,
     );
+}
+
+/// The chipset's last slot, as Linux groups it on a Coffee Lake board, and a fieldbus card.
+const ONBOARD: &str = r#"version = 1
+iommu = [{ kind = "vt-d", address = 0xfed9_1000, covers_rest = true }]
+pci = [
+  { address = "00:1f.0", class = 0x060100, iommu_group = 9 },
+  { address = "00:1f.4", class = 0x0c0500, iommu_group = 9, vendor = 0x8086, device = 0xa323, irq = 16 },
+  { address = "00:1f.5", class = 0x0c8000, iommu_group = 9, irq = 17 },
+  { address = "00:1f.6", class = 0x020000, iommu_group = 9, msi = true },
+  { address = "01:00.0", class = 0x068000, iommu_group = 10 },
+]"#;
+
+#[test]
+fn the_onboard_network_card_and_a_fieldbus_card_can_leave_the_service_vm() {
+    let folder = Folder::new();
+    folder.write("board.toml", ONBOARD);
+    let expect = |entry: &str| {
+        let vms = format!("VM a [1]\npassthrough.pci = [\n{entry}\n]\n{SERVICE}");
+        folder.expect(&expand(&format!("board = \"board.toml\"\n{vms}")));
+    };
+    expect("{ address = \"00:1f.6\" }, #! warning: 00:1f.6 might reach 00:1f.4");
+    expect("{ address = \"00:1f.5\" }, #! a part of the chipset");
+    expect("{ address = \"01:00.0\" },");
+}
+
+#[test]
+fn the_boards_lines_reach_the_hypervisor_and_not_an_older_one() {
+    let folder = Folder::new();
+    folder.write("board.toml", ONBOARD);
+    let path = folder.write("scenario.toml", expand(&format!("board = \"board.toml\"\n{SERVICE}")));
+    let loaded = bulkhead_config::load(&path, None).unwrap();
+    let smbus = PciLine { address: Bdf::new(0, 0x1f, 4), vendor: 0x8086, device: 0xa323, irq: 16 };
+    assert_eq!(decode(&loaded.compile().unwrap().module).unwrap().hypervisor.pci_lines, [smbus]);
+    assert_eq!(decode(&encode_v1(&loaded.scenario).unwrap()).unwrap().hypervisor.pci_lines, []);
 }
 
 #[test]

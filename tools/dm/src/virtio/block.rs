@@ -6,6 +6,7 @@ use std::fs::{File, TryLockError};
 use std::io::{self, Seek, SeekFrom};
 use std::mem::offset_of;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
@@ -127,7 +128,15 @@ fn open_or_create(disk: &Disk) -> Result<File> {
         };
         create().context("cannot create it")?;
     }
-    File::options().read(true).write(!disk.read_only).open(&disk.path).context("cannot open it")
+    // Only this flag conflicts with a mount, or with a partition of the same disk.
+    let is_device = disk.path.metadata().is_ok_and(|it| it.file_type().is_block_device());
+    let flags = if is_device && !disk.read_only { libc::O_EXCL } else { 0 };
+    match File::options().read(true).write(!disk.read_only).custom_flags(flags).open(&disk.path) {
+        Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
+            bail!("it is mounted, or another VM is using it")
+        }
+        opened => opened.context("cannot open it"),
+    }
 }
 
 impl Device for Block {

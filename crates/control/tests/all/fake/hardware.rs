@@ -39,8 +39,12 @@ fn count_access() {
 #[derive(Default)]
 pub struct FakeHardware {
     pub functions: BTreeMap<Bdf, ConfigSpace>,
-    /// Dwords of extended configuration space.
+    /// Dwords of extended configuration space, as a reset leaves them.
     pub extended: BTreeMap<(Bdf, u16), u32>,
+    /// The only registers there that may be written.
+    pub extended_controls: Vec<(Bdf, u16)>,
+    /// Its Interrupt Line registers hold the PICs' numbers.
+    pub is_real_board: bool,
     pub iommu: Option<&'static FakeIommu>,
     pub state: SharedState,
 }
@@ -78,6 +82,8 @@ pub struct BoardState {
     /// Each routed line's target, and whether it is masked.
     pub lines: BTreeMap<u32, (IrqTarget, bool)>,
     pub resets: Vec<Bdf>,
+    /// The dwords of extended configuration space that have been written since a reset.
+    pub extended: BTreeMap<(Bdf, u16), u32>,
     /// How many of the next configuration writes are lost, as during a reset.
     pub writes_to_drop: usize,
 }
@@ -85,6 +91,11 @@ pub struct BoardState {
 impl FakeHardware {
     pub fn state(&self) -> MutexGuard<'_, BoardState> {
         self.state.0.0.lock().unwrap()
+    }
+
+    pub fn extended_dword(&self, function: Bdf, offset: u16) -> u32 {
+        let key = (function, offset & !0b11);
+        *self.state().extended.get(&key).or(self.extended.get(&key)).unwrap_or(&0)
     }
 }
 
@@ -103,16 +114,22 @@ impl Hardware for FakeHardware {
         match (self.functions.get(&function), offset) {
             (None, _) => width.mask() as u32,
             (Some(config), ..registers::LEGACY_SIZE) => config.read(offset, width),
-            _ => *self.extended.get(&(function, offset)).unwrap_or(&0),
+            _ => self.extended_dword(function, offset) >> (offset % 4 * 8) & width.mask() as u32,
         }
     }
 
     fn write_config(&self, function: u16, offset: u16, width: Width, value: u32) {
         count_access();
         let function = Bdf(function);
-        assert!(offset < registers::LEGACY_SIZE, "an extended write");
         if self.state().writes_to_drop > 0 {
             self.state().writes_to_drop -= 1;
+            return;
+        }
+        if offset >= registers::LEGACY_SIZE {
+            assert!(self.extended_controls.contains(&(function, offset)), "an extended write");
+            let (shift, old) = (offset % 4 * 8, self.extended_dword(function, offset));
+            let new = old & !((width.mask() as u32) << shift) | value << shift;
+            self.state().extended.insert((function, offset & !0b11), new);
             return;
         }
         let config = &self.functions[&function];
@@ -121,6 +138,7 @@ impl Hardware for FakeHardware {
             config.reset();
             config.write(registers::COMMAND, Width::Word, 0);
             (0..6).for_each(|index| config.write(registers::bar(index), Width::Dword, 0));
+            self.state().extended.retain(|key, _| key.0 != function);
             self.state().resets.push(function);
         }
     }
@@ -136,8 +154,12 @@ impl Hardware for FakeHardware {
         RAM.iter().all(|ram| !overlap(ram, &range)).then(|| unsafe { Rmrr::new(range) })
     }
 
+    fn interrupt_line_is_gsi(&self) -> bool {
+        !self.is_real_board
+    }
+
     fn line(&self, gsi: u32) -> Option<Line> {
-        (gsi < 24).then_some(Line { gsi, level_triggered: gsi >= 16, active_low: gsi >= 16 })
+        (gsi < 56).then_some(Line { gsi, level_triggered: gsi >= 16, active_low: gsi >= 16 })
     }
 
     fn route_line(&self, line: Line, route: Option<(IrqTarget, Msi)>) {

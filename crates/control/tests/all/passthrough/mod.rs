@@ -7,3 +7,4 @@ mod links;
 mod refusals;
 mod rig;
 mod service;
+mod trees;

@@ -49,8 +49,8 @@ fn the_service_vm_finds_the_rest_of_the_board_in_place() {
     let root = service.pci.root();
     let windows = [0x8000_0000..0xb000_0000, 0xc000_0000..0xfec0_0000];
     assert_eq!(root.memory_windows[..2], windows);
-    let (slot, pin, gsi) = (3, 1, 19);
-    assert!(root.intx.contains(&IntxRoute { slot, pin, gsi }));
+    let (slot, pin, gsi) = (1, 0, 19);
+    assert_eq!(root.buses[0].intx, [IntxRoute { slot, pin, gsi }]);
 }
 
 #[test]
