@@ -7,6 +7,7 @@
 use alloc::string::{String, ToString};
 use alloc::{collections::VecDeque, vec::Vec};
 use core::fmt::{self, Write};
+use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use bulkhead_platform::screen::{Display, Screen};
 use bulkhead_scenario::{Hypervisor, LogLevel};
@@ -46,6 +47,8 @@ static CONSOLE: SpinMutex<Console> = SpinMutex::new(Console {
     is_ending: false,
 });
 static MULTIPLEXER: Once<&'static dyn Multiplexer> = Once::new();
+/// Not in `CONSOLE`, whose lock a VM's CPU must not wait for.
+static IS_SCREEN_GIVEN_UP: AtomicBool = AtomicBool::new(false);
 /// Those of the boot report, if anybody has asked for them.
 static WARNINGS: SpinMutex<Option<Vec<String>>> = SpinMutex::new(None);
 
@@ -88,6 +91,10 @@ fn open_screen(display: Display) -> Option<Screen<'static>> {
     Screen::new(display, memory)
 }
 
+pub fn give_up_screen() {
+    IS_SCREEN_GIVEN_UP.store(true, SeqCst);
+}
+
 /// Prints a line of the boot report or of termination, whatever the log's level.
 pub fn print(line: fmt::Arguments) {
     CONSOLE.lock().line(line);
@@ -96,7 +103,7 @@ pub fn print(line: fmt::Arguments) {
 /// Prints a line on the screen alone, which the multiplexer does not reach.
 pub fn show(line: &str) {
     stop::halt_if_ended();
-    if let Some(screen) = &mut CONSOLE.lock().screen {
+    if let Some(screen) = CONSOLE.lock().screen() {
         [TAG, line.as_bytes(), b"\n"].into_iter().for_each(|part| screen.write(part));
     }
 }
@@ -104,7 +111,7 @@ pub fn show(line: &str) {
 /// Prints a page in termination. It fills the screen, and nothing is shown there afterwards.
 pub(super) fn print_page(page: &str) {
     let mut console = CONSOLE.lock();
-    if let Some(screen) = console.screen.take() {
+    if let Some(screen) = console.screen().take() {
         screen.show_page(page);
     }
     console.line(format_args!("{page}"));
@@ -168,6 +175,13 @@ pub fn drain() {
 }
 
 impl Console {
+    fn screen(&mut self) -> &mut Option<Screen<'static>> {
+        if IS_SCREEN_GIVEN_UP.load(SeqCst) {
+            self.screen = None;
+        }
+        &mut self.screen
+    }
+
     fn line(&mut self, line: fmt::Arguments) {
         if self.is_ending && self.mid_line {
             self.send_all(CUT);
@@ -179,7 +193,7 @@ impl Console {
     }
 
     fn put(&mut self, bytes: &[u8]) {
-        if let Some(screen) = &mut self.screen {
+        if let Some(screen) = self.screen() {
             screen.write(bytes);
         }
         if self.is_ending {

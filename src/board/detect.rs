@@ -9,7 +9,7 @@ use bulkhead_platform::memory_map::Kind;
 use bulkhead_platform::multiboot::BootInfo;
 use bulkhead_platform::serial::Location;
 use bulkhead_scenario::{Hypervisor, MAX_CPUS};
-use bulkhead_types::HostPhys;
+use bulkhead_types::{HostPhys, screen::VideoMode};
 use log::{info, warn};
 use raw_cpuid::CpuId;
 use spin::Mutex;
@@ -27,6 +27,7 @@ pub struct Board {
     pub ram: Vec<Range<HostPhys>>,
     /// The console's serial port.
     pub uart: Option<Location>,
+    pub video_mode: Option<VideoMode>,
     /// By the CPU's number in a scenario.
     pub apic_ids: Vec<u32>,
     pub modules: Vec<Module>,
@@ -65,6 +66,7 @@ impl Board {
             .gdb
             .as_ref()
             .and_then(|gdb| causes.note(serial::open_debugger(gdb.port, settings)));
+        let is_bios_text = info.display.is_none() && !info.is_uefi;
         Box::leak(Box::new(Self {
             rtc: Rtc::new(&acpi.fadt),
             acpi,
@@ -73,6 +75,7 @@ impl Board {
                 .map(|range| HostPhys::new(range.start)..HostPhys::new(range.end))
                 .collect(),
             uart,
+            video_mode: info.video_mode.or(is_bios_text.then_some(VideoMode::BIOS)),
             apic_ids,
             modules: memory.modules,
             guest_ram: GuestRam::default(),

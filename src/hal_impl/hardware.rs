@@ -9,11 +9,11 @@ use bulkhead_hal::{
     Hardware, IoAccess, IoRegion, Iommu, IrqTarget, Line, OpenError, Rmrr, check_openable,
 };
 use bulkhead_platform::{PAGE, serial::Location, sgx};
-use bulkhead_types::{HostPhys, IoRange, Msi, Space, Width, ranges::overlap};
+use bulkhead_types::{HostPhys, IoRange, Msi, Space, Width, ranges::overlap, screen::VideoMode};
 use spin::Once;
 
 use crate::board::iommu::{self, Description};
-use crate::board::{Board, pci::ConfigSpace};
+use crate::board::{Board, console, pci::ConfigSpace};
 use crate::memory::{image, paging};
 use crate::{cpu, cpu::io, irq::ioapic};
 
@@ -163,6 +163,22 @@ impl Hardware for BoardDevices {
 
     fn mask_line(&self, line: Line, masked: bool) {
         ioapic::set_masked(line.gsi, masked);
+    }
+
+    fn video_mode(&self) -> Option<VideoMode> {
+        self.board.video_mode
+    }
+
+    fn open_vga_memory(&self) -> Option<IoRegion> {
+        let range = VideoMode::VGA_MEMORY;
+        let is_ram = check_openable(range, self.ram(), &[]).is_err();
+        let is_usable = !is_ram && paging::map_device(HostPhys::new(range.base), range.size);
+        // SAFETY: it is mapped, and outside SMM only a VGA answers there.
+        is_usable.then(|| unsafe { IoRegion::new(range, &DeviceIo) })
+    }
+
+    fn give_up_screen(&self) {
+        console::give_up_screen();
     }
 
     fn start_iommu(&self) -> Result<&'static dyn Iommu, String> {

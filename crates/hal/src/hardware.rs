@@ -6,7 +6,7 @@
 use alloc::string::String;
 use core::ops::Range;
 
-use bulkhead_types::{HostPhys, IoRange, Msi, Width};
+use bulkhead_types::{HostPhys, IoRange, Msi, Width, screen::VideoMode};
 
 use crate::{IoRegion, Iommu, Rmrr};
 
@@ -83,6 +83,12 @@ pub trait Hardware: Sync {
     /// masks a level-triggered line again each time that it takes its interrupt.
     fn route_line(&self, line: Line, route: Option<(IrqTarget, Msi)>);
     fn mask_line(&self, line: Line, masked: bool);
+
+    fn video_mode(&self) -> Option<VideoMode>;
+    /// [`VideoMode::VGA_MEMORY`], which [`open`](Self::open) refuses with the rest of the first MiB.
+    fn open_vga_memory(&self) -> Option<IoRegion>;
+    /// A VM may now change the mode, so the hypervisor must never draw again.
+    fn give_up_screen(&self);
 
     /// Prepares the IOMMU, or says why there is none. Called at most once.
     fn start_iommu(&self) -> Result<&'static dyn Iommu, String>;

@@ -22,10 +22,12 @@ mod multiboot;
 mod multiboot2;
 mod placement;
 mod platform;
+mod screen_info;
 
 use alloc::vec::Vec;
 
 use bulkhead_abi::VcpuRegs;
+pub use bulkhead_types::screen::{ColorField, Framebuffer, VideoMode};
 pub use error::Error;
 pub use image::{Format, Image, Module, Raw};
 pub use map::{MemoryMap, Region, RegionKind};
@@ -68,6 +70,7 @@ pub fn plan<'a>(
     let ecam = platform.ecam().map(Ecam::range);
     let reserved = [ecam, platform.epc.clone(), Some(layout::LEGACY_HOLE)];
     let mut memory = Placement::new(map.reserving(reserved.into_iter().flatten()));
+    memory.video_mode = platform.video_mode;
     let entry = match format {
         Format::BzImage => linux::load(image, &mut memory),
         Format::Multiboot1 => multiboot::load(image, &mut memory),

@@ -124,6 +124,9 @@ fn complete_params<'a>(
     }
     write(&mut params, TYPE_OF_LOADER, UNREGISTERED_LOADER);
     write(&mut params, ACPI_RSDP_ADDR, acpi::RSDP_ADDRESS);
+    if let Some(mode) = memory.video_mode {
+        crate::screen_info::describe(mode, &mut params);
+    }
     if let Some(initrd) = image.initrd {
         let address = memory.put_initrd(initrd, initrd_limit)?;
         write(&mut params, RAMDISK_IMAGE, address as u32);

@@ -3,6 +3,8 @@
 use alloc::{borrow::Cow, vec, vec::Vec};
 use core::ops::Range;
 
+use bulkhead_types::screen::VideoMode;
+
 use crate::layout::{LEGACY_HOLE, PAGE_SIZE};
 use crate::{Error, MemoryMap};
 
@@ -20,6 +22,7 @@ pub struct Chunk<'a> {
 
 pub struct Placement<'a> {
     pub map: MemoryMap,
+    pub video_mode: Option<VideoMode>,
     /// Puts boot information into the highest free pages, and not the lowest.
     pub info_on_top: bool,
     /// Sorted.
@@ -32,7 +35,7 @@ pub struct Placement<'a> {
 impl<'a> Placement<'a> {
     pub fn new(map: MemoryMap) -> Self {
         let free = map.ram().collect();
-        Self { map, info_on_top: false, free, top: 0, chunks: vec![] }
+        Self { map, video_mode: None, info_on_top: false, free, top: 0, chunks: vec![] }
     }
 
     /// Puts `bytes` at the start of `size` bytes at a fixed address.

@@ -5,6 +5,7 @@ use core::ops::Range;
 
 use bulkhead_abi::power::{CState, PState};
 use bulkhead_devices::pci::BarAllocator;
+use bulkhead_types::screen::VideoMode;
 
 use crate::layout::{ECAM_BASE, PCI_HIGH_MEMORY, PCI_MEMORY, PCI_PORTS};
 
@@ -17,6 +18,8 @@ pub struct Platform {
     pub pci: Option<PciRoot>,
     /// Where it has SGX's enclave page cache.
     pub epc: Option<Range<u64>>,
+    /// The screen that it finds set up. Only Linux is told.
+    pub video_mode: Option<VideoMode>,
 }
 
 impl Platform {

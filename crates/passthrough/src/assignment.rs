@@ -12,7 +12,7 @@ use bulkhead_loader::{IntxRoute, PciRoot};
 use bulkhead_mm::{DeviceRange, MmioKind};
 use bulkhead_scenario::{Bdf, Vm, VmKind};
 use bulkhead_types::task::{TaskLock, yield_now};
-use bulkhead_types::{IoRange, VmSet, Width};
+use bulkhead_types::{Space, VmSet, Width, screen::VideoMode};
 use spin::Mutex;
 
 use crate::dma;
@@ -23,6 +23,7 @@ use crate::listing::Target;
 use crate::refusal::{Reason, Refusal, Subject};
 use crate::resources::{AssignedResources, MmioRange, VpciSlot};
 use crate::routes::Routes;
+use crate::screen::Screen;
 use crate::source::Source;
 
 pub struct Assignment {
@@ -75,12 +76,27 @@ impl Assignment {
         self.ports.iter().take(self.config().passthrough.ports.len()).map(|ports| ports.region())
     }
 
-    /// The physical ports that hold all of an access, and its offset in them.
-    pub fn ports_at(&self, port: u64, width: Width) -> Option<(&IoRegion, u64)> {
-        self.ports.iter().find_map(|ports| {
-            let IoRange { base, size, .. } = ports.region().range();
-            let offset = port.checked_sub(base)?;
-            (offset + width as u64 <= size).then_some((ports.region(), offset))
+    /// Only the Service VM goes on with firmware's screen, since only it finds the function in place.
+    fn screen(&self) -> Option<&'static Screen> {
+        self.inventory.screen_of(self.vm).filter(|_| self.inventory.service == Some(self.vm))
+    }
+
+    pub fn video_mode(&self) -> Option<VideoMode> {
+        self.screen().map(|screen| screen.mode)
+    }
+
+    /// The physical registers outside of any BAR that hold all of an access, and its offset in them.
+    pub fn registers_at(
+        &self,
+        space: Space,
+        address: u64,
+        width: Width,
+    ) -> Option<(&IoRegion, u64)> {
+        let ports = self.ports.iter().map(|ports| ports.region());
+        ports.chain(self.screen().into_iter().flat_map(|screen| &screen.vga)).find_map(|region| {
+            let range = Some(region.range()).filter(|range| range.space == space)?;
+            let offset = address.checked_sub(range.base)?;
+            (offset.checked_add(width as u64)? <= range.size).then_some((region, offset))
         })
     }
 
@@ -118,6 +134,9 @@ impl Assignment {
 
     /// Lets the devices of a VM that is about to start do DMA and interrupt.
     pub async fn start(&self) {
+        if self.inventory.screen_of(self.vm).is_some() {
+            self.inventory.hardware.give_up_screen();
+        }
         self.handle().set_running(true);
         self.refresh().await;
     }
@@ -133,7 +152,7 @@ impl Assignment {
             function.stop();
             yield_now().await;
             function.settle().await;
-            // The Service VM's devices go to nobody else, and one may be showing our messages.
+            // The Service VM's devices go to nobody else, and one may be showing its screen.
             if self.config().kind != VmKind::Service {
                 self.resources.lock().reset.begin(function.physical, self.inventory);
                 yield_now().await;

@@ -15,6 +15,7 @@ use crate::quirks::Model;
 use crate::refusal::{Reason, VmName};
 use crate::reset::Method;
 use crate::scan::scan;
+use crate::screen::Screen;
 use crate::vectors::HostVectors;
 
 /// Carries the [`Hardware`] through the layers above, which must not use it.
@@ -40,6 +41,7 @@ pub struct Inventory {
     pub(crate) vectors: HostVectors,
     /// The index of the Service VM.
     pub(crate) service: Option<usize>,
+    screen: Option<Screen>,
     interrupt_line_is_gsi: bool,
 }
 
@@ -82,6 +84,7 @@ impl Inventory {
             memory,
             log,
             iommu,
+            screen: Screen::find(hardware, scenario, &functions),
             functions,
             handles: scenario.vms.iter().map(|_| VmHandle::default()).collect(),
             vectors: HostVectors::new(scenario, host.apic_ids().len()),
@@ -103,6 +106,11 @@ impl Inventory {
 
     pub(crate) fn vm(&self, index: usize) -> VmName {
         VmName { index, name: &self.scenario.vms[index].name }
+    }
+
+    /// The screen, if `vm` has its function at this moment.
+    pub(crate) fn screen_of(&self, vm: usize) -> Option<&Screen> {
+        self.screen.as_ref().filter(|screen| self.functions[screen.function].owner() == Some(vm))
     }
 
     pub(crate) fn function(&self, address: Bdf) -> Result<&Physical, Reason> {

@@ -32,6 +32,7 @@ mod reset;
 mod resources;
 mod routes;
 mod scan;
+mod screen;
 mod source;
 mod vectors;
 mod wiring;

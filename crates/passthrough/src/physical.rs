@@ -18,6 +18,7 @@ use crate::wiring::Wiring;
 /// Class and subclass.
 pub mod class {
     pub const IDE: u16 = 0x0101;
+    pub const VGA: u16 = 0x0300;
     pub const USB: u16 = 0x0c03;
 
     /// A class alone.

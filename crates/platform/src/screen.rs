@@ -5,6 +5,7 @@
 
 use core::ops::Range;
 
+use bulkhead_types::screen::{ColorField, Framebuffer, VideoMode};
 use font8x8::legacy::BASIC_LEGACY;
 
 use crate::bytes::Fields;
@@ -13,6 +14,7 @@ const GLYPH_WIDTH: usize = 8;
 /// The font's eight rows are each drawn twice.
 const GLYPH_HEIGHT: usize = 16;
 const GREY_ON_BLACK: u8 = 0x07;
+const MULTIBOOT_RGB: u8 = 1;
 const MULTIBOOT_TEXT_MODE: u8 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,6 +55,29 @@ impl Display {
     fn cell(&self) -> (usize, usize) {
         let glyph = |bytes| (bytes * GLYPH_WIDTH, GLYPH_HEIGHT);
         self.bytes_per_pixel.map_or((2, 1), glyph)
+    }
+}
+
+/// From the same fields as a [`Display`]. `None` for a mode that a guest could not go on with.
+pub(crate) fn mode_from_multiboot(fields: &[u8]) -> Option<VideoMode> {
+    /// The specifications say 22 and 23. GRUB, whose reading counts, aligns them.
+    const COLORS: usize = 24;
+    let Display { address, pitch, width, height, .. } = Display::from_multiboot(fields);
+    let color = |at| ColorField { position: fields.u8_at(at), size: fields.u8_at(at + 1) };
+    match fields.u8_at(21) {
+        MULTIBOOT_TEXT_MODE => Some(VideoMode::VgaText {
+            columns: width.try_into().ok()?,
+            rows: height.try_into().ok()?,
+        }),
+        MULTIBOOT_RGB => Some(VideoMode::Framebuffer(Framebuffer {
+            address,
+            pitch: pitch.try_into().ok()?,
+            width: width.try_into().ok()?,
+            height: height.try_into().ok()?,
+            bits_per_pixel: fields.u8_at(20),
+            colors: [COLORS, COLORS + 2, COLORS + 4].map(color),
+        })),
+        _ => None,
     }
 }
 

@@ -17,6 +17,7 @@ pub mod pci;
 pub mod ram;
 pub mod ranges;
 mod rdt;
+pub mod screen;
 pub mod sync;
 pub mod task;
 mod vm_set;

@@ -47,7 +47,7 @@ pub fn tables(platform: &Platform) -> Result<Vec<Chunk<'static>>, Error> {
     let facs = add(&FACS::new());
     let dsdt = add(&table(*b"DSDT", 2, &dsdt::body(platform)?));
     let mut listed = vec![
-        add(&fadt(facs as u32, dsdt as u32).finalize()),
+        add(&fadt(facs as u32, dsdt as u32, platform).finalize()),
         add(&table(*b"APIC", 5, &madt::body(&platform.cpus))),
     ];
     if let Some(ecam) = platform.ecam() {
@@ -82,7 +82,7 @@ pub fn rsdp() -> Vec<u8> {
 }
 
 /// It has no SMI command port, which says that the machine is always in ACPI mode.
-fn fadt(facs: u32, dsdt: u32) -> FADTBuilder {
+fn fadt(facs: u32, dsdt: u32, platform: &Platform) -> FADTBuilder {
     let mut fadt = FADTBuilder::new(OEM_ID, TABLE_ID, OEM_REVISION)
         .firmware_ctrl_32(facs)
         .dsdt_32(dsdt)
@@ -100,7 +100,8 @@ fn fadt(facs: u32, dsdt: u32) -> FADTBuilder {
     fadt.p_lvl2_lat = NO_C2_LATENCY.into();
     fadt.p_lvl3_lat = NO_C3_LATENCY.into();
     fadt.century = rtc::registers::CENTURY;
-    fadt.iapc_boot_arch = (LEGACY_DEVICES | NO_VGA).into();
+    let has_vga = matches!(platform.video_mode, Some(crate::VideoMode::VgaText { .. }));
+    fadt.iapc_boot_arch = (LEGACY_DEVICES | if has_vga { 0 } else { NO_VGA }).into();
     let reset_port = ResetPorts::CONTROL_PORT.into();
     fadt.reset_reg = GAS::new(AddressSpace::SystemIo, 8, 0, AccessSize::ByteAccess, reset_port);
     fadt.reset_value = ResetPorts::RESET_VALUE;

@@ -26,6 +26,7 @@ fn platform() -> Platform {
         serial_ports: vec![SerialPort::COM1],
         pci: Some(PciRoot::standard(vec![IntxRoute { slot: 3, pin: 0, gsi: 0x13 }])),
         epc: None,
+        video_mode: None,
     }
 }
 

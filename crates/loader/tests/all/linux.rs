@@ -1,3 +1,4 @@
+use bulkhead_loader::{ColorField, Framebuffer, VideoMode};
 use bulkhead_loader::{Error, Format, Image, MemoryMap, Module, Platform, Region, plan};
 
 use crate::samples::*;
@@ -24,6 +25,28 @@ fn a_bzimage_finds_its_command_line_initrd_and_memory_map_in_the_zero_page() {
         e820,
         [[0, 0, 0xa_0000, 0, 1], [0xa_0000, 0, 0x6_0000, 0, 2], [0x10_0000, 0, 63 << 20, 0, 1]]
     );
+}
+
+#[test]
+fn a_framebuffer_above_4_gib_is_in_the_zero_pages_screen_info() {
+    let file = bzimage();
+    let framebuffer = Framebuffer {
+        address: 0x40_8000_0000,
+        pitch: 7680,
+        width: 1920,
+        height: 1080,
+        bits_per_pixel: 32,
+        colors: [16, 8, 0].map(|position| ColorField { position, size: 8 }),
+    };
+    let video_mode = Some(VideoMode::Framebuffer(framebuffer));
+    let platform = Platform { video_mode, ..Platform::default() };
+    let guest = Booted(plan(&image(&file), &MemoryMap::standard(64 * MIB), &platform).unwrap());
+    let params = guest.register(RSI);
+    assert_eq!(guest.read::<u8>(params + 0x0f), 0x70);
+    assert_eq!(guest.read::<[u16; 3]>(params + 0x12), [1920, 1080, 32]);
+    assert_eq!(guest.read::<[u32; 2]>(params + 0x18), [0x8000_0000, 7680 * 1080]);
+    assert_eq!(guest.bytes(params + 0x24, 8), [0x00, 0x1e, 8, 16, 8, 8, 8, 0]);
+    assert_eq!(guest.read::<[u32; 2]>(params + 0x36), [0b11, 0x40]);
 }
 
 #[test]

@@ -7,6 +7,8 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::ops::Range;
 
+use bulkhead_types::screen::VideoMode;
+
 use crate::memory_map::{Kind, MemoryMap, Region};
 use crate::ranges::{RangeSet, round_out};
 use crate::screen::Display;
@@ -56,6 +58,8 @@ pub struct BootInfo {
     pub rsdp: Option<Vec<u8>>,
     /// `None` if the loader said nothing of the screen.
     pub display: Option<Display>,
+    /// The same screen, as a guest is told of it.
+    pub video_mode: Option<VideoMode>,
     /// Only Multiboot 2 tells.
     pub is_uefi: bool,
     /// That of a 64-bit UEFI.

@@ -3,7 +3,7 @@
 use super::{BootInfo, Error};
 use crate::bytes::Fields;
 use crate::memory_map::{Kind, Region};
-use crate::screen::Display;
+use crate::screen::{Display, mode_from_multiboot};
 use crate::{FirmwareMemory, MIB};
 
 const INFO_SIZE: usize = 118;
@@ -55,6 +55,7 @@ pub(super) fn read<'a>(
     }
     if has(HAS_FRAMEBUFFER) {
         info.display = Some(Display::from_multiboot(&fields[FRAMEBUFFER..]));
+        info.video_mode = mode_from_multiboot(&fields[FRAMEBUFFER..]);
     }
     Ok(())
 }

@@ -4,7 +4,7 @@ use super::{BootInfo, Error};
 use crate::FirmwareMemory;
 use crate::bytes::Fields;
 use crate::memory_map::Region;
-use crate::screen::Display;
+use crate::screen::{Display, mode_from_multiboot};
 
 /// The size of the list's header and of each tag's, and the alignment of tags.
 const HEADER_SIZE: usize = 8;
@@ -52,7 +52,10 @@ fn read_tag(info: &mut BootInfo, tag: u32, body: &[u8]) -> Result<(), Error> {
                 info.add_region(region)?;
             }
         }
-        FRAMEBUFFER => info.display = Some(Display::from_multiboot(body)),
+        FRAMEBUFFER => {
+            info.display = Some(Display::from_multiboot(body));
+            info.video_mode = mode_from_multiboot(body);
+        }
         EFI_32 => info.is_uefi = true,
         EFI_64 => (info.is_uefi, info.efi_system_table) = (true, Some(body.u64_at(0))),
         ACPI_OLD => _ = info.rsdp.get_or_insert_with(|| body.to_vec()),

@@ -3,7 +3,7 @@
 use alloc::{string::String, vec::Vec};
 
 use bulkhead_loader::{
-    self as loader, Cpu, Image, MemoryMap, Module, Platform, Raw, Region, SerialPort,
+    self as loader, Cpu, Image, MemoryMap, Module, Platform, Raw, Region, SerialPort, VideoMode,
     layout::{LEGACY_HOLE, LOW_RAM_END},
 };
 use bulkhead_mm::{MapError, Memory, Owner, World};
@@ -75,7 +75,12 @@ impl Vm {
     /// firmware's area is a copy, since that is where its ACPI tables go.
     fn claim_low_ram(&self, pool: &'static Memory) -> Result<(), LoadError> {
         let hole = HostPhys::new(LEGACY_HOLE.start)..HostPhys::new(LEGACY_HOLE.end);
-        self.add_ram(pool, GuestPhys::new(LEGACY_HOLE.start), hole.end - hole.start, None)?;
+        let copy_start = match self.pci.assignment.video_mode() {
+            Some(VideoMode::VgaText { .. }) => VideoMode::VGA_MEMORY.range().end,
+            _ => LEGACY_HOLE.start,
+        };
+        let copy_size = (LEGACY_HOLE.end - copy_start) as usize;
+        self.add_ram(pool, GuestPhys::new(copy_start), copy_size, None)?;
         let limit = self.config.settings.memory.map(|size| size.0 as usize);
         let own = limit.unwrap_or_else(|| pool.largest_free());
         let mapped = own / 2 + self.config.scenario.memory_lent() as usize;
@@ -132,7 +137,8 @@ impl Vm {
         let uarts = uarts.map(|uart| SerialPort { port: uart.port, irq: uart.irq });
         let serial_ports = uarts.chain(self.pci.serial_ports()).collect();
         let epc = self.config.settings.epc.map(|epc| epc.window().range());
-        Platform { cpus, serial_ports, pci: Some(self.pci.root().clone()), epc }
+        let video_mode = self.pci.assignment.video_mode();
+        Platform { cpus, serial_ports, pci: Some(self.pci.root().clone()), epc, video_mode }
     }
 
     /// Copies the kernel into scrubbed RAM, and leaves the first vCPU its entry state.

@@ -223,10 +223,8 @@ impl VirtualPci {
 
     /// Reads what the static bus missed, or gives `None` if it is not here either.
     pub fn read(&self, board: &dyn Board, space: Space, address: u64, width: Width) -> Option<u64> {
-        if space == Space::Port
-            && let Some((ports, offset)) = self.assignment.ports_at(address, width)
-        {
-            return Some(ports.read(offset, width));
+        if let Some((registers, offset)) = self.assignment.registers_at(space, address, width) {
+            return Some(registers.read(offset, width));
         }
         self.bus.bus.read(board, space, address, width)
     }
@@ -240,10 +238,8 @@ impl VirtualPci {
         width: Width,
         value: u64,
     ) -> bool {
-        if space == Space::Port
-            && let Some((ports, offset)) = self.assignment.ports_at(address, width)
-        {
-            ports.write(offset, width, value);
+        if let Some((registers, offset)) = self.assignment.registers_at(space, address, width) {
+            registers.write(offset, width, value);
             return true;
         }
         self.bus.bus.write(board, space, address, width, value)

@@ -26,13 +26,17 @@ impl Monitor {
         (boot.emulator_options(["-monitor", &server]), Self { directory, stream: None })
     }
 
+    pub fn ask(&mut self, command: &str) -> String {
+        let socket = self.directory.path().join(SOCKET);
+        let stream = self.stream.get_or_insert_with(|| connect(&socket));
+        writeln!(stream, "{command}").unwrap();
+        await_prompt(stream)
+    }
+
     /// Runs a command whose last argument is a file to write, and returns what it wrote.
     pub fn dump(&mut self, command: &str) -> Vec<u8> {
-        let directory = self.directory.path();
-        let stream = self.stream.get_or_insert_with(|| connect(&directory.join(SOCKET)));
-        let file = directory.join("dump");
-        writeln!(stream, "{command} \"{}\"", file.display()).unwrap();
-        await_prompt(stream);
+        let file = self.directory.path().join("dump");
+        self.ask(&format!("{command} \"{}\"", file.display()));
         std::fs::read(file).unwrap()
     }
 }
@@ -43,11 +47,13 @@ fn connect(socket: &Path) -> UnixStream {
     stream
 }
 
-fn await_prompt(stream: &mut UnixStream) {
+/// Gives all that came until then.
+fn await_prompt(stream: &mut UnixStream) -> String {
     let (mut seen, mut buffer) = (Vec::new(), [0; 4096]);
     while !seen.ends_with(PROMPT) {
         let length = stream.read(&mut buffer).unwrap();
         assert_ne!(length, 0, "QEMU has ended");
         seen.extend(&buffer[..length]);
     }
+    String::from_utf8_lossy(&seen).into()
 }

@@ -1,9 +1,10 @@
 //! Boards without a serial port, whose screen is all that a user has.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use bulkhead_boot_tests::Backend::Svm;
-use bulkhead_boot_tests::wait_for;
+use bulkhead_boot_tests::{Boot, Run, wait_for};
 use font8x8::legacy::BASIC_LEGACY;
 
 use crate::hello;
@@ -59,4 +60,49 @@ fn the_boot_report_reaches_the_uefi_framebuffer() {
     let _run = boot.start();
     let screen = await_seen("end of run, status 0", || recognize(&monitor.dump("screendump")));
     assert!(screen.contains("[bulkhead] RAM: "), "{screen}");
+}
+
+/// Runs `script` in a Service VM, and waits until the hypervisor has turned the board off.
+fn after_service_vm(firmware: &str, script: &str) -> (Run, Monitor) {
+    let scenario = r#"
+        version = 1
+        hypervisor.when_stopped = "power-off"
+        [[vm]]
+        name = "service"
+        kind = "service"
+        memory = "192M"
+        kernel = "builtin:debian"
+        initrd = "builtin:busybox"
+        cmdline = "console=tty0 quiet"
+    "#;
+    let boot =
+        Boot::new(Svm, scenario).overlay("etc/bulkhead.d/screen", format!("#!/bin/sh\n{script}"));
+    let boot =
+        boot.options(["--no-com1", "--firmware", firmware]).emulator_options(["-no-shutdown"]);
+    let (boot, mut monitor) = Monitor::attach(boot);
+    let run = boot.start();
+    await_seen("(shutdown)", || monitor.ask("info status"));
+    (run, monitor)
+}
+
+#[test]
+#[ignore = "boots Debian's kernel"]
+fn soak_the_service_vms_linux_goes_on_in_vga_text_and_the_hypervisor_no_longer_draws() {
+    let (_run, mut monitor) = after_service_vm("bios", "seq 500; echo hello from the Service VM");
+    let cells = monitor.dump("pmemsave 0xb8000 0x8000");
+    let text = String::from_iter(cells.iter().step_by(2).map(|&byte| char::from(byte)));
+    let words = Vec::from_iter(text.split_whitespace()).join(" ");
+    assert!(words.contains("498 499 500 hello from the Service VM"), "{words}");
+    assert!(!words.contains("end of run"), "{words}");
+}
+
+#[test]
+#[ignore = "boots Debian's kernel"]
+fn soak_the_service_vms_linux_goes_on_in_the_uefi_framebuffer() {
+    // This fills the console with red, and leaves the cursor in its last row.
+    let (_run, mut monitor) = after_service_vm("uefi", r"printf '\033[41m\033[2J\033[999H'");
+    let dump = monitor.dump("screendump");
+    let pixels = dump.splitn(4, |&byte| byte == b'\n').last().unwrap();
+    let upper_half = pixels.chunks_exact(3).take(pixels.len() / 6);
+    assert_eq!(BTreeSet::from_iter(upper_half), [&[0xaa, 0, 0][..]].into());
 }

@@ -84,6 +84,7 @@ impl<'a> Builder<'a> {
             serial_ports: own_ports.chain(&self.settings.hypervisor_uarts).copied().collect(),
             pci: Some(PciRoot::standard(self.intx)),
             epc: self.settings.epc.clone(),
+            video_mode: None,
         };
         (self.devices, platform)
     }

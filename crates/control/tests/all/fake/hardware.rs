@@ -11,7 +11,7 @@ use bulkhead_hal::{
     Line, OpenError, Origin, OutOfFrames, PageSize, Rmrr, TableFormat, TableLayout, check_openable,
 };
 use bulkhead_scenario::Bdf;
-use bulkhead_types::{HostPhys, IoRange, Msi, Space, Width, ranges::overlap};
+use bulkhead_types::{HostPhys, IoRange, Msi, Space, Width, ranges::overlap, screen::VideoMode};
 
 use super::tables::{DmaPage, walk};
 
@@ -45,6 +45,7 @@ pub struct FakeHardware {
     pub extended_controls: Vec<(Bdf, u16)>,
     /// Its Interrupt Line registers hold the PICs' numbers.
     pub is_real_board: bool,
+    pub video_mode: Option<VideoMode>,
     pub iommu: Option<&'static FakeIommu>,
     pub state: SharedState,
 }
@@ -82,6 +83,7 @@ pub struct BoardState {
     /// Each routed line's target, and whether it is masked.
     pub lines: BTreeMap<u32, (IrqTarget, bool)>,
     pub resets: Vec<Bdf>,
+    pub is_screen_given_up: bool,
     /// The dwords of extended configuration space that have been written since a reset.
     pub extended: BTreeMap<(Bdf, u16), u32>,
     /// How many of the next configuration writes are lost, as during a reset.
@@ -173,6 +175,18 @@ impl Hardware for FakeHardware {
     fn mask_line(&self, line: Line, masked: bool) {
         count_access();
         (self.state().lines.entry(line.gsi)).and_modify(|entry| entry.1 = masked);
+    }
+
+    fn video_mode(&self) -> Option<VideoMode> {
+        self.video_mode
+    }
+
+    fn open_vga_memory(&self) -> Option<IoRegion> {
+        self.open(VideoMode::VGA_MEMORY).ok()
+    }
+
+    fn give_up_screen(&self) {
+        self.state().is_screen_given_up = true;
     }
 
     fn start_iommu(&self) -> Result<&'static dyn Iommu, String> {

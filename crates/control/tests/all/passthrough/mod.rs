@@ -6,5 +6,6 @@ mod interrupts;
 mod links;
 mod refusals;
 mod rig;
+mod screen;
 mod service;
 mod trees;
