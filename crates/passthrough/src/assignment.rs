@@ -154,7 +154,7 @@ impl Assignment {
             function.settle().await;
             // The Service VM's devices go to nobody else, and one may be showing its screen.
             if self.config().kind != VmKind::Service {
-                self.resources.lock().reset.begin(function.physical, self.inventory);
+                self.inventory.begin_reset(function.physical, &mut self.resources.lock().reset);
                 yield_now().await;
             }
         }

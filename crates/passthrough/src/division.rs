@@ -48,7 +48,7 @@ impl Passthrough {
         let is_pre_launched = |owner: usize| Some(owner) != inventory.service;
         let given = inventory.functions.iter().filter(|it| it.owner().is_some_and(is_pre_launched));
         let mut reset = Reset::default();
-        given.for_each(|function| reset.begin(function, inventory));
+        given.for_each(|function| inventory.begin_reset(function, &mut reset));
         while !reset.advance(inventory.host) {
             inventory.host.relax();
         }

@@ -93,7 +93,7 @@ impl Handover<'_> {
         }
         yield_now().await;
         let mut resources = target.resources.lock();
-        resources.reset.begin(physical, inventory);
+        inventory.begin_reset(physical, &mut resources.reset);
         resources.borrowed_slots.push(lent);
         target.plug(&mut resources, VpciSlot { slot, function: Arc::new(function), intx: None })
     }

@@ -13,7 +13,7 @@ use crate::guest::{RateLimitedLog, VmHandle};
 use crate::physical::{Physical, Role, class};
 use crate::quirks::Model;
 use crate::refusal::{Reason, VmName};
-use crate::reset::Method;
+use crate::reset::{Method, Reset};
 use crate::scan::scan;
 use crate::screen::Screen;
 use crate::vectors::HostVectors;
@@ -207,7 +207,11 @@ impl Inventory {
         self.entry(function)?.1.reset
     }
 
-    pub(crate) fn reset_method(&self, function: &Physical) -> Option<Method> {
+    pub(crate) fn begin_reset(&self, function: &'static Physical, among: &mut Reset) {
+        among.begin(function, self.reset_method(function), self.host);
+    }
+
+    fn reset_method(&self, function: &Physical) -> Option<Method> {
         function.reset_method(self.listed_reset(function))
     }
 

@@ -13,7 +13,6 @@ use bulkhead_scenario::Bdf;
 use bulkhead_types::pci;
 
 use crate::quirks::Model;
-use crate::wiring::Wiring;
 
 /// Class and subclass.
 pub mod class {
@@ -78,6 +77,21 @@ impl Port {
 pub struct Setting {
     pub offset: u16,
     pub value: u32,
+}
+
+/// How a function is connected to its root bus.
+#[derive(Clone, Debug, Default)]
+pub struct Wiring {
+    /// The bridges above, from the inside out.
+    pub bridges: Vec<Bdf>,
+    /// The other requester IDs under which bridges may pass its requests on, in the same order.
+    pub aliases: Vec<Bdf>,
+    /// Another function of its device, whose requester ID it uses for DMA.
+    pub dma_function: Option<Bdf>,
+    /// The bridge above, if no other function is below it.
+    pub own_bridge: Option<Bdf>,
+    /// The outermost switch in which its requests can turn aside, to another port.
+    pub open_switch: Option<Bdf>,
 }
 
 pub struct Physical {

@@ -8,7 +8,6 @@ use bulkhead_devices::pci::{BarKind, Command, MsiCapability, Msix};
 use bulkhead_hal::Host;
 use bulkhead_scenario::{Bdf, ResetMethod};
 
-use crate::inventory::Inventory;
 use crate::physical::{Physical, PhysicalBar, Setting};
 
 /// Offsets and bits in the PCI Express capability.
@@ -227,13 +226,13 @@ pub struct Reset {
 }
 
 impl Reset {
-    pub fn begin(&mut self, function: &'static Physical, inventory: &Inventory) {
+    pub fn begin(&mut self, function: &'static Physical, method: Option<Method>, host: &dyn Host) {
         function.silence();
-        let Some(method) = inventory.reset_method(function) else { return };
+        let Some(method) = method else { return };
         let at = function.capability(capability::EXPRESS).map(|at| at + express::DEVICE_CONTROL);
         let device_control = at.map(|at| (at, function.read(at, Width::Word)));
         function.drive_reset(method, true);
-        let due = after(HOLD_MS, inventory.host);
+        let due = after(HOLD_MS, host);
         self.unfinished.push(Resetting { function, method, device_control, steps: 0, due });
     }
 

@@ -10,8 +10,7 @@ use bulkhead_mm::DeviceRange;
 use bulkhead_scenario::Bdf;
 use bulkhead_types::{IoRange, Space, Width, pci};
 
-use crate::physical::{Physical, Role};
-use crate::wiring::Wiring;
+use crate::physical::{Physical, Role, Wiring};
 use crate::{acs, placement};
 
 /// Every function of segment 0, by rising address. `open` enters a BAR in the ledger.

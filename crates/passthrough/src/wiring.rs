@@ -1,25 +1,9 @@
-//! How each function is connected to its root bus.
-
-use alloc::vec::Vec;
+//! Traces how each function is connected to its root bus.
 
 use bulkhead_scenario::Bdf;
 
 use crate::acs;
-use crate::physical::{Physical, Port};
-
-#[derive(Clone, Debug, Default)]
-pub struct Wiring {
-    /// The bridges above, from the inside out.
-    pub bridges: Vec<Bdf>,
-    /// The other requester IDs under which bridges may pass its requests on, in the same order.
-    pub aliases: Vec<Bdf>,
-    /// Another function of its device, whose requester ID it uses for DMA.
-    pub dma_function: Option<Bdf>,
-    /// The bridge above, if no other function is below it.
-    pub own_bridge: Option<Bdf>,
-    /// The outermost switch in which its requests can turn aside, to another port.
-    pub open_switch: Option<Bdf>,
-}
+use crate::physical::{Physical, Port, Wiring};
 
 impl Wiring {
     pub fn of(function: &Physical, all: &[Physical]) -> Self {
