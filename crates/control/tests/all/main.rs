@@ -14,6 +14,7 @@ mod ownership;
 mod passthrough;
 mod permissions;
 mod post_launched;
+mod real_boards;
 mod ring3;
 mod scheduling;
 mod script;

@@ -45,6 +45,9 @@ pub struct FakeHardware {
     pub extended_controls: Vec<(Bdf, u16)>,
     /// Its Interrupt Line registers hold the PICs' numbers.
     pub is_real_board: bool,
+    /// These two have defaults.
+    pub ram: Option<[Range<HostPhys>; 2]>,
+    pub ecam: Option<u64>,
     pub video_mode: Option<VideoMode>,
     pub iommu: Option<&'static FakeIommu>,
     pub state: SharedState,
@@ -103,11 +106,11 @@ impl FakeHardware {
 
 impl Hardware for FakeHardware {
     fn ecam(&self) -> Option<(HostPhys, u8)> {
-        Some((HostPhys::new(0xb000_0000), 0xff))
+        Some((HostPhys::new(self.ecam.unwrap_or(0xb000_0000)), 0xff))
     }
 
     fn ram(&self) -> &[Range<HostPhys>] {
-        &RAM
+        self.ram.as_ref().unwrap_or(&RAM)
     }
 
     fn read_config(&self, function: u16, offset: u16, width: Width) -> u32 {
@@ -146,14 +149,18 @@ impl Hardware for FakeHardware {
     }
 
     fn open(&self, range: IoRange) -> Result<IoRegion, OpenError> {
-        check_openable(range, &RAM, &[(IoRange::ports(0x3f8, 8), "the hypervisor's console")])?;
+        check_openable(
+            range,
+            self.ram(),
+            &[(IoRange::ports(0x3f8, 8), "the hypervisor's console")],
+        )?;
         // SAFETY: the registers are only entries of a map.
         Ok(unsafe { IoRegion::new(range, self.state.0) })
     }
 
     fn open_rmrr(&self, range: Range<HostPhys>) -> Option<Rmrr> {
         // SAFETY: no real device reaches it.
-        RAM.iter().all(|ram| !overlap(ram, &range)).then(|| unsafe { Rmrr::new(range) })
+        self.ram().iter().all(|ram| !overlap(ram, &range)).then(|| unsafe { Rmrr::new(range) })
     }
 
     fn interrupt_line_is_gsi(&self) -> bool {
