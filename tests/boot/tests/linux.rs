@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use bulkhead_boot_tests::{
-    Backend, Boot, HYPERVISOR, LACKS_CPPC, Overlay, Run, on_both_backends, output_of,
+    Backend, Boot, HYPERVISOR, LACKS_CPPC, Machine, Overlay, Run, on_both_backends, output_of,
 };
 
 fn linux_vm(name: &str, kernel: &str, cpus: &[usize], memory: &str) -> String {
@@ -64,7 +64,9 @@ fn assert_healthy(backend: Backend, report: &str, cpus: usize) {
 
 on_both_backends!(two_debian_kernels_run_side_by_side);
 fn two_debian_kernels_run_side_by_side(backend: Backend) {
-    let run = Boot::config(backend, "partition.toml").timeout(1500).succeeds();
+    // Bochs 3.0 takes half as long, and shows these kernels a current CPU.
+    let machine = if backend == Backend::Vmx { Machine::Bochs3 } else { backend.machine() };
+    let run = Boot::config(machine, "partition.toml").timeout(1500).succeeds();
     for vm in ["left", "right"] {
         assert_healthy(backend, &run.log(vm), 1);
         assert!(run.log(HYPERVISOR).contains(&format!("{vm}: powered off")));

@@ -135,8 +135,6 @@ on_machines!(a_launched_real_time_linux_runs_on_the_real_apic:
     // Linux' driver makes its hypercalls from read-only code, which this KVM tries to rewrite.
     #[ignore = "Linux runs two levels below an emulator"]
     soak_kvm_svm = KvmSvm,
-    #[ignore = "Linux runs two levels below an emulator"]
-    soak_kvm_vmx = KvmVmx,
 );
 fn a_launched_real_time_linux_runs_on_the_real_apic(machine: Machine) {
     let run = launch_real_time_linux(machine);
