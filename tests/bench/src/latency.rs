@@ -66,7 +66,7 @@ pub fn of_timer(apic: Apic, neighbour: Neighbour) -> Latency {
         kernel = "guests/real_time"
         flags = ["real-time"{more_flags}]{rest}"#
     );
-    let mut run = Boot::new(Backend::Vmx, &scenario).counting_instructions().start();
+    let mut run = Boot::new(Backend::Vmx, &scenario).start();
     let mut number = |label| run.expect_line("control", label).parse::<u64>().unwrap();
     if neighbour == Neighbour::ServiceVm {
         assert!(number("rounds of the Service VM: ") >= 10, "the neighbour was idle");

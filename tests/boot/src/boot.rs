@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use tempfile::TempDir;
 
-use crate::{Machine, Overlay, Place, Run, debian13, guest, repository, scratch};
+use crate::{Machine, Overlay, Place, Run, guest, repository, scratch};
 
 /// Long enough for a loaded machine: this only ends runs that hang.
 const DEFAULT_TIMEOUT: u64 = 600;
@@ -109,15 +109,6 @@ impl Boot {
     /// first may restore FPU state often, as it does when vCPUs share it or switch worlds.
     pub fn parallel(self) -> Self {
         Self { parallel: true, ..self }
-    }
-
-    /// Makes the TSC count each CPU's own instructions, on a Bochs with several.
-    ///
-    /// It does under Bochs' debugger, in which 2.7 always runs. Otherwise it advances by the mean
-    /// of the CPUs' turns, which differ in length.
-    pub fn counting_instructions(self) -> Self {
-        let is_needed = self.machine() != Machine::Bochs || debian13::is_installed();
-        self.emulator_options(is_needed.then_some("-debugger"))
     }
 
     /// Adds options of `bulkhead run`, such as `--cpus`, `--memory`, `--firmware` or `--multiboot`.

@@ -42,7 +42,12 @@ fn assert_healthy(backend: Backend, report: &str, cpus: usize) {
     // gap. In Bochs time is a count of instructions, so nothing is excused there.
     let is_excused =
         |line: &str| backend == Backend::Svm && line.contains("hrtimer: interrupt took");
-    for line in report.lines().filter(|line| line.starts_with("kernel log")) {
+    // Bochs' Ryzen really lacks the microcode that Linux asks for.
+    let is_about_srso = |line: &str| {
+        backend.machine() == Machine::BochsSvm && line.contains("Speculative Return Stack Overflow")
+    };
+    let lines = report.lines().filter(|line| !is_about_srso(line));
+    for line in lines.filter(|line| line.starts_with("kernel log")) {
         assert!(
             line == "kernel log: clean" || line.contains(LACKS_CPPC) || is_excused(line),
             "{line}"
@@ -64,9 +69,7 @@ fn assert_healthy(backend: Backend, report: &str, cpus: usize) {
 
 on_both_backends!(two_debian_kernels_run_side_by_side);
 fn two_debian_kernels_run_side_by_side(backend: Backend) {
-    // Bochs 3.0 takes half as long, and shows these kernels a current CPU.
-    let machine = if backend == Backend::Vmx { Machine::Bochs3 } else { backend.machine() };
-    let run = Boot::config(machine, "partition.toml").timeout(1500).succeeds();
+    let run = Boot::config(backend, "partition.toml").timeout(1500).succeeds();
     for vm in ["left", "right"] {
         assert_healthy(backend, &run.log(vm), 1);
         assert!(run.log(HYPERVISOR).contains(&format!("{vm}: powered off")));

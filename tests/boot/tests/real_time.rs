@@ -39,7 +39,7 @@ fn exits_when(run: &mut Run, message: &str) -> u64 {
 
 #[test]
 fn ten_thousand_periods_take_no_exit_beside_a_neighbour_that_storms_and_crashes() {
-    let boot = Boot::new(Backend::Vmx, LOOP_AND_NEIGHBOUR).counting_instructions();
+    let boot = Boot::new(Backend::Vmx, LOOP_AND_NEIGHBOUR);
     let mut run = boot.emulator_options(["com2: enabled=1"]).start();
     let before = exits_when(&mut run, "the loop is ready");
     run.expect("neighbour", "IPIs from the other VM: 0\n");

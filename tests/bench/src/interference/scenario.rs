@@ -138,5 +138,5 @@ pub fn boot(victim: Victim, phases: &[&str], hypervisor: &str) -> Run {
         peers = [{{ vm = "victim" }}, {peers}]
         "#
     );
-    Boot::new(Backend::Vmx, &scenario).emulator_options(DEVICES).counting_instructions().start()
+    Boot::new(Backend::Vmx, &scenario).emulator_options(DEVICES).start()
 }

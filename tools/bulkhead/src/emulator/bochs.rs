@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use bulkhead_scenario::Scenario;
 
 use super::{Firmware, IMAGE, Machine, MachineOptions, Media, Wiring};
@@ -16,6 +16,8 @@ const MODEL: &str = "corei7_haswell_4770";
 const INSTRUCTIONS_PER_SECOND: u32 = 200_000_000;
 /// Bochs keeps at most this much guest RAM in its own memory.
 const MAX_RESIDENT_MIB: u64 = 2048;
+/// Bochs 2.7 does not know this flag.
+const DEBUGGER: &str = "-debugger";
 
 pub fn check(options: &MachineOptions, scenario: &Scenario) -> Result<()> {
     const HELP: &str = "help: use `--on qemu`";
@@ -35,9 +37,7 @@ pub fn command(machine: &Machine, scratch: &Path, wiring: &Wiring) -> Result<Com
     let serial = |port| format!("enabled=1, mode=socket-client, dev=127.0.0.1:{port}");
     let com1 = (!machine.options.no_com1).then_some(wiring.console);
     let [com1, com2] = [com1, wiring.debugger].map(|port| port.map_or("enabled=0".into(), serial));
-    let extra = machine.options.extra.iter().map(String::as_str);
-    let (flags, lines): (Vec<_>, Vec<_>) = extra.partition(|word| word.starts_with('-'));
-    let extra = lines.join("\n");
+    let extra = machine.options.extra.join("\n");
     let configuration = format!(
         "memory: guest={memory}, host={resident}
 cpu: model={MODEL}, count={cpus}, ips={INSTRUCTIONS_PER_SECOND}, reset_on_triple_fault=0
@@ -60,7 +60,19 @@ speaker: enabled=0
     // Debian's Bochs 2.7 starts in its debugger.
     fs::write(scratch.join("debugger-script"), "continue\n")?;
     let mut command = Command::new("bochs");
-    command.args(["-q", "-f", "bochsrc", "-rc", "debugger-script"]).args(flags);
+    command.args(["-q", "-f", "bochsrc", "-rc", "debugger-script"]);
+    // Outside its debugger, Bochs 3.0 runs several CPUs in a loop that can corrupt a guest, and whose
+    // TSC is no count of instructions. `docs/emulators.md` has the details.
+    if cpus > 1 && has_optional_debugger()? {
+        command.arg(DEBUGGER);
+    }
     command.env("TERM", "vt100");
     Ok(command)
+}
+
+fn has_optional_debugger() -> Result<bool> {
+    let help = Command::new("bochs").arg("--help").output().context("cannot run bochs")?;
+    Ok([help.stdout, help.stderr]
+        .iter()
+        .any(|text| String::from_utf8_lossy(text).contains(DEBUGGER)))
 }

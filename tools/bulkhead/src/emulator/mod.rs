@@ -77,7 +77,7 @@ pub struct MachineOptions {
     /// Give each CPU of QEMU's software emulation a thread. Races between them can crash VMs
     #[arg(long)]
     parallel: bool,
-    /// Further arguments for QEMU, or flags and lines of configuration for Bochs
+    /// Further arguments for QEMU, or lines for Bochs' configuration file
     #[arg(last = true, value_name = "EMULATOR_OPTION")]
     extra: Vec<String>,
 }
