@@ -31,8 +31,10 @@ fn without_msix_the_line_stays_asserted_until_the_isr_is_read() {
     virtio.start(VERSION_1 | EVENT_IDX);
     virtio.complete(0, &[BUFFER]);
     assert!(eventually(line));
+    let interrupt_status = || guest.read(config(SLOT, 0x04), 4) >> 19 & 1;
+    assert_eq!(interrupt_status(), 1);
     assert_eq!(guest.read(mmio(virtio.structure(3)), 1), 1);
-    assert_eq!(line(), Some(false));
+    assert_eq!((line(), interrupt_status()), (Some(false), 0));
 }
 
 #[test]

@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 use std::{mem, thread};
 
 use anyhow::{Error, Result};
-use bulkhead_devices::pci::registers::{INTERRUPT_LINE, INTERRUPT_PIN, capability};
+use bulkhead_devices::pci::registers::{INTERRUPT_LINE, INTERRUPT_PIN, STATUS, capability};
 use bulkhead_devices::pci::{
     Bar, BarAllocator, BarKind, Command, ConfigSpace, Identity, Msix, PciFunction,
 };
@@ -288,6 +288,13 @@ impl PciFunction for VirtioPci {
         match self.through_window(offset) {
             Some((offset, width)) => {
                 (self.read_bar(board, REGISTERS_BAR, offset, width) & width.mask()) as u32
+            }
+            None if (offset..offset + width as u16).contains(&STATUS) => {
+                const INTERRUPT_STATUS: u32 = 1 << 3;
+                let is_pending =
+                    self.state.lock().unwrap().isr != 0 && !self.msix.is_enabled(&self.config);
+                let status = if is_pending { INTERRUPT_STATUS } else { 0 };
+                self.config.read(offset, width) | status << (8 * (STATUS - offset))
             }
             None => self.config.read(offset, width),
         }
