@@ -4,7 +4,7 @@
 //! hypercalls. So work that goes on in pieces need not keep it locked.
 
 use alloc::{collections::BTreeMap, sync::Arc, vec::Vec};
-use core::sync::atomic::Ordering::SeqCst;
+use core::{ops::Range, sync::atomic::Ordering::SeqCst};
 
 use bulkhead_devices::pci::RootBus;
 use bulkhead_hal::IoRegion;
@@ -74,6 +74,13 @@ impl Assignment {
     /// The ports that the guest reaches without a VM exit.
     pub fn listed_ports(&self) -> impl Iterator<Item = &IoRegion> {
         self.ports.iter().take(self.config().passthrough.ports.len()).map(|ports| ports.region())
+    }
+
+    /// The RAM that a pre-launched VM must not use, since a device's DMA would not arrive there.
+    pub fn ram_out_of_reach(&self) -> Vec<Range<u64>> {
+        let functions = self.functions().into_iter();
+        let functions = functions.filter(|_| self.config().kind == VmKind::PreLaunched);
+        functions.flat_map(|it| self.inventory.ram_out_of_reach(it.physical, self.vm)).collect()
     }
 
     /// Only the Service VM goes on with firmware's screen, since only it finds the function in place.

@@ -1,9 +1,10 @@
 //! What the board has, and the rules for who may have which part of it.
 
 use alloc::{boxed::Box, string::String, vec::Vec};
-use core::{fmt, sync::atomic::Ordering::SeqCst};
+use core::{fmt, ops::Range, sync::atomic::Ordering::SeqCst};
 
 use bulkhead_hal::{Hardware, Host, IoRegion, Iommu, Line, OpenError};
+use bulkhead_loader::MemoryMap;
 use bulkhead_mm::{DeviceRange, Memory};
 use bulkhead_scenario::{Bdf, PciLine, PciPassthrough, ResetMethod, Scenario, VmKind};
 use bulkhead_types::{IoRange, PAGE_SIZE, VmSet, ensure};
@@ -168,6 +169,11 @@ impl Inventory {
         if !accepts_dma {
             reasons.extend(self.dma_unconfined_reason(function).map(Reason::Unconfined));
         }
+        // The device model tells its guest where RAM is, and knows of no such holes.
+        if !self.scenario.vms[vm].starts_at_boot() {
+            let first = self.ram_out_of_reach(function, vm).into_iter().map(|it| it.start).min();
+            reasons.extend(first.map(Reason::UnderWindow));
+        }
         let wants_reset = self.listed_reset(function).is_some_and(|it| it != ResetMethod::None);
         if wants_reset && self.reset_method(function).is_none() {
             reasons.push(Reason::NoSuchReset);
@@ -201,6 +207,15 @@ impl Inventory {
             reasons.extend(page.map(|page| Reason::SharedPage(page, address, owner)));
         }
         reasons
+    }
+
+    /// The addresses of a VM's RAM at which a bridge would take a function's DMA for its own.
+    pub(crate) fn ram_out_of_reach(&self, function: &Physical, vm: usize) -> Vec<Range<u64>> {
+        let ram = MemoryMap::standard(self.scenario.vms[vm].memory_bytes());
+        let parts = function.wiring.kept_below.iter().flat_map(|window| {
+            ram.ram().map(|ram| ram.start.max(window.start)..ram.end.min(window.end))
+        });
+        parts.filter(|part| !part.is_empty()).collect()
     }
 
     fn listed_reset(&self, function: &Physical) -> Option<ResetMethod> {

@@ -35,6 +35,7 @@ mod scan;
 mod screen;
 mod source;
 mod vectors;
+mod windows;
 mod wiring;
 
 pub use assignment::Assignment;

@@ -1,8 +1,8 @@
 //! A PCI function of the board, as the scan at boot found it.
 
 use alloc::vec::Vec;
-use core::cmp::Ordering;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use core::{cmp::Ordering, ops::Range};
 
 use bulkhead_devices::pci::registers::{self, BAR_COUNT, bridge, capability};
 use bulkhead_devices::pci::{Bar, BarKind, Command};
@@ -92,6 +92,8 @@ pub struct Wiring {
     pub own_bridge: Option<Bdf>,
     /// The outermost switch in which its requests can turn aside, to another port.
     pub open_switch: Option<Bdf>,
+    /// The windows of the bridges that keep a request for them below, away from the IOMMU.
+    pub kept_below: Vec<Range<u64>>,
 }
 
 pub struct Physical {

@@ -77,6 +77,10 @@ pub enum Reason {
          `accept_dma_without_iommu = true` accepts the risk"
     )]
     OpenSwitch(Bdf, VmName, Bdf),
+    #[error(
+        "a bridge without ACS would keep its DMA from the VM's RAM at {0:#x}: give the VM less RAM"
+    )]
+    UnderWindow(u64),
     #[error("it does not have the kind of reset that the scenario names")]
     NoSuchReset,
     #[error("it shares the page at {0:#x} with {1} of {2}")]

@@ -1,6 +1,7 @@
 //! Traces how each function is connected to its root bus.
 
 use bulkhead_scenario::Bdf;
+use bulkhead_types::Space;
 
 use crate::acs;
 use crate::physical::{Physical, Port, Wiring};
@@ -22,6 +23,14 @@ impl Wiring {
                     wiring.open_switch = above.map(|upstream| upstream.address);
                 }
                 Some(Port::Root | Port::Upstream | Port::Downstream) => {}
+            }
+            // What a switch's ports have sent upwards, it passes on.
+            let forwards_all = match bridge.port {
+                Some(Port::Upstream) => wiring.open_switch != Some(bridge.address),
+                _ => acs::isolates(bridge),
+            };
+            if !forwards_all {
+                wiring.kept_below.extend(bridge.in_use(Space::Mmio));
             }
             wiring.bridges.push(bridge.address);
             below = bridge;

@@ -117,7 +117,8 @@ impl Vm {
         let ram = self.memory.ram().into_iter();
         let ram = ram.map(|range| Region::ram(range.start.as_u64()..range.end.as_u64()));
         let error_page = self.config.error_handler().map(|it| it.page..it.page + PAGE_SIZE as u64);
-        let map = MemoryMap::new(ram.chain(error_page.map(Region::reserved)));
+        let reserved = error_page.into_iter().chain(self.pci.assignment.ram_out_of_reach());
+        let map = MemoryMap::new(ram.chain(reserved.map(Region::reserved)));
         self.plan.try_call_once(|| loader::plan(&image, &map, &self.platform()))?;
         Ok(())
     }

@@ -6,8 +6,8 @@
 use bulkhead_devices::Width;
 use bulkhead_devices::pci::ConfigSpace;
 use bulkhead_loader::{AboveBus, IntxRoute};
-use bulkhead_scenario::VmKind::{PreLaunched, Service};
-use bulkhead_scenario::{Bdf, PciLine, ResetMethod, Scenario};
+use bulkhead_scenario::VmKind::{PostLaunched, PreLaunched, Service};
+use bulkhead_scenario::{Bdf, PciLine, ResetMethod, Scenario, Size, Vm};
 use bulkhead_types::pci::{self, COMMAND, bridge, capability};
 
 use super::rig::*;
@@ -230,6 +230,32 @@ fn a_sunrise_point_root_port_has_its_acs_control_further_on() {
     add_acs(&mut hardware, root_port, 8);
     let rig = Rig::new(service_alone(), hardware);
     assert_eq!(rig.hardware.extended_dword(root_port, ACS + 8), ISOLATING);
+}
+
+#[test]
+fn ram_under_the_window_of_a_port_without_acs_is_never_used() {
+    const WINDOW: u64 = 0xa120_0000;
+    let (root_port, behind) = (Bdf::new(0, 0x1c, 0), Bdf::new(9, 0, 0));
+    let hardware = || {
+        let mut port = port(ROOT_PORT, 9, WINDOW as u32);
+        port.define(bridge::PREFETCHABLE_WINDOW, Width::Dword, 0x5060_5040, 0);
+        board([(root_port, port), (behind, card(WINDOW))])
+    };
+    let with = |kind, megabytes: u64| {
+        let memory = Some(Size(megabytes << 20));
+        scenario([Vm { memory, ..vm("control", kind, &[behind]) }, vm("service", Service, &[])])
+    };
+    let holes = |scenario, hardware| {
+        let holes = Rig::new(scenario, hardware).passthrough.assignment(0).ram_out_of_reach();
+        Vec::from_iter(holes.into_iter().map(|hole| (hole.start, hole.end)))
+    };
+    assert_eq!(holes(with(PreLaunched, 1024), hardware()), []);
+    assert_eq!(holes(with(PreLaunched, 2048), hardware()), [(0x5040_0000, 0x5070_0000)]);
+    assert_refused(with(PostLaunched, 2048), hardware(), "RAM at 0x50400000");
+
+    let mut isolating = hardware();
+    add_acs(&mut isolating, root_port, 6);
+    assert_eq!(holes(with(PreLaunched, 2048), isolating), []);
 }
 
 const SWITCH: Bdf = Bdf::new(2, 0, 0);
