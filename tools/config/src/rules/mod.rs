@@ -37,15 +37,24 @@ fn complete(scenario: &mut Scenario, board: &Board) {
     if scenario.hypervisor.power == Power::default() {
         scenario.hypervisor.power = board.power.clone();
     }
-    if scenario.hypervisor.pci_lines.is_empty() {
-        let line = |&PciDevice { address, vendor, device, irq, .. }| {
-            Some(PciLine { address, vendor, device, irq: irq? })
-        };
-        let endpoints = board.pci.iter().filter(|device| !board.is_chipset(device));
-        scenario.hypervisor.pci_lines = endpoints.filter_map(line).collect();
-    }
     for device in scenario.vms.iter_mut().flat_map(|vm| &mut vm.passthrough.pci) {
         let needs_line = board.pci_device(device.address).filter(|real| !real.msi && !real.msix);
         device.irq = device.irq.or(needs_line.and_then(|real| real.irq));
     }
+    if scenario.hypervisor.pci_lines.is_empty() {
+        scenario.hypervisor.pci_lines = unlisted_lines(scenario, board);
+    }
+}
+
+/// The lines of the functions for which no entry gives one.
+fn unlisted_lines(scenario: &Scenario, board: &Board) -> Vec<PciLine> {
+    let is_listed = |address| {
+        let mut entries = scenario.vms.iter().flat_map(|vm| &vm.passthrough.pci);
+        entries.any(|entry| entry.address == address && entry.irq.is_some())
+    };
+    let line = |&PciDevice { address, vendor, device, irq, .. }| {
+        Some(PciLine { address, vendor, device, irq: irq? })
+    };
+    let wanted = board.pci.iter().filter(|it| !board.is_chipset(it) && !is_listed(it.address));
+    wanted.filter_map(line).collect()
 }
