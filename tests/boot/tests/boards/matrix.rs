@@ -1,7 +1,7 @@
 //! Back ends, firmware, Multiboot versions, media, CPU counts and RAM sizes.
 
 use bulkhead_boot_tests::Backend::{self, Svm, Vmx};
-use bulkhead_boot_tests::Run;
+use bulkhead_boot_tests::{Machine, Run};
 
 use crate::{ends, figure, hello};
 
@@ -9,8 +9,16 @@ use crate::{ends, figure, hello};
 fn boots(backend: Backend, way: &str, cpus: usize, mib: u64) -> Run {
     let options = format!("{way} --cpus {cpus} --memory {mib}M");
     let boot = hello(backend, &(cpus - 1).to_string(), &options, &[]);
+    // That model's CPUID announces a frequency that it does not run at, and an HWP that it lacks.
+    let deserved: &[_] = match boot.machine() {
+        Machine::Bochs3 => &["puts the TSC at 2200000000 Hz", "in MSR 0x770"],
+        _ => &[],
+    };
     let run = ends(boot.start(), 0, &[&format!("\n{cpus} x ")]);
-    assert!(!run.output().contains("] warning"));
+    let output = run.output();
+    for warning in output.lines().filter(|line| line.contains("] warning")) {
+        assert!(deserved.iter().any(|words| warning.contains(words)), "{warning}");
+    }
     assert!((mib - 16..=mib).contains(&figure(&run, "RAM: ")));
     run
 }
@@ -51,5 +59,5 @@ fn sixty_four_cpus_start() {
 fn vmx_from_bios_by_multiboot_2_starts_within_50_ms() {
     let run = boots(Vmx, "--multiboot 2", 2, 512);
     assert!(figure(&run, "start-up took ") < 50_000);
-    assert!(figure(&run, "TSC at ").abs_diff(200_000) < 20);
+    assert!(figure(&run, "\nTSC at ").abs_diff(200_000) < 20);
 }
