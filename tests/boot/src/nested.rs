@@ -19,6 +19,9 @@ const COMMAND_LINE: &str = "console=ttyS0 quiet panic=-1 mitigations=off rdinit=
 /// The most that Bochs keeps in its own memory. Neither emulator touches what is not used.
 const HOST_MIB: u32 = 2048;
 
+/// Options for the inner QEMU that give a host in Bochs a second CPU, and make it much slower.
+pub const ON_TWO_CPUS: [&str; 2] = ["-name", "on-two-cpus"];
+
 /// A directory for the front of `PATH`.
 pub fn programs(backend: Backend) -> PathBuf {
     // Cargo puts a package's programs in the directory above its tests.
@@ -42,12 +45,13 @@ pub fn instead_of_qemu(arguments: impl Iterator<Item = String>) -> Command {
     let path = env::var("PATH").unwrap();
     let (ours, _) = path.split_once(':').expect("our directory comes first");
     let backend = [Backend::Vmx, Backend::Svm].into_iter().find(|&it| ours.ends_with(suffix(it)));
-    let (host, here) = (Host::new(backend.expect(ours)), env::current_dir().unwrap());
+    let (mut host, here) = (Host::new(backend.expect(ours)), env::current_dir().unwrap());
 
     host.overlay.tree(&here, &here);
     let mut ports = Vec::new();
     let (mut script, mut option) = (format!("cd {}\n/usr/bin/{QEMU}", here.display()), None);
     for argument in arguments {
+        host.has_second_cpu |= argument == ON_TWO_CPUS[1];
         let value = match option.as_deref() {
             Some("-accel") => "kvm".into(),
             Some("-cpu") => argument.replace("max,vendor=AuthenticAMD", host.cpu()),
@@ -71,10 +75,11 @@ fn over_serial_port(chardev: &str, ports: &mut Vec<u16>) -> String {
     format!("pipe,id={},path=/dev/ttyS{}", value("id="), ports.len())
 }
 
-/// An emulated machine with one CPU, whose Linux has KVM with nesting, and QEMU.
+/// An emulated machine whose Linux has KVM with nesting, and QEMU.
 pub struct Host {
     backend: Backend,
     kernel: Kernel,
+    has_second_cpu: bool,
     pub overlay: Overlay,
 }
 
@@ -82,7 +87,7 @@ impl Host {
     pub fn new(backend: Backend) -> Self {
         let (kernel, overlay) = (Kernel::fetch(), Overlay::default());
         kernel.install(&overlay, backend);
-        Self { backend, kernel, overlay }
+        Self { backend, kernel, has_second_cpu: false, overlay }
     }
 
     /// The value of `-cpu` for a QEMU on this host.
@@ -115,25 +120,28 @@ poweroff -f
         let initrd = self.overlay.builtin("busybox");
         fs::create_dir_all(directory).unwrap();
         match self.backend {
-            Backend::Vmx => in_bochs(&self.kernel.image(), &initrd, ports, directory),
+            Backend::Vmx => self.in_bochs(&initrd, ports, directory),
             Backend::Svm => in_qemu(&self.kernel.image(), &initrd, ports, directory),
         }
     }
-}
 
-fn in_bochs(kernel: &Path, initrd: &Path, ports: &[u16], directory: &Path) -> Command {
-    let mut lines = format!(
-        "megs: {HOST_MIB}\nclock: time0=utc\ncom1: dev=/dev/stderr\nlog: -\ninfo: action=ignore\n\
-         error: action=ignore\n"
-    );
-    for (com, port) in (2..).zip(ports) {
-        lines += &format!("com{com}: enabled=1, mode=socket-client, dev=127.0.0.1:{port}\n");
+    fn in_bochs(&self, initrd: &Path, ports: &[u16], directory: &Path) -> Command {
+        let cpus = 1 + u32::from(self.has_second_cpu);
+        let mut lines = format!(
+            "cpu: count={cpus}\nmegs: {HOST_MIB}\nclock: time0=utc\ncom1: dev=/dev/stderr\nlog: -\n\
+             info: action=ignore\nerror: action=ignore\n"
+        );
+        for (com, port) in (2..).zip(ports) {
+            lines += &format!("com{com}: enabled=1, mode=socket-client, dev=127.0.0.1:{port}\n");
+        }
+        let bochs =
+            Bochs::with_linux(&self.kernel.image(), initrd, COMMAND_LINE).configured(&lines);
+        let mut command = bochs.command_in(directory);
+        // Bochs 3.0 runs outside its debugger, and so is faster. That is safe only with one CPU.
+        Machine::Bochs3.find_emulator(&mut command);
+        command.args(self.has_second_cpu.then_some("-debugger"));
+        command
     }
-    let bochs = Bochs::with_linux(kernel, initrd, COMMAND_LINE).configured(&lines);
-    let mut command = bochs.command_in(directory);
-    // Bochs 3.0 runs outside its debugger, and so is faster.
-    Machine::Bochs3.find_emulator(&mut command);
-    command
 }
 
 fn in_qemu(kernel: &Path, initrd: &Path, ports: &[u16], directory: &Path) -> Command {

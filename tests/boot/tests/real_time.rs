@@ -1,7 +1,7 @@
 //! A control loop that has its CPU's real APIC. That takes an x2APIC, which QEMU 7.2 lacks.
 
 use bulkhead_boot_tests::{
-    Backend, Boot, HYPERVISOR, Machine, Place, Run, WITHOUT_X2APIC, on_machines,
+    Backend, Boot, HYPERVISOR, Machine, Place, Run, WITHOUT_X2APIC, nested, on_machines,
 };
 
 const LOOP_AND_NEIGHBOUR: &str = r#"
@@ -118,7 +118,11 @@ fn launch_real_time_linux(place: impl Into<Place>) -> Run {
         cmdline = "console=ttyS0"
         flags = ["real-time", "lapic-passthrough"]"#,
     );
-    let mut run = Boot::new(place, &scenario).timeout(1800).succeeds();
+    let mut boot = Boot::new(place, &scenario).timeout(1800);
+    if boot.machine() == Machine::KvmVmx {
+        boot = boot.emulator_options(nested::ON_TWO_CPUS);
+    }
+    let mut run = boot.succeeds();
     run.expect("control", "sleep 2: took");
     assert_eq!(run.expect_line("control", "kernel log: "), "clean");
     run
@@ -135,6 +139,8 @@ on_machines!(a_launched_real_time_linux_runs_on_the_real_apic:
     // Linux' driver makes its hypercalls from read-only code, which this KVM tries to rewrite.
     #[ignore = "Linux runs two levels below an emulator"]
     soak_kvm_svm = KvmSvm,
+    #[ignore = "Linux runs two levels below an emulator"]
+    soak_kvm_vmx = KvmVmx,
 );
 fn a_launched_real_time_linux_runs_on_the_real_apic(machine: Machine) {
     let run = launch_real_time_linux(machine);
