@@ -17,7 +17,9 @@ const QEMU: &str = "qemu-system-x86_64";
 /// The host needs none of the start-up of `builtin:busybox`, and has nothing to protect.
 const COMMAND_LINE: &str = "console=ttyS0 quiet panic=-1 mitigations=off rdinit=/host";
 /// The most that Bochs keeps in its own memory. Neither emulator touches what is not used.
-const HOST_MIB: u32 = 2048;
+const BOCHS_MIB: u32 = 2048;
+/// Has room for the test whose guest has RAM above 4 GiB.
+const QEMU_MIB: u32 = 3072;
 
 /// Options for the inner QEMU that give a host in Bochs a second CPU, and make it much slower.
 pub const ON_TWO_CPUS: [&str; 2] = ["-name", "on-two-cpus"];
@@ -128,7 +130,7 @@ poweroff -f
     fn in_bochs(&self, initrd: &Path, ports: &[u16], directory: &Path) -> Command {
         let cpus = 1 + u32::from(self.has_second_cpu);
         let mut lines = format!(
-            "cpu: count={cpus}\nmegs: {HOST_MIB}\nclock: time0=utc\ncom1: dev=/dev/stderr\nlog: -\n\
+            "cpu: count={cpus}\nmegs: {BOCHS_MIB}\nclock: time0=utc\ncom1: dev=/dev/stderr\nlog: -\n\
              info: action=ignore\nerror: action=ignore\n"
         );
         for (com, port) in (2..).zip(ports) {
@@ -150,7 +152,7 @@ fn in_qemu(kernel: &Path, initrd: &Path, ports: &[u16], directory: &Path) -> Com
     let programs = debian13::programs().unwrap_or("/usr/bin".into());
     let mut qemu = Command::new(programs.join(QEMU));
     qemu.args("-nodefaults -no-reboot -display none -machine q35 -accel tcg".split(' '));
-    qemu.args(["-cpu", "max,vendor=AuthenticAMD,-la57", "-m", &HOST_MIB.to_string()]);
+    qemu.args(["-cpu", "max,vendor=AuthenticAMD,-la57", "-m", &QEMU_MIB.to_string()]);
     qemu.arg("-kernel").arg(kernel).args(["-initrd", "initrd", "-append", COMMAND_LINE]);
     qemu.args(["-chardev", "file,id=host,path=/dev/stderr,append=on", "-serial", "chardev:host"]);
     for port in ports {
